@@ -1,0 +1,13 @@
+from ._demand import Demand as Demand
+from ._errors import InputError as InputError
+from ._files.readers import read_demand as read_demand
+from ._files.readers import read_network as read_network
+from ._files.readers import read_placement as read_placement
+from ._network import Network as Network
+from ._placement import Placement as Placement
+from ._plan import Plan as Plan
+from ._plan import plan as plan
+from ._planners import ALGORITHMS as ALGORITHMS
+from ._score import hit_probability as hit_probability
+from ._score import miss_probability as miss_probability
+from ._sites import Sites as Sites

@@ -1,0 +1,50 @@
+"""Array types, and the ragged array in which regions and placements are kept."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Indices = NDArray[np.int32]
+Flags = NDArray[np.bool_]
+
+
+class Ragged(NamedTuple):
+    """Rows of indices: row `i` is `values[start[i]:start[i + 1]]`. Compiled code takes it as it is."""
+
+    start: Ints
+    values: Indices
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Iterable[int]]) -> Ragged:
+        lists = [list(row) for row in rows]
+        values = np.fromiter(chain.from_iterable(lists), np.int32)
+        return cls(starts_of(np.array([len(row) for row in lists], np.int64)), values)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.start) - 1
+
+    def row(self, index: int) -> Indices:
+        return self.values[self.start[index] : self.start[index + 1]]
+
+    def lengths(self) -> Ints:
+        return np.diff(self.start)
+
+    def row_of_values(self) -> Indices:
+        return np.repeat(np.arange(self.row_count, dtype=np.int32), self.lengths())
+
+    def take(self, rows: Ints | Indices) -> Ragged:
+        lengths = self.start[rows + 1] - self.start[rows]
+        start = starts_of(lengths)
+        return Ragged(start, self.values[np.repeat(self.start[rows] - start[:-1], lengths) + np.arange(start[-1])])
+
+
+def starts_of(lengths: Ints) -> Ints:
+    return np.concatenate(([0], np.cumsum(lengths))).astype(np.int64)

@@ -1,0 +1,70 @@
+"""What users ask for: the catalog, most popular item first."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from cellcache._arrays import Floats
+from cellcache._errors import InputError
+
+MAX_ITEMS = 100_000_000
+
+
+class Demand:
+    """Items and their popularity. Build one with `zipf`, `from_weights` or `read_demand`."""
+
+    def __init__(self, weights: Floats, names: Sequence[str] | None, exponent: float | None = None) -> None:
+        self._weights = weights
+        self._names = names
+        self._exponent = exponent
+        #: Each item's share of the requests, in falling order.
+        self.popularity: Floats = weights / weights.sum()
+
+    @classmethod
+    def zipf(cls, exponent: float, items: int) -> Demand:
+        """Items named `1` to `items`, with popularity proportional to `rank ** -exponent`."""
+        if not (math.isfinite(exponent) and exponent >= 0):
+            raise InputError(f"the Zipf exponent must be 0 or more, not {exponent}")
+        if not 1 <= items <= MAX_ITEMS:
+            raise InputError(f"the number of items must be from 1 to {MAX_ITEMS:,}, not {items:,}")
+        return cls(np.arange(1, items + 1, dtype=np.float64) ** -exponent, None, exponent)
+
+    @classmethod
+    def from_weights(cls, weights: Mapping[str, float]) -> Demand:
+        """Items with weights on any scale, such as request counts. Ties keep the order given."""
+        names = [str(name) for name in weights]
+        values = np.array(list(weights.values()), np.float64)
+        for bad in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
+            raise InputError(f"item {names[bad]!r} has weight {values[bad]}; a weight is a number, 0 or more")
+        with np.errstate(over="ignore"):
+            if not 0 < values.sum() < math.inf:
+                raise InputError("the weights must have a positive, finite sum")
+        order = np.argsort(-values, kind="stable")
+        return cls(values[order], [names[index] for index in order.tolist()])
+
+    def __len__(self) -> int:
+        return len(self.popularity)
+
+    def __repr__(self) -> str:
+        return f"<Demand of {len(self):,} items>"
+
+    def names(self, ranks: Iterable[int]) -> list[str]:
+        """The ids of the items at these ranks, counted from 0."""
+        if self._names is None:
+            return [str(rank + 1) for rank in ranks]
+        return [self._names[rank] for rank in ranks]
+
+    def rank(self, item: str) -> int | None:
+        """An item's rank, counted from 0; None if it is not in the catalog."""
+        if self._names is not None:
+            return self._ranks.get(item)
+        is_number = item.isascii() and item.isdigit() and item[0] != "0" and len(item) < 12
+        return int(item) - 1 if is_number and int(item) <= len(self) else None
+
+    @cached_property
+    def _ranks(self) -> dict[str, int]:
+        return {name: rank for rank, name in enumerate(self._names or ())}

@@ -1,0 +1,32 @@
+"""Networks and demands as JSON documents that the readers turn back into exactly the same thing."""
+
+import json
+from typing import Any
+
+from cellcache._demand import Demand
+from cellcache._network import Network
+
+FORMAT = 1
+
+
+def station_records(network: Network) -> list[dict[str, Any]]:
+    columns: dict[str, Any] = {"id": network.ids, "capacity": network.capacity.tolist()}
+    if sites := network.sites:
+        east, north = ("lon", "lat") if sites.degrees else ("x", "y")
+        columns |= {east: sites.x.tolist(), north: sites.y.tolist(), "radius": sites.radius_m.tolist()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def network_document(network: Network) -> bytes:
+    document: dict[str, Any] = {"format": FORMAT, "stations": station_records(network)}
+    if network.area_m2 is None:
+        regions = zip(network.regions(), network._weights.tolist(), strict=True)
+        document["regions"] = [{"stations": members, "weight": weight} for (members, _), weight in regions]
+    return json.dumps(document).encode()
+
+
+def demand_document(demand: Demand) -> bytes:
+    if demand._exponent is not None:
+        return json.dumps({"format": FORMAT, "zipf": demand._exponent, "items": len(demand)}).encode()
+    listed = zip(demand.names(range(len(demand))), demand._weights.tolist(), strict=True)
+    return json.dumps({"format": FORMAT, "items": [{"item": i, "weight": w} for i, w in listed]}).encode()

@@ -1,0 +1,170 @@
+"""Stations, their capacities, and the regions in which their coverage overlaps."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._errors import InputError, quoted
+from cellcache._sites import Sites, check_sites
+
+MAX_CAPACITY = 2**53
+MAX_ID_LENGTH = 256
+
+# Shares are whole multiples of this, so every sum of them is exact in any order. That is why an agent,
+# the monitor and a compiled planner reach the same decision to the last bit.
+_SHARE_UNIT = 2.0**-52
+
+
+class Network:
+    """A set of stations. Build one with `from_discs`, `from_regions` or `read_network`.
+
+    A region is a set of stations together with the share of users who reach exactly those.
+    """
+
+    def __init__(
+        self,
+        ids: Sequence[str],
+        capacity: ArrayLike,
+        regions: Ragged,
+        weights: Floats,
+        sites: Sites | None = None,
+        area_m2: float | None = None,
+    ) -> None:
+        #: The stations' names, in the order of the file.
+        self.ids = tuple(ids)
+        #: How much each station can hold.
+        self.capacity = _checked_capacity(capacity, self.ids)
+        #: The stations' discs; None for measured regions without positions.
+        self.sites = sites
+        #: The area covered; None unless the regions were cut from discs.
+        self.area_m2 = area_m2
+        self._regions = regions
+        self._weights = weights
+        self._shares: Floats = np.maximum(np.rint(weights / weights.sum() / _SHARE_UNIT), 1) * _SHARE_UNIT
+
+    @classmethod
+    def from_discs(
+        cls,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        radius: ArrayLike,
+        capacity: ArrayLike,
+        ids: Iterable[str] | None = None,
+        degrees: bool = False,
+    ) -> Network:
+        """Users spread evenly over discs. `radius` (metres) and `capacity` are one value or one a station.
+
+        With `degrees`, `x` is longitude and `y` latitude.
+        """
+        from cellcache._coverage.discs import disc_regions
+
+        names = _checked_ids(map(str, range(1, np.size(x) + 1)) if ids is None else ids)
+        x, y = _per_station(x, names, "x"), _per_station(y, names, "y")
+        sites = Sites(x, y, _per_station(radius, names, "radius"), degrees)
+        check_sites(sites, names)
+        regions, areas = disc_regions(sites)
+        return cls(names, capacity, regions, areas, sites, float(areas.sum()))
+
+    @classmethod
+    def from_regions(
+        cls,
+        regions: Iterable[tuple[Iterable[str], float]],
+        *,
+        capacity: ArrayLike,
+        ids: Iterable[str] | None = None,
+    ) -> Network:
+        """Measured regions: pairs of the stations in reach and a weight on any scale.
+
+        Without `ids`, stations are ordered by first appearance.
+        """
+        listed = [([str(name) for name in members], weight) for members, weight in regions]
+        names = _checked_ids(dict.fromkeys(n for members, _ in listed for n in members) if ids is None else ids)
+        index = {name: position for position, name in enumerate(names)}
+        weights: dict[tuple[int, ...], float] = {}
+        for number, (members, weight) in enumerate(listed, 1):
+            if not (math.isfinite(weight) and weight >= 0):
+                raise InputError(f"region {number} has weight {weight}; a weight is a number, 0 or more")
+            if unknown := [name for name in members if name not in index]:
+                raise InputError(f"region {number} names {quoted(unknown)}, which is not among the stations")
+            if members and weight > 0:
+                key = tuple(sorted({index[name] for name in members}))
+                weights[key] = weights.get(key, 0.0) + weight
+        if not 0 < sum(weights.values()) < math.inf:
+            raise InputError("the weights of the regions that have stations must have a positive, finite sum")
+        return cls(names, capacity, Ragged.from_rows(list(weights)), np.array(list(weights.values())))
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def __repr__(self) -> str:
+        return f"<Network of {len(self):,} stations and {self.region_count:,} regions>"
+
+    @property
+    def region_count(self) -> int:
+        return self._regions.row_count
+
+    def regions(self) -> list[tuple[tuple[str, ...], float]]:
+        """Every region: its stations and its share of the covered users."""
+        return [
+            (tuple(self.ids[member] for member in self._regions.row(region).tolist()), share)
+            for region, share in enumerate(self._shares.tolist())
+        ]
+
+    def coverage(self) -> Floats:
+        """Entry `m` is the share of covered users who reach exactly `m` stations."""
+        return np.bincount(self._regions.lengths(), weights=self._shares).astype(np.float64)
+
+    def neighbours(self, station: str) -> list[str]:
+        """The stations that share users with this one."""
+        if station not in self._index:
+            raise InputError(f"there is no station {station!r} in the network")
+        return [self.ids[other] for other in self._neighbours.row(self._index[station]).tolist()]
+
+    @cached_property
+    def _index(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.ids)}
+
+    @cached_property
+    def _regions_of(self) -> Ragged:
+        from cellcache._coverage.incidence import transpose
+
+        return transpose(self._regions, len(self))
+
+    @cached_property
+    def _neighbours(self) -> Ragged:
+        from cellcache._coverage.incidence import neighbours
+
+        return neighbours(self._regions, self._regions_of)
+
+
+def _checked_ids(ids: Iterable[str]) -> list[str]:
+    names = [str(name) for name in ids]
+    if not names:
+        raise InputError("a network needs at least one station")
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"station ids must differ, but {quoted(repeated)} appear more than once")
+    if unfit := [name for name in names if not (0 < len(name) <= MAX_ID_LENGTH and name.isprintable())]:
+        raise InputError(f"a station id is 1 to {MAX_ID_LENGTH} printable characters, unlike {quoted(unfit)}")
+    return names
+
+
+def _per_station(values: ArrayLike, ids: Sequence[str], name: str) -> Floats:
+    try:
+        return np.broadcast_to(np.asarray(values, np.float64), len(ids)).copy()
+    except (ValueError, TypeError, OverflowError):
+        raise InputError(f"{name} must be one number, or one for each of the {len(ids)} stations") from None
+
+
+def _checked_capacity(capacity: ArrayLike, ids: Sequence[str]) -> Ints:
+    values = _per_station(capacity, ids, "capacity")
+    for bad in np.flatnonzero(~((values >= 0) & (values <= MAX_CAPACITY) & (values == np.floor(values))))[:1]:
+        raise InputError(f"station {ids[bad]!r} has capacity {values[bad]:g}; it is a whole number, 0 or more")
+    return values.astype(np.int64)

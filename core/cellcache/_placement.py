@@ -1,0 +1,56 @@
+"""Which station holds which items."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+
+from cellcache._arrays import Ragged
+from cellcache._demand import Demand
+from cellcache._errors import InputError, quoted
+from cellcache._network import Network
+
+PlacementLike = Mapping[str, Iterable[str]]
+
+
+class Placement(Mapping[str, tuple[str, ...]]):
+    """A read-only mapping from station id to item ids. A station that is left out holds nothing."""
+
+    def __init__(self, items: PlacementLike) -> None:
+        self._items: dict[str, tuple[str, ...]] = {}
+        for station, listed in items.items():
+            if isinstance(listed, str):
+                raise InputError(f"station {station!r} needs a list of items, not the text {listed!r}")
+            self._items[str(station)] = tuple(dict.fromkeys(map(str, listed)))
+
+    def __getitem__(self, station: str) -> tuple[str, ...]:
+        return self._items[station]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return f"<Placement of {sum(map(len, self.values())):,} copies on {len(self):,} stations>"
+
+
+def named(network: Network, demand: Demand, ranks: Ragged) -> Placement:
+    return Placement({name: demand.names(sorted(ranks.row(i).tolist())) for i, name in enumerate(network.ids)})
+
+
+def ranked(network: Network, demand: Demand, placement: PlacementLike) -> Ragged:
+    """Each station's items as ranks. An item outside the catalog takes room but is never asked for."""
+    placement = Placement(placement)
+    if unknown := [station for station in placement if station not in network._index]:
+        raise InputError(
+            f"the placement names stations that the network lacks: {quoted(unknown)}. "
+            f"The network has {quoted(network.ids, 4)}"
+        )
+    rows = []
+    for station, capacity in zip(network.ids, network.capacity.tolist(), strict=True):
+        items = placement.get(station, ())
+        if len(items) > capacity:
+            raise InputError(f"station {station!r} is given {len(items)} items, but its capacity is {capacity}")
+        rows.append([rank for rank in map(demand.rank, items) if rank is not None])
+    return Ragged.from_rows(rows)

@@ -1,0 +1,12 @@
+"""Random-order best response (Avrachenkov, Goseling and Serbetci, Algorithm 4)."""
+
+from cellcache._arrays import Ragged
+from cellcache._planners.board import board_of, placement_on
+from cellcache._planners.descent import descend
+from cellcache._planners.problem import Problem, Run
+
+
+def solve(problem: Problem, run: Run) -> Ragged:
+    board, random, count = board_of(problem, problem.most_popular()), run.random(), len(problem.network)
+    descend(board, lambda: random.integers(count, size=count))
+    return placement_on(board)

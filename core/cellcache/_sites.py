@@ -1,0 +1,38 @@
+"""Where stations stand and how far they reach."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellcache._arrays import Floats
+from cellcache._errors import InputError
+
+MIN_RADIUS_M = 0.001
+MAX_RADIUS_M = 500_000.0
+MAX_COORDINATE_M = 1e9
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """Coverage discs. With `degrees`, `x` is WGS 84 longitude and `y` latitude; otherwise both are metres."""
+
+    x: Floats
+    y: Floats
+    radius_m: Floats
+    degrees: bool
+
+
+def check_sites(sites: Sites, ids: Sequence[str]) -> None:
+    limits = (360.0, 90.0) if sites.degrees else (MAX_COORDINATE_M, MAX_COORDINATE_M)
+    names = ("longitude", "latitude") if sites.degrees else ("x", "y")
+    for name, values, limit in zip(names, (sites.x, sites.y), limits, strict=True):
+        for bad in np.flatnonzero(~(np.abs(values) <= limit))[:1]:
+            raise InputError(f"station {ids[bad]!r} has {name} {values[bad]}; it must be within ±{limit:g}")
+    for bad in np.flatnonzero(~((sites.radius_m >= MIN_RADIUS_M) & (sites.radius_m <= MAX_RADIUS_M)))[:1]:
+        raise InputError(
+            f"station {ids[bad]!r} has radius {sites.radius_m[bad]:g} m; "
+            f"it must be from {MIN_RADIUS_M} to {MAX_RADIUS_M:,.0f} m"
+        )
