@@ -14,7 +14,7 @@ from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._errors import InputError, quoted
 from cellcache._sites import Sites, check_sites
 
-MAX_CAPACITY = 2**53
+MAX_CAPACITY = 2**52
 MAX_ID_LENGTH = 256
 
 # Shares are whole multiples of this, so every sum of them is exact in any order. That is why an agent,

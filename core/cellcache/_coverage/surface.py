@@ -33,7 +33,7 @@ class Surface(NamedTuple):
         offset = (flat * np.cos(angle))[:, None] * self.east[centre]
         offset += (flat * np.sin(angle))[:, None] * self.north[centre]
         offset -= sag[:, None] * self.up[centre]
-        return self.point[centre] + offset
+        return np.asarray(self.point[centre] + offset)
 
 
 def surface_of(x: Floats, y: Floats, degrees: bool) -> Surface:

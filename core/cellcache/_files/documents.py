@@ -1,6 +1,7 @@
 """Networks and demands as JSON documents that the readers turn back into exactly the same thing."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from cellcache._demand import Demand
@@ -9,11 +10,14 @@ from cellcache._network import Network
 FORMAT = 1
 
 
-def station_records(network: Network) -> list[dict[str, Any]]:
-    columns: dict[str, Any] = {"id": network.ids, "capacity": network.capacity.tolist()}
+def station_records(network: Network, stations: Sequence[int] | None = None) -> list[dict[str, Any]]:
+    chosen = list(range(len(network)) if stations is None else stations)
+    arrays: dict[str, Any] = {"capacity": network.capacity}
     if sites := network.sites:
         east, north = ("lon", "lat") if sites.degrees else ("x", "y")
-        columns |= {east: sites.x.tolist(), north: sites.y.tolist(), "radius": sites.radius_m.tolist()}
+        arrays |= {east: sites.x, north: sites.y, "radius": sites.radius_m}
+    columns = {"id": [network.ids[station] for station in chosen]}
+    columns |= {name: values[chosen].tolist() for name, values in arrays.items()}
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 

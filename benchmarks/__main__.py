@@ -1,0 +1,16 @@
+import importlib
+import os
+import platform
+import sys
+
+QUICK = ["live"]
+SLOW = []
+
+names = sys.argv[1:] or QUICK
+if unknown := set(names) - {*QUICK, *SLOW}:
+    sys.exit(f"no benchmark {', '.join(unknown)}; choose from {', '.join(QUICK + SLOW)}")
+print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}")
+for name in names:
+    module = importlib.import_module(f"benchmarks.{name}")
+    print(f"\n## {name}: {module.__doc__.splitlines()[0]}\n", flush=True)
+    module.main()

@@ -1,0 +1,3 @@
+from cellcache_cli import main
+
+main()

@@ -1,0 +1,169 @@
+"""`demo`."""
+
+import signal
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import cellcache
+from cellcache_cli._options import Inputs, Json, Seed
+from cellcache_cli._output import Failure, note, print_facts, print_json
+
+if TYPE_CHECKING:
+    from cellcache_cli._testbed import Testbed
+    from cellcache_services._views import Status
+
+_USUAL_PORT = 8000
+_WATCHABLE_TURN_S = 1.0
+_PROGRESS_GAP_S = 1.0
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+
+def demo(
+    inputs: Inputs,
+    stations: Annotated[
+        str | None,
+        typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
+    ] = None,
+    algorithm: Annotated[str, typer.Option(help="popular, independent, robr or rrbr.")] = "robr",
+    processes: Annotated[int, typer.Option(min=1, max=256, help="Agent processes that share the stations.")] = 4,
+    port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="0 picks a free one.", show_default="8000 if free")
+    ] = None,
+    state: Annotated[Path | None, typer.Option(help="Keep databases, logs and testbed.json here.")] = None,
+    redis_url: Annotated[str | None, typer.Option(help="Use this server, not the embedded one.")] = None,
+    turn_s: Annotated[
+        float | None,
+        typer.Option(help="Mean wait before a station's turn.", show_default="1; 0.1 with --until-converged"),
+    ] = None,
+    until_converged: Annotated[bool, typer.Option("--until-converged", help="Then print the result and stop.")] = False,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Run a live network on this machine, with its dashboard."""
+    from cellcache_cli._testbed import Testbed, all_converged, share_out
+    from cellcache_services._policy import checked_policy
+
+    if as_json and not until_converged:
+        raise cellcache.InputError("--json prints the final result, so it needs --until-converged")
+    pace = {} if until_converged and turn_s is None else {"turn_s": _WATCHABLE_TURN_S if turn_s is None else turn_s}
+    policy = checked_policy(algorithm=algorithm, seed=seed, **pace)
+    demand = inputs.read_demand()
+    network = _generated(inputs, seed) if stations is None else inputs.read_network(stations)
+    groups = share_out(network, processes)
+
+    with _interruptible(failing=until_converged) as cleanup:
+        folder = state or Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cellcache-")))
+        testbed = cleanup.enter_context(Testbed(folder, _usual_port() if port is None else port, redis_url))
+        note(f"Starting Redis, the coordinator and {len(groups)} agents for {len(network):,} stations ...")
+        testbed.start(groups)
+        testbed.client.set_policy(policy.model_copy(update={"algorithm": "popular"}))
+        testbed.client.set_demand(demand)
+        testbed.client.set_network(network)
+        start = testbed.wait_for(all_converged)
+
+        began = time.perf_counter()
+        testbed.client.set_policy(policy)
+        testbed.publish()
+        note(f"Dashboard: {testbed.url}/")
+        note(
+            f"Token and process ids: {testbed.folder / 'testbed.json'}"
+            + "\nCtrl-C stops it all." * (not until_converged)
+        )
+        note(_progress(start))
+        end = _follow(testbed, until_converged)
+        _print_result(testbed, start, end, time.perf_counter() - began, as_json)
+
+
+def _generated(inputs: Inputs, seed: int) -> "cellcache.Network":
+    """As many stations, on as much land, as the Berlin network of the papers."""
+    import json
+
+    import numpy as np
+
+    positions = np.random.default_rng(seed).integers((1950, 1740), size=(62, 2)).tolist()
+    rows = [{"id": f"s{i}", "x": x, "y": y, "radius": 300, "capacity": 5} for i, (x, y) in enumerate(positions, 1)]
+    return inputs.read_network(json.dumps(rows).encode())
+
+
+def _usual_port() -> int:
+    from cellcache_cli._processes import free_ports
+
+    with suppress(OSError):
+        return free_ports(1, _USUAL_PORT)[0]
+    return 0
+
+
+@contextmanager
+def _interruptible(failing: bool) -> Iterator[ExitStack]:
+    """A stop signal unwinds the stack; a second one cannot cut the clean-up short."""
+    from cellcache_services import ApiError
+
+    for stop in _STOP_SIGNALS:
+        if stop != signal.SIGHUP or signal.getsignal(stop) != signal.SIG_IGN:  # as under nohup
+            signal.signal(stop, signal.default_int_handler)
+    with ExitStack() as cleanup:
+        try:
+            yield cleanup
+        except KeyboardInterrupt:
+            if failing:
+                raise Failure("stopped before the network converged") from None
+        except ApiError as error:
+            raise Failure(str(error)) from None
+        finally:
+            for stop in _STOP_SIGNALS:
+                signal.signal(stop, signal.SIG_IGN)
+
+
+def _follow(testbed: "Testbed", until_converged: bool) -> "Status":
+    from cellcache_services import ApiError
+
+    shown, shown_at = "", 0.0
+    while True:
+        try:
+            status = testbed.client.status()
+            line, done = _progress(status), until_converged and status.state == "converged"
+        except ApiError:
+            line, done = "the coordinator does not answer", False
+        if line != shown and (done or time.monotonic() > shown_at + _PROGRESS_GAP_S):
+            note(line)
+            shown, shown_at = line, time.monotonic()
+        if done:
+            return status
+        if until_converged and not (testbed.coordinator.running and any(a.child.running for a in testbed.agents)):
+            raise Failure("the coordinator or every agent stopped before the network converged")
+        time.sleep(0.05 if until_converged else 0.5)
+
+
+def _progress(status: "Status") -> str:
+    if status.miss_probability is None:
+        return status.state
+    return (
+        f"{status.algorithm:<11} miss {status.miss_probability:.4f}  hit {status.hit_probability:.4f}  "
+        f"{status.moves:>5} moves  {status.stations_live}/{status.stations} live  {status.state}"
+    )
+
+
+def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: float, as_json: bool) -> None:
+    from cellcache._files.writers import placement_document
+
+    result = testbed.client.placement()
+    if as_json:
+        facts = {
+            "algorithm": end.algorithm,
+            "start_hit_probability": start.hit_probability,
+            "moves": end.moves,
+        }
+        return print_json(placement_document(result.placement, result.hit_probability, seconds=seconds, **facts))
+    return print_facts(
+        {
+            "Hit probability": f"{result.hit_probability:.6f} (most popular: {start.hit_probability:.6f})",
+            "Miss probability": result.miss_probability,
+            "Converged after": f"{seconds:.1f} s and {end.moves:,} moves",
+        }
+    )

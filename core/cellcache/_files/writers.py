@@ -1,0 +1,48 @@
+"""Writing results. A file appears whole or not at all."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cellcache._errors import InputError
+from cellcache._files.documents import FORMAT
+from cellcache._placement import PlacementLike
+
+
+def placement_document(placement: PlacementLike, hit_probability: float, **facts: object) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "hit_probability": hit_probability,
+        "miss_probability": 1 - hit_probability,
+        **facts,
+        "placement": {station: list(items) for station, items in placement.items()},
+    }
+
+
+def check_writable(path: Path | None) -> None:
+    """Fail before a long computation, not after it."""
+    if path is not None and (path.is_dir() or not os.access(path.parent, os.W_OK)):
+        raise InputError(f"cannot write {path}: name a file in a folder that exists and is writable")
+
+
+def write_json(path: Path, document: Mapping[str, Any], mode: int = 0o666) -> None:
+    write_bytes(path, json.dumps(document).encode() + b"\n", mode)
+
+
+def write_bytes(path: Path, content: bytes, mode: int = 0o666) -> None:
+    try:
+        if path.exists() and not path.is_file():  # a pipe or a device must not be replaced
+            path.write_bytes(content)
+            return
+        path = path.resolve()
+        draft = path.with_name(f".{path.name}.{os.getpid()}")
+        try:
+            with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
+                file.write(content)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None

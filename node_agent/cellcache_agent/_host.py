@@ -1,0 +1,133 @@
+"""Runs this agent's stations: feeds them events and carries out their instructions, saves first."""
+
+from __future__ import annotations
+
+import asyncio
+import heapq
+import time
+from collections import defaultdict, deque
+from collections.abc import Mapping
+
+from cellcache_agent._courier import Courier
+from cellcache_agent._inventory import Inventory
+from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Tick
+from cellcache_agent._machine.station import Station
+from cellcache_agent._metrics import MESSAGES, SAVES, STATIONS
+from cellcache_agent._reporter import Reporter
+from cellcache_services._enrolment import Report, StationConfig
+from cellcache_services._messages import Batch, Message
+
+MAX_INBOX = 200_000
+_MAX_STEP = 2_000  # events between two chances for the HTTP server to run
+_TICK = Tick()
+
+
+class Host:
+    def __init__(self, inventory: Inventory, courier: Courier, reporter: Reporter) -> None:
+        self.stations: dict[str, Station] = {}
+        #: What is on disk, and so may be shown.
+        self.saved = inventory.states()
+        self._addresses = inventory.addresses()
+        self._inventory, self._courier, self._reporter = inventory, courier, reporter
+        self._inbox: deque[tuple[str, Event]] = deque()
+        self._pending: list[Instruction] = []
+        self._new_addresses: dict[str, str] = {}
+        self._retired: dict[str, Stored] = {}
+        self._timers: list[tuple[float, str]] = []
+        self._wake = asyncio.Event()
+        STATIONS.set_function(lambda: len(self.stations))
+
+    @property
+    def overloaded(self) -> bool:
+        return len(self._inbox) > MAX_INBOX
+
+    def configure(self, config: StationConfig, reported_incarnation: int = 0) -> None:
+        """Start a station or pass it a new configuration. If another has used its name, it starts anew."""
+        name = config.station
+        running = self.stations.get(name)
+        if running is None or running.state.incarnation < reported_incarnation:
+            stored = running.state if running else self._retired.pop(name, self.saved.get(name, Stored()))
+            self.stations[name] = Station(name, stored, reported_incarnation)
+        self._reporter.policy = config.policy
+        self._handle(name, Configured(config))
+        self._wake.set()
+
+    def retire(self, name: str) -> None:
+        self._retired[name] = self.stations.pop(name).state
+        self._reporter.forget(name)
+        self._wake.set()
+
+    def learn_addresses(self, addresses: Mapping[str, str]) -> None:
+        news = {name: url for name, url in addresses.items() if self._addresses.get(name) != url}
+        self._addresses |= news
+        self._new_addresses |= news
+
+    def receive(self, batch: Batch) -> None:
+        senders = {}
+        for message in batch.messages:
+            event, sender = Received(message.header, message.body), message.header.sender
+            for name in message.to:
+                station = self.stations.get(name)
+                if station and (peer := station.peers.by_id.get(sender)):
+                    self._inbox.append((name, event))
+                    if peer.latest is None or message.header.incarnation >= peer.latest.incarnation:
+                        senders[sender] = batch.reply_to
+        self.learn_addresses(senders)
+        self._wake.set()
+
+    async def run(self) -> None:
+        while True:
+            await self._wait()
+            for _ in range(min(len(self._inbox), _MAX_STEP)):
+                self._handle(*self._inbox.popleft())
+            now = time.monotonic()
+            while self._timers and self._timers[0][0] <= now:
+                due, name = heapq.heappop(self._timers)
+                if (station := self.stations.get(name)) and station.wake_at == due:
+                    self._handle(name, _TICK)
+            await self._carry_out()
+
+    async def _wait(self) -> None:
+        if self._inbox or self._pending:
+            return await asyncio.sleep(0)
+        self._wake.clear()
+        # The event loop's timers are whole milliseconds, and an early one would spin.
+        delay = max(0.001, self._timers[0][0] - time.monotonic()) if self._timers else 1.0
+        alarm = asyncio.get_running_loop().call_later(delay, self._wake.set)
+        await self._wake.wait()
+        return alarm.cancel()
+
+    def _handle(self, name: str, event: Event) -> None:
+        if station := self.stations.get(name):
+            due = station.wake_at
+            self._pending += station.handle(event, time.monotonic())
+            if station.wake_at != due or event is _TICK:
+                heapq.heappush(self._timers, (station.wake_at, name))
+
+    async def _carry_out(self) -> None:
+        instructions, self._pending = self._pending, []
+        saves = [instruction for instruction in instructions if isinstance(instruction, Save)]
+        if saves or self._new_addresses or self._retired:
+            addresses, self._new_addresses = self._new_addresses, {}
+            self.saved |= self._retired
+            retired, self._retired = list(self._retired), {}
+            await asyncio.to_thread(self._inventory.write, saves, addresses, retired)
+            self.saved |= {save.station: save.state for save in saves}
+            SAVES.inc(len(saves))
+        for instruction in instructions:
+            if isinstance(instruction, Message):
+                self._route(instruction)
+            elif isinstance(instruction, Report) and instruction.station in self.stations:
+                self._reporter.submit(instruction)
+
+    def _route(self, message: Message) -> None:
+        MESSAGES.labels(message.body.kind).inc(len(message.to))
+        event = Received(message.header, message.body)
+        remote: dict[str, list[str]] = defaultdict(list)
+        for name in message.to:
+            if name in self.stations:
+                self._inbox.append((name, event))
+            elif url := self._addresses.get(name):
+                remote[url].append(name)
+        for url, names in remote.items():
+            self._courier.send(url, Message(to=tuple(names), header=message.header, body=message.body))

@@ -1,0 +1,10 @@
+"""The agent's Prometheus metrics. No label takes a station or an item, so their number is bounded."""
+
+from prometheus_client import CollectorRegistry, Counter, Gauge
+
+REGISTRY = CollectorRegistry()
+STATIONS = Gauge("cellcache_agent_stations", "Stations that this agent runs", registry=REGISTRY)
+MESSAGES = Counter("cellcache_agent_messages", "Messages sent, one for each recipient", ["kind"], registry=REGISTRY)
+BATCHES = Counter("cellcache_agent_batches", "HTTP requests to other agents", ["outcome"], registry=REGISTRY)
+BATCH_BYTES = Counter("cellcache_agent_batch_bytes", "Bytes in the bodies of those requests", registry=REGISTRY)
+SAVES = Counter("cellcache_agent_saves", "Station states written to disk", registry=REGISTRY)

@@ -1,0 +1,87 @@
+"""What agents and the coordinator tell each other."""
+
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from cellcache._seeds import stable_hash
+from cellcache_services._messages import Address, Count, Frozen
+from cellcache_services._policy import Policy
+
+
+class Neighbour(Frozen):
+    id: str
+    earlier: bool  # in the network's order, which round robin follows
+    covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
+
+
+class StationConfig(Frozen):
+    """All that a station knows: its own regions, its neighbours and the head of the catalog."""
+
+    station: str
+    epoch: Count
+    revision: str  # tells apart equal epochs of different Redis databases
+    policy: Policy
+    capacity: Count
+    shares: tuple[float, ...]
+    neighbours: tuple[Neighbour, ...]
+    items: tuple[str, ...]
+    popularity: tuple[float, ...]
+    probabilities: tuple[float, ...] = ()
+
+
+class Shard(Frozen):
+    """One of `count` equal parts of the stations that no agent asks for by name."""
+
+    index: Count
+    count: Count
+
+    @model_validator(mode="after")
+    def _check_index(self) -> Self:
+        if self.index >= self.count:
+            raise ValueError("a shard's index runs from 0 to one less than the count")
+        return self
+
+    def includes(self, station: str) -> bool:
+        return stable_hash(station) % self.count == self.index
+
+
+class Registration(Frozen):
+    process: str = Field(pattern=r"^[0-9a-f]{1,32}$")
+    url: Address
+    stations: tuple[str, ...] = ()
+    shard: Shard | None = None
+    epoch: int = Field(0, ge=0, lt=10**12)
+    revision: str = ""
+    configured: tuple[str, ...] = Field((), description="The stations that already run that epoch")
+    wait_s: float = Field(0, ge=0, le=30, description="How long to wait for news before answering")
+
+    def asks_for(self, station: str) -> bool:
+        return station in self.stations or (self.shard is not None and self.shard.includes(station))
+
+
+class Assignment(Frozen):
+    #: The stations to run, each with the highest incarnation reported for it. None until there is a network.
+    stations: dict[str, Count] | None
+    refused: dict[str, str] = Field(default_factory=dict)  # with the reason
+    configs: tuple[StationConfig, ...] = ()
+    addresses: dict[str, Address] = Field(default_factory=dict)
+
+
+class Report(Frozen):
+    """A station's state, as the monitor reads it from Redis."""
+
+    station: str
+    epoch: Count
+    incarnation: Count
+    version: Count
+    clock: Count
+    wanted: tuple[str, ...]
+    moves: Count  # in this epoch
+    reason: str  # for the last change of `wanted`
+    #: If the station has no gain left, the `view_token`s of the live neighbours it judged by, XOR-ed, in hex.
+    settled_on: str | None
+
+
+def view_token(station: str, incarnation: int, version: int) -> int:
+    return stable_hash(station, incarnation, version)

@@ -1,0 +1,13 @@
+"""Validation errors in plain words."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+def explain(errors: Iterable[Mapping[str, Any]]) -> str:
+    """Pydantic's findings without the input, which may be huge, secret or not valid JSON."""
+    lines = []
+    for error in list(errors)[:5]:
+        place = ".".join(str(part)[:60] for part in error["loc"])
+        lines.append(f"{place}: " * bool(place) + error["msg"].removeprefix("Value error, "))
+    return "; ".join(lines)

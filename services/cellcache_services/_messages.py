@@ -1,0 +1,75 @@
+"""What neighbouring stations say to each other. Any message may be lost, repeated or late."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Count = Annotated[int, Field(ge=0, lt=2**53)]
+Address = Annotated[str, Field(pattern=r"^https?://[A-Za-z0-9._\-\[\]:]+(/[A-Za-z0-9._~\-/]*)?$", max_length=512)]
+
+
+class Frozen(BaseModel):
+    """Unknown fields are ignored, so that releases can be mixed during an upgrade."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Header(Frozen):
+    """The sender's state. Every message carries it, so every message is also a heartbeat."""
+
+    sender: str
+    epoch: Count
+    incarnation: Count
+    version: Count
+    clock: Count  # Lamport time: it orders one sender's messages, and all moves causally
+    round: Count = 0  # round robin: the last round that the sender finished
+    horizon: Count = 0  # round robin: the last round that anyone has asked for
+
+
+class Heartbeat(Frozen):
+    kind: Literal["heartbeat"] = "heartbeat"
+
+
+class Ask(Frozen):
+    """Your version is ahead of my copy: send your placement."""
+
+    kind: Literal["ask"] = "ask"
+
+
+class Announce(Frozen):
+    kind: Literal["announce"] = "announce"
+    wanted: tuple[str, ...]
+
+
+class Claim(Frozen):
+    """Let me move. Of two claims the lower (ticket, station) goes first."""
+
+    kind: Literal["claim"] = "claim"
+    ticket: Count
+    attempt: Count
+
+
+class Grant(Frozen):
+    """Go ahead; this is what I want, and I will not change it without asking you."""
+
+    kind: Literal["grant"] = "grant"
+    wanted: tuple[str, ...]
+    claimant_incarnation: Count
+    attempt: Count
+
+
+Body = Annotated[Heartbeat | Ask | Announce | Claim | Grant, Field(discriminator="kind")]
+
+
+class Message(Frozen):
+    to: tuple[str, ...]
+    header: Header
+    body: Body
+
+
+class Batch(Frozen):
+    """Messages from one agent process to another."""
+
+    protocol: Literal[1] = 1
+    reply_to: Address
+    messages: list[Message]

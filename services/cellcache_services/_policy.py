@@ -1,0 +1,44 @@
+"""How the live network decides, and how patient it is."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from cellcache._errors import InputError
+from cellcache_services._invalid import explain
+
+LiveAlgorithm = Literal["popular", "independent", "robr", "rrbr"]
+Seconds = Annotated[float, Field(ge=0.01, le=3600)]
+
+
+class Policy(BaseModel):
+    """What the agents run. The timings are here because all stations must agree on them."""
+
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        json_schema_extra={"examples": [{"algorithm": "rrbr"}]},
+    )
+
+    algorithm: LiveAlgorithm = "robr"
+    seed: int = Field(0, ge=0, lt=2**53)
+    turn_s: float = Field(0.1, ge=0, le=3600, description="Mean wait from a change nearby to a station's turn")
+    heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")
+    suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
+    dead_s: Seconds = Field(6.0, description="Silence after which a neighbour counts as holding nothing")
+
+    @model_validator(mode="after")
+    def _check_timings(self) -> Self:
+        if self.suspect_s < 2 * self.heartbeat_s:
+            raise ValueError("suspect_s must be at least twice heartbeat_s, or one late heartbeat raises alarm")
+        if self.dead_s < 1.25 * self.suspect_s:
+            raise ValueError("dead_s must be at least 1.25 times suspect_s, so that a lease ends before a death")
+        return self
+
+
+def checked_policy(**fields: object) -> Policy:
+    try:
+        return Policy.model_validate(fields)
+    except ValidationError as invalid:
+        raise InputError(explain(invalid.errors())) from None

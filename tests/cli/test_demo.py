@@ -1,0 +1,66 @@
+import json
+import signal
+import socket
+import subprocess
+
+import psutil
+import pytest
+import redis
+
+import cellcache
+from cellcache_services import Client, _redis
+from tests.support import plain
+from tests.support.command import COMMAND, run, run_json
+from tests.support.references import MELBOURNE, SMALL10
+from tests.support.testbeds import eventually, inventories
+
+
+def test_melbourne_converges_from_one_command(tmp_path):
+    result = run_json("demo", MELBOURNE.path(), *MELBOURNE.options(), "--until-converged", "--port", 0)
+    assert result["start_hit_probability"] == pytest.approx(0.1315, abs=5e-5)
+    assert result["hit_probability"] >= 0.1895
+    assert plain.largest_gain(*MELBOURNE.load(), result["placement"]) < 1e-12
+    (tmp_path / "result.json").write_text(json.dumps(result))
+    scored = run_json("evaluate", MELBOURNE.path(), tmp_path / "result.json", *MELBOURNE.options())
+    assert scored["hit_probability"] == pytest.approx(result["hit_probability"], abs=1e-14)
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
+def test_the_default_demo_runs_until_stopped_and_leaves_no_process(tmp_path, stop):
+    arguments = ["demo", "--port", "0", "--state", tmp_path, "--processes", "2", "--turn-s", "0.05"]
+    with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE, text=True) as demo:
+        try:
+            eventually((tmp_path / "testbed.json").exists, 90)
+            assert (tmp_path / "testbed.json").stat().st_mode & 0o777 == 0o600
+            bed = json.loads((tmp_path / "testbed.json").read_text())
+            children = psutil.Process(demo.pid).children(recursive=True)
+            assert {c.pid for c in children} == {p["pid"] for p in (bed["coordinator"], bed["redis"], *bed["agents"])}
+            with Client(bed["coordinator"]["url"]) as client:
+                eventually(lambda: client.status().state == "converged")
+                placement = client.placement().placement
+            assert len(placement) == 62
+            assert inventories(*(agent["url"] for agent in bed["agents"])) == placement
+        finally:
+            demo.send_signal(stop)
+        assert f"Dashboard: {bed['coordinator']['url']}" in demo.stderr.read()
+        assert demo.wait() == (0 if stop == signal.SIGINT else -stop)
+    eventually(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children), 5)
+
+
+def test_a_state_folder_can_be_used_again(tmp_path, redis_url):
+    own = ["--redis-url", redis_url] if redis_url else []
+    for algorithm in ("independent", "rrbr"):
+        options = ["--algorithm", algorithm, "--state", tmp_path, "--processes", 2, *own]
+        result = run_json("demo", SMALL10.path(), *SMALL10.options(), "--until-converged", "--port", 0, *options)
+        expected = cellcache.plan(*SMALL10.load(), algorithm).placement
+        assert result["placement"] == {station: list(items) for station, items in expected.items()}
+    if redis_url:
+        with redis.Redis.from_url(redis_url) as server:
+            server.flushall()
+            server.hset(_redis.SCENARIO, "epoch", 1)
+        assert "no demo made" in run("demo", *own, "--port", 0, expect=2).stderr
+
+
+def test_a_busy_port_is_explained():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "another --port" in run("demo", "--port", taken.getsockname()[1], expect=2).stderr

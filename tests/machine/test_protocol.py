@@ -1,0 +1,83 @@
+from itertools import pairwise
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cellcache
+from cellcache import Demand, Network
+from tests.support import plain
+from tests.support.simulator import Simulator
+
+DEMAND = Demand.zipf(0.8, 60)
+
+
+def at_rest(network, demand=DEMAND, **options):
+    simulator = Simulator(network, demand, **options)
+    simulator.configure(algorithm="popular")
+    simulator.settle()
+    simulator.placements.clear()
+    return simulator
+
+
+@pytest.mark.parametrize("algorithm", ["robr", "rrbr"])
+@pytest.mark.parametrize("seed", range(5))
+def test_no_move_lowers_the_hit_probability_even_when_all_start_at_once(algorithm, seed):
+    network = plain.scattered(10, seed)
+    simulator = at_rest(network, seed=seed)
+    simulator.configure(algorithm=algorithm, turn_s=0)
+    status = simulator.settle()
+    hits = [cellcache.hit_probability(network, DEMAND, placement) for placement in simulator.placements]
+    assert all(after >= before for before, after in pairwise(hits))
+    assert status.hit_probability == pytest.approx(hits[-1], abs=1e-14)
+    assert hits[-1] > hits[0]
+    assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
+
+
+def test_of_two_identical_stations_exactly_one_moves():
+    simulator = at_rest(Network.from_regions([("ab", 1)], capacity=2), delay_s=0)
+    simulator.configure(algorithm="robr", turn_s=0)
+    assert simulator.settle().moves == 1
+    assert sorted(simulator.placement().values()) == [("1", "2"), ("3", "4")]
+
+
+@given(plain.small_networks(most=7), plain.small_demands(most=12), st.integers(0, 99))
+def test_round_robin_ends_where_the_sequential_planner_does(network, demand, seed):
+    simulator = at_rest(network, demand, seed=seed, loss=0.05)
+    simulator.configure(algorithm="rrbr")
+    simulator.settle()
+    assert simulator.placement() == dict(cellcache.plan(network, demand, "rrbr").placement)
+
+
+@pytest.mark.parametrize("algorithm", ["robr", "rrbr"])
+def test_with_nothing_to_gain_only_heartbeats_flow(algorithm):
+    network = plain.scattered(10, 1)
+    simulator = at_rest(network)
+    simulator.configure(algorithm=algorithm)
+    simulator.settle()
+    simulator.run(5)
+    simulator.sent.clear()
+    simulator.run(10)
+    assert simulator.sent == {"heartbeat": 10 * sum(len(network.neighbours(name)) for name in network.ids)}
+
+
+@pytest.mark.parametrize("algorithm", ["robr", "rrbr"])
+@pytest.mark.parametrize("seed", range(5))
+def test_neighbours_cover_for_a_death_and_take_the_station_back(algorithm, seed):
+    network = plain.scattered(8, seed)
+    simulator = at_rest(network, seed=seed, loss=0.1)
+    simulator.configure(algorithm=algorithm)
+    simulator.run(0.15)
+    simulator.crash("s3")
+    assert simulator.settle().stations_live == 7
+    assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
+    simulator.restart("s3")
+    assert simulator.settle().stations_live == 8
+    assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
+
+
+def test_agents_draw_what_the_independent_planner_draws():
+    network = plain.scattered(8, 0, capacity=[1, 2, 3, 4] * 2)
+    simulator = at_rest(network)
+    simulator.configure(algorithm="independent", seed=5)
+    assert simulator.placement() == dict(cellcache.plan(network, DEMAND, "independent", seed=5).placement)
