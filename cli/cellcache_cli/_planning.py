@@ -60,7 +60,7 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
     hit = document["hit_probability"]
     print_facts(
         {
-            "Network": f"{len(network):,} stations, {network.region_count:,} regions, {in_reach:.2f} in reach on average",
+            "Network": f"{len(network):,} stations, {network.region_count:,} regions, mean coverage {in_reach:.2f}",
             "Hit probability": hit,
             "Miss probability": document["miss_probability"],
             "Most popular": f"{popular:.6f}" + (f" (this is {hit / popular - 1:+.1%})" if popular else ""),
