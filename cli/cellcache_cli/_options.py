@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import cellcache
-from cellcache_cli._output import note
+from cellcache_cli._output import note, warn
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**53 - 1, help="Fixes every random choice.")]
@@ -24,21 +24,53 @@ def option(panel: str, help: str, *names: str, **settings: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Inputs:
-    radius: Annotated[float | None, option("Network", "Metres; overrides the file's column.")] = None
-    capacity: Annotated[int | None, option("Network", "Slots; overrides the file's column.")] = None
-    demand: Annotated[str | None, option("Demand", "A popularity list.", metavar="FILE")] = None
+class FileOptions:
+    column: Annotated[
+        list[str] | None,
+        option(
+            "Reading files",
+            "Roles: id, lat, lon, x, y, position, radius, capacity, item, weight, size, time, station.",
+            metavar="ROLE=NAME",
+        ),
+    ] = None
+    where: Annotated[
+        list[str] | None, option("Reading files", "Keep the stations with this value.", metavar="NAME=VALUE")
+    ] = None
+    crs: Annotated[str | None, option("Reading files", "The system of x and y, as in EPSG:2154.")] = None
+    encoding: Annotated[str | None, option("Reading files", "As in cp1250.", show_default="detected")] = None
+    decimal: Annotated[str | None, option("Reading files", "The decimal mark.", show_default="detected")] = None
+    date_order: Annotated[str | None, option("Reading files", "dmy or mdy.", show_default="detected")] = None
+    sheet: Annotated[str | None, option("Reading files", "The sheet of a workbook.")] = None
+    strict: Annotated[bool, option("Reading files", "Refuse a file with an unusable row.", "--strict")] = False
+
+    def reading(self, **changes: Any) -> Any:
+        from cellcache._files.reading import assignments
+
+        plain = {name: getattr(self, name) for name in ("crs", "encoding", "decimal", "date_order", "sheet", "strict")}
+        listed = {"columns": assignments(self.column, "--column"), "where": assignments(self.where, "--where")}
+        return plain | listed | {"on_warning": warn} | changes
+
+
+@dataclass(frozen=True)
+class Inputs(FileOptions):
+    radius: Annotated[str | None, option("Network", "Overrides the file's column.", metavar="METRES")] = None
+    capacity: Annotated[str | None, option("Network", "Slots, or a size like 50GB; overrides the file's.")] = None
+    users: Annotated[str | None, option("Network", "Where users are, not spread evenly.", metavar="FILE")] = None
+    merge_within: Annotated[str | None, option("Network", "Make one site of close cells.", metavar="METRES")] = None
+    max_radius: Annotated[str | None, option("Network", "Cut longer ranges to this.", metavar="METRES")] = None
+    demand: Annotated[str | None, option("Demand", "A popularity list, trace or log.", metavar="FILE")] = None
     zipf: Annotated[float | None, option("Demand", "Zipf exponent.", show_default=str(_DEFAULT_ZIPF))] = None
     items: Annotated[int | None, option("Demand", "Zipf catalog size.", show_default=str(_DEFAULT_ITEMS))] = None
 
-    def read_network(self, stations: str | bytes) -> "cellcache.Network":
-        return cellcache.read_network(stations, radius=self.radius, capacity=self.capacity)
+    def read_network(self, stations: str | bytes, default_capacity: int | None = None) -> "cellcache.Network":
+        own = {name: getattr(self, name) for name in ("radius", "capacity", "users", "merge_within", "max_radius")}
+        return cellcache.read_network(stations, default_capacity=default_capacity, **self.reading(**own))
 
     def read_demand(self) -> "cellcache.Demand":
         if self.demand is not None:
             if self.zipf is not None or self.items is not None:
                 raise cellcache.InputError("give either --demand FILE or --zipf and --items, not both")
-            return cellcache.read_demand(self.demand)
+            return cellcache.read_demand(self.demand, **self.reading(where=None))
         zipf = _DEFAULT_ZIPF if self.zipf is None else self.zipf
         items = _DEFAULT_ITEMS if self.items is None else self.items
         if self.zipf is None or self.items is None:

@@ -14,6 +14,10 @@ def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
+def warn(text: str) -> None:
+    note(f"warning: {printable(text)}")
+
+
 def print_json(document: Mapping[str, Any]) -> None:
     print(json.dumps(document), flush=True)
 

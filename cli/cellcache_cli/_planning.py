@@ -9,7 +9,7 @@ import typer
 
 import cellcache
 from cellcache_cli._options import Inputs, Json, Seed, Stations
-from cellcache_cli._output import print_facts, print_json, print_table
+from cellcache_cli._output import print_facts, print_json, print_table, warn
 
 _SHOWN_STATIONS, _SHOWN_ITEMS = 12, 12
 
@@ -18,7 +18,7 @@ def plan(
     stations: Stations,
     inputs: Inputs,
     algorithm: Annotated[str, typer.Option(help=", ".join(cellcache.ALGORITHMS))] = "robr",
-    out: Annotated[Path | None, typer.Option(help="Write the placement here.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Write the placement: .json, .csv or .geojson.")] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -27,9 +27,15 @@ def plan(
 
     check_writable(out)
     demand, network = inputs.read_demand(), inputs.read_network(stations)
+    if out and out.suffix.lower() == ".geojson" and not (network.sites and network.sites.degrees):
+        raise cellcache.InputError("GeoJSON needs positions on the globe; give --crs, or write .json or .csv")
     result = cellcache.plan(network, demand, algorithm, seed=seed)
-    document = placement_document(result.placement, result.hit_probability, algorithm=algorithm, seconds=result.seconds)
-    if out:
+    document = placement_document(
+        result.placement, result.hit_probability, algorithm=algorithm, seconds=result.seconds, **_caveats(network)
+    )
+    if out and out.suffix.lower() in (".csv", ".geojson"):
+        cellcache.write_placement(out, result.placement, network)
+    elif out:
         write_json(out, document)
     if as_json:
         return print_json(document)
@@ -46,12 +52,16 @@ def evaluate(
     """Score a placement."""
     from cellcache._files.writers import placement_document
 
-    demand, placed = inputs.read_demand(), cellcache.read_placement(placement)
-    network = inputs.read_network(stations)
+    demand, placed = inputs.read_demand(), cellcache.read_placement(placement, on_warning=warn)
+    network = inputs.read_network(stations, default_capacity=max(map(len, placed.values()), default=0))
     began = time.perf_counter()
     hit = cellcache.hit_probability(network, demand, placed)
-    document = placement_document(placed, hit, seconds=time.perf_counter() - began)
+    document = placement_document(placed, hit, seconds=time.perf_counter() - began, **_caveats(network))
     return print_json(document) if as_json else _summarise(network, demand, document)
+
+
+def _caveats(network: "cellcache.Network") -> dict[str, float]:
+    return {"uncovered_share": network.uncovered_share, "sampling_error": network.sampling_error}
 
 
 def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", document: Mapping[str, Any]) -> None:

@@ -1,6 +1,7 @@
 """The routes that need a credential: the operator's changes, and the agents' registration."""
 
 import asyncio
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Query, Request
@@ -10,6 +11,7 @@ from cellcache._files.documents import demand_document, network_document
 from cellcache_coordinator._directory import Directory
 from cellcache_coordinator._monitor import Monitor
 from cellcache_coordinator._store import Part, Store
+from cellcache_coordinator._uploads import FileQuery, NetworkQuery
 from cellcache_services._enrolment import Assignment, Registration
 from cellcache_services._policy import Policy
 from cellcache_services._server import NEEDS_BEARER
@@ -30,26 +32,24 @@ def _upload(json_example: object, csv_example: str) -> dict[str, Any]:
 def changing_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
     router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER)
 
-    async def replace(part: Part, document: bytes, parsed: object) -> Accepted:
+    async def replace(part: Part, document: bytes, parsed: object, warnings: Sequence[str] = ()) -> Accepted:
         epoch = await store.replace(part, document, parsed)
         await monitor.update()  # the next status must not be the old epoch's "converged"
-        return Accepted(epoch=epoch)
+        return Accepted(epoch=epoch, warnings=tuple(warnings))
 
     @router.put("/network", tags=["change"], openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
-    async def put_network(
-        request: Request,
-        radius: Annotated[float | None, Query(description="Metres; overrides the file's")] = None,
-        capacity: Annotated[int | None, Query(description="Overrides the file's")] = None,
-    ) -> Accepted:
-        """Replace the stations with a site list or measured regions."""
-        network = await asyncio.to_thread(read_network, await request.body(), radius=radius, capacity=capacity)
-        return await replace("network", network_document(network), network)
+    async def put_network(request: Request, query: Annotated[NetworkQuery, Query()]) -> Accepted:
+        """Replace the stations with a site list or measured regions, in any form that the command line reads."""
+        warnings: list[str] = []
+        network = await asyncio.to_thread(read_network, await request.body(), **query.reading(warnings))
+        return await replace("network", await asyncio.to_thread(network_document, network), network, warnings)
 
     @router.put("/demand", tags=["change"], openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
-    async def put_demand(request: Request) -> Accepted:
-        """Replace the items and their popularity."""
-        demand = await asyncio.to_thread(read_demand, await request.body())
-        return await replace("demand", demand_document(demand), demand)
+    async def put_demand(request: Request, query: Annotated[FileQuery, Query()]) -> Accepted:
+        """Replace the demand with a popularity list, a trace or an access log."""
+        warnings: list[str] = []
+        demand = await asyncio.to_thread(read_demand, await request.body(), **query.reading(warnings))
+        return await replace("demand", await asyncio.to_thread(demand_document, demand), demand, warnings)
 
     @router.put("/policy", tags=["change"])
     async def put_policy(policy: Policy) -> Accepted:

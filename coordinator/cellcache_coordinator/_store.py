@@ -70,7 +70,7 @@ class Store:
         for part, read in parts:
             revision, parsed = self._parsed.get(part, ("", None))
             if revision != stored[f"{part}_revision"]:
-                parsed = read(stored[part].encode())
+                parsed = read(stored[part].encode(), on_warning=lambda said_at_upload: None)
                 self._parsed[part] = (stored[f"{part}_revision"], parsed)
             found.append(parsed)
         known = self._analysis

@@ -1,8 +1,12 @@
 from ._demand import Demand as Demand
 from ._errors import InputError as InputError
-from ._files.readers import read_demand as read_demand
-from ._files.readers import read_network as read_network
-from ._files.readers import read_placement as read_placement
+from ._errors import InputWarning as InputWarning
+from ._files.demands import read_demand as read_demand
+from ._files.inspection import Inspection as Inspection
+from ._files.inspection import inspect_file as inspect_file
+from ._files.networks import read_network as read_network
+from ._files.placements import read_placement as read_placement
+from ._files.placements import write_placement as write_placement
 from ._network import Network as Network
 from ._placement import Placement as Placement
 from ._plan import Plan as Plan

@@ -8,21 +8,24 @@ from functools import cached_property
 
 import numpy as np
 
-from cellcache._arrays import Floats
+from cellcache._arrays import Floats, Ints
 from cellcache._errors import InputError
 
 MAX_ITEMS = 100_000_000
+MAX_SIZE = 2**46
 
 
 class Demand:
     """Items and their popularity. Build one with `zipf`, `from_weights` or `read_demand`."""
 
-    def __init__(self, weights: Floats, names: Sequence[str] | None, exponent: float | None = None) -> None:
+    def __init__(self, weights: Floats, names: Sequence[str] | None, sizes: Ints | None = None) -> None:
         self._weights = weights
         self._names = names
-        self._exponent = exponent
+        self._exponent: float | None = None
         #: Each item's share of the requests, in falling order.
         self.popularity: Floats = weights / weights.sum()
+        #: Each item's bytes, in the same order; None if unknown.
+        self.sizes = sizes
 
     @classmethod
     def zipf(cls, exponent: float, items: int) -> Demand:
@@ -31,20 +34,29 @@ class Demand:
             raise InputError(f"the Zipf exponent must be 0 or more, not {exponent}")
         if not 1 <= items <= MAX_ITEMS:
             raise InputError(f"the number of items must be from 1 to {MAX_ITEMS:,}, not {items:,}")
-        return cls(np.arange(1, items + 1, dtype=np.float64) ** -exponent, None, exponent)
+        demand = cls(np.arange(1, items + 1, dtype=np.float64) ** -exponent, None)
+        demand._exponent = exponent
+        return demand
 
     @classmethod
-    def from_weights(cls, weights: Mapping[str, float]) -> Demand:
-        """Items with weights on any scale, such as request counts. Ties keep the order given."""
-        names = [str(name) for name in weights]
-        values = np.array(list(weights.values()), np.float64)
+    def from_weights(cls, weights: Mapping[str, float], sizes: Mapping[str, float] | None = None) -> Demand:
+        """Items with weights on any scale, such as request counts, and sizes in bytes. Ties keep their order."""
+        in_bytes = None if sizes is None else np.array([sizes.get(name, math.nan) for name in weights], np.float64)
+        return cls._sorted(list(map(str, weights)), np.array(list(weights.values()), np.float64), in_bytes)
+
+    @classmethod
+    def _sorted(cls, names: list[str], values: Floats, sizes: Floats | None) -> Demand:
+        if sizes is not None:
+            for bad in np.flatnonzero(~((sizes > 0) & (sizes <= MAX_SIZE)))[:1]:
+                raise InputError(f"item {names[bad]!r} has size {sizes[bad]:g}; a size is from 1 to {MAX_SIZE:,} bytes")
         for bad in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
             raise InputError(f"item {names[bad]!r} has weight {values[bad]}; a weight is a number, 0 or more")
         with np.errstate(over="ignore"):
             if not 0 < values.sum() < math.inf:
                 raise InputError("the weights must have a positive, finite sum")
         order = np.argsort(-values, kind="stable")
-        return cls(values[order], [names[index] for index in order.tolist()])
+        whole_sizes = None if sizes is None else np.ceil(sizes[order]).astype(np.int64)
+        return cls(values[order], [names[index] for index in order.tolist()], whole_sizes)
 
     def __len__(self) -> int:
         return len(self.popularity)

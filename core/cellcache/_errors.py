@@ -1,4 +1,4 @@
-"""The one error that users are meant to see."""
+"""The error and the warning that users are meant to see."""
 
 from collections.abc import Iterable
 
@@ -12,3 +12,7 @@ def quoted(names: Iterable[object], most: int = 8) -> str:
     listed = [repr(name) for name in names]
     shown = ", ".join(name if len(name) <= 60 else name[:57] + "..." for name in listed[:most])
     return shown + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+class InputWarning(UserWarning):
+    """Input was skipped, changed or read on an assumption."""

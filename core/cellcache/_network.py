@@ -16,6 +16,7 @@ from cellcache._sites import Sites, check_sites
 
 MAX_CAPACITY = 2**52
 MAX_ID_LENGTH = 256
+MAX_STATIONS = 1_000_000
 
 # Shares are whole multiples of this, so every sum of them is exact in any order. That is why an agent,
 # the monitor and a compiled planner reach the same decision to the last bit.
@@ -32,19 +33,23 @@ class Network:
         self,
         ids: Sequence[str],
         capacity: ArrayLike,
+        capacity_in_bytes: bool,
         regions: Ragged,
         weights: Floats,
-        sites: Sites | None = None,
-        area_m2: float | None = None,
     ) -> None:
         #: The stations' names, in the order of the file.
         self.ids = tuple(ids)
         #: How much each station can hold.
         self.capacity = _checked_capacity(capacity, self.ids)
+        self.capacity_in_bytes = capacity_in_bytes
         #: The stations' discs; None for measured regions without positions.
-        self.sites = sites
-        #: The area covered; None unless the regions were cut from discs.
-        self.area_m2 = area_m2
+        self.sites: Sites | None = None
+        #: The area covered; None unless users are spread evenly over discs.
+        self.area_m2: float | None = None
+        #: The share of the given users whom no station reaches. They do not count in a hit probability.
+        self.uncovered_share = 0.0
+        #: Where regions had to be sampled, a bound on the standard error of a hit probability.
+        self.sampling_error = 0.0
         self._regions = regions
         self._weights = weights
         self._shares: Floats = np.maximum(np.rint(weights / weights.sum() / _SHARE_UNIT), 1) * _SHARE_UNIT
@@ -59,19 +64,32 @@ class Network:
         capacity: ArrayLike,
         ids: Iterable[str] | None = None,
         degrees: bool = False,
+        users: ArrayLike | None = None,
+        capacity_in_bytes: bool = False,
     ) -> Network:
         """Users spread evenly over discs. `radius` (metres) and `capacity` are one value or one a station.
 
-        With `degrees`, `x` is longitude and `y` latitude.
+        With `degrees`, `x` is longitude and `y` latitude. `users`, rows of x, y and perhaps a weight,
+        replaces the even spread.
         """
         from cellcache._coverage.discs import disc_regions
+        from cellcache._coverage.points import sampled_regions, user_regions
 
         names = _checked_ids(map(str, range(1, np.size(x) + 1)) if ids is None else ids)
         x, y = _per_station(x, names, "x"), _per_station(y, names, "y")
         sites = Sites(x, y, _per_station(radius, names, "radius"), degrees)
         check_sites(sites, names)
-        regions, areas = disc_regions(sites)
-        return cls(names, capacity, regions, areas, sites, float(areas.sum()))
+        capacity = _checked_capacity(capacity, names)
+        if users is not None:
+            crowd = _checked_users(users)
+            network = cls(names, capacity, capacity_in_bytes, *user_regions(sites, crowd))
+            network.uncovered_share = round(max(0.0, 1 - float(network._weights.sum() / crowd[:, 2].sum())), 12)
+        else:
+            regions, areas, error = (*exact, 0.0) if (exact := disc_regions(sites)) else sampled_regions(sites)
+            network = cls(names, capacity, capacity_in_bytes, regions, areas)
+            network.area_m2, network.sampling_error = float(areas.sum()), error
+        network.sites = sites
+        return network
 
     @classmethod
     def from_regions(
@@ -80,6 +98,7 @@ class Network:
         *,
         capacity: ArrayLike,
         ids: Iterable[str] | None = None,
+        capacity_in_bytes: bool = False,
     ) -> Network:
         """Measured regions: pairs of the stations in reach and a weight on any scale.
 
@@ -99,7 +118,7 @@ class Network:
                 weights[key] = weights.get(key, 0.0) + weight
         if not 0 < sum(weights.values()) < math.inf:
             raise InputError("the weights of the regions that have stations must have a positive, finite sum")
-        return cls(names, capacity, Ragged.from_rows(list(weights)), np.array(list(weights.values())))
+        return cls(names, capacity, capacity_in_bytes, Ragged.from_rows(list(weights)), np.array([*weights.values()]))
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -147,8 +166,8 @@ class Network:
 
 def _checked_ids(ids: Iterable[str]) -> list[str]:
     names = [str(name) for name in ids]
-    if not names:
-        raise InputError("a network needs at least one station")
+    if not 1 <= len(names) <= MAX_STATIONS:
+        raise InputError(f"a network has from 1 to {MAX_STATIONS:,} stations, not {len(names):,}")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"station ids must differ, but {quoted(repeated)} appear more than once")
     if unfit := [name for name in names if not (0 < len(name) <= MAX_ID_LENGTH and name.isprintable())]:
@@ -161,6 +180,13 @@ def _per_station(values: ArrayLike, ids: Sequence[str], name: str) -> Floats:
         return np.broadcast_to(np.asarray(values, np.float64), len(ids)).copy()
     except (ValueError, TypeError, OverflowError):
         raise InputError(f"{name} must be one number, or one for each of the {len(ids)} stations") from None
+
+
+def _checked_users(users: ArrayLike) -> Floats:
+    rows = np.asarray(users, np.float64)
+    if rows.ndim != 2 or rows.shape[1] not in (2, 3) or not np.isfinite(rows).all() or (rows[:, 2:] < 0).any():
+        raise InputError("users are rows of x, y and perhaps a weight of 0 or more")
+    return rows if rows.shape[1] == 3 else np.column_stack((rows, np.ones(len(rows))))
 
 
 def _checked_capacity(capacity: ArrayLike, ids: Sequence[str]) -> Ints:

@@ -83,6 +83,7 @@ class ProbabilitiesView(Frozen):
 
 class Accepted(Frozen):
     epoch: int
+    warnings: tuple[str, ...] = Field((), description="Rows skipped, and assumptions made")
 
 
 class InventoryView(Frozen):

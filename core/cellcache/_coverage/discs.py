@@ -21,6 +21,7 @@ from cellcache._sites import Sites
 
 Keys = NDArray[np.uint64]
 _TURN = 2 * np.pi
+_MAX_PAIRS, _MAX_MEMBERSHIPS = 8_000_000, 60_000_000
 _ROUNDING = 1e-11  # of a disc's squared radius: a smaller area is noise from tangent circles
 
 
@@ -43,10 +44,14 @@ class _Arcs(NamedTuple):
     inside: Keys
 
 
-def disc_regions(sites: Sites) -> tuple[Ragged, Floats]:
-    """The stations of every region, and its area in square metres."""
+def disc_regions(sites: Sites) -> tuple[Ragged, Floats] | None:
+    """The stations of every region, and its area in square metres. None if that would take too much memory."""
     surface = surface_of(sites.x, sites.y, sites.degrees)
+    if _estimated_pairs(surface, sites.radius_m) > _MAX_PAIRS:
+        return None
     spans = _spans(surface, sites.radius_m)
+    if _estimated_memberships(spans) > _MAX_MEMBERSHIPS:
+        return None
     arcs = _arcs(spans, len(sites.x))
 
     # A side is an arc seen from one of the two regions it parts. Key 0 is the uncovered land.
@@ -63,6 +68,18 @@ def disc_regions(sites: Sites) -> tuple[Ragged, Floats]:
     span_start = starts_of(np.bincount(spans.circle, minlength=len(sites.x)))
     members = _members(spans, span_start, arcs.circle[witness], arcs.begin[witness], inner[first[real]])
     return Ragged(*members), areas[real]
+
+
+def _estimated_pairs(surface: Surface, radius: Floats) -> float:
+    step = len(radius) // 2000 + 1
+    found = KDTree(surface.point).query_ball_point(surface.point[::step], 2 * radius[::step], return_length=True)
+    return float(found.sum()) * step
+
+
+def _estimated_memberships(spans: _Spans) -> float:
+    """There is about one region for each crossing, with as many discs as cover the circle on average."""
+    covered = (spans.leave - spans.enter + _TURN * spans.wraps) / _TURN + spans.twin
+    return float(np.bincount(spans.circle, spans.enter != spans.leave) @ np.bincount(spans.circle, covered))
 
 
 def _close_pairs(surface: Surface, radius: Floats) -> tuple[Ints, Ints]:

@@ -1,13 +1,16 @@
 """Writing results. A file appears whole or not at all."""
 
+import csv
+import io
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from cellcache._errors import InputError
 from cellcache._files.documents import FORMAT
+from cellcache._files.table import FORMULA
 from cellcache._placement import PlacementLike
 
 
@@ -25,6 +28,39 @@ def check_writable(path: Path | None) -> None:
     """Fail before a long computation, not after it."""
     if path is not None and (path.is_dir() or not os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: name a file in a folder that exists and is writable")
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    if path.suffix.lower() == ".geojson":
+        write_geojson(path, records)
+    elif path.suffix.lower() == ".json":
+        write_bytes(path, json.dumps(records).encode() + b"\n")
+    else:
+        write_csv(path, list(records[0]) if records else [], (record.values() for record in records))
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    """With the mark that makes spreadsheets take it for UTF-8, and no text that they would run as a formula."""
+    text = io.StringIO()
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerow(header)
+    for row in rows:
+        writer.writerow("'" + cell if isinstance(cell, str) and FORMULA.match(cell) else cell for cell in row)
+    write_bytes(path, text.getvalue().encode("utf-8-sig"))
+
+
+def write_geojson(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    if not all("lon" in record for record in records):
+        raise InputError(f"cannot write {path}: GeoJSON needs positions on the globe; give --crs, or write CSV")
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [record["lon"], record["lat"]]},
+            "properties": {key: value for key, value in record.items() if key not in ("lon", "lat")},
+        }
+        for record in records
+    ]
+    write_json(path, {"type": "FeatureCollection", "features": features})
 
 
 def write_json(path: Path, document: Mapping[str, Any], mode: int = 0o666) -> None:

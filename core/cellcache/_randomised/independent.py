@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellcache._arrays import Floats
+from cellcache._arrays import Floats, Ragged
+from cellcache._coverage.points import grouped
 from cellcache._demand import Demand
 from cellcache._network import Network
 from cellcache._randomised.solver import optimal_probabilities
@@ -29,12 +30,10 @@ def independent_policy(network: Network, demand: Demand) -> IndependentPolicy:
 
     # Regions with as many stations of each capacity miss equally often.
     regions = network._regions
-    token = np.random.default_rng(0).integers(2**64, size=len(capacities), dtype=np.uint64)
-    mix = np.add.reduceat(token[kind][regions.values], regions.start[:-1])
-    _, first, group = np.unique(mix, return_index=True, return_inverse=True)
+    mixes, group = grouped(Ragged(regions.start, kind.astype(np.int32)[regions.values]))
     reach = np.zeros(head)
-    for region, share in zip(first.tolist(), np.bincount(group, network._shares).tolist(), strict=True):
-        reach += share * (1 - absent[kind[regions.row(region)]].prod(axis=0))
+    for mix, share in enumerate(np.bincount(group, network._shares).tolist()):
+        reach += share * (1 - absent[mixes.row(mix)].prod(axis=0))
     return IndependentPolicy(
         dict(zip(capacities.tolist(), solved, strict=True)), float(demand.popularity[:head] @ reach)
     )

@@ -1,0 +1,35 @@
+"""`inspect`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cellcache
+from cellcache_cli._options import FileOptions, Json
+from cellcache_cli._output import print_facts, print_json
+
+
+def inspect(
+    file: Annotated[str, typer.Argument(help="Any input file; - is standard input.", show_default=False)],
+    options: FileOptions,
+    out: Annotated[Path | None, typer.Option(help="Save what was read: .csv, .geojson or .json.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Say what a file was understood to be, and what looks wrong in it."""
+    found = asdict(cellcache.inspect_file(file, export=out, **options.reading()))
+    found |= found.pop("details")
+    if as_json:
+        return print_json(found)
+    del found["warnings"]  # they went to standard error
+    found["columns"] = ", ".join(f"{role}={name}" for role, name in found["columns"].items()) or None
+    labels = {"count": "rows kept", "skipped": "rows skipped", "filtered": "rows left out by --where"}
+    return print_facts(
+        {
+            labels.get(key, key.replace("_", " ")).capitalize(): (
+                ", ".join(map(str, value)) if isinstance(value, list) else value
+            )
+            for key, value in found.items()
+        }
+    )

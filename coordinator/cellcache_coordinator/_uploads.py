@@ -1,0 +1,31 @@
+"""The command line's reading options, as query parameters."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from cellcache._files.reading import assignments
+
+
+class FileQuery(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    column: list[str] = Field([], description="ROLE=NAME")
+    where: list[str] = Field([], description="NAME=VALUE")
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    strict: bool = False
+
+    def reading(self, warnings: list[str]) -> dict[str, Any]:
+        listed = {"columns": assignments(self.column, "column"), "where": assignments(self.where, "where")}
+        return self.model_dump(exclude={"column"}) | listed | {"on_warning": warnings.append}
+
+
+class NetworkQuery(FileQuery):
+    radius: str | None = Field(None, description="Metres; overrides the file's column")
+    capacity: str | None = Field(None, description="Slots, or a size like 50GB; overrides the file's column")
+    # A PROJ string could name files on this machine.
+    crs: str | None = Field(None, pattern=r"^(?i:EPSG:\d{4,6}|metres)$")
+    merge_within: str | None = None
+    max_radius: str | None = None

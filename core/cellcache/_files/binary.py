@@ -1,0 +1,70 @@
+"""Workbooks and Parquet files."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from cellcache._errors import InputError, quoted
+from cellcache._files.grid import Grid, Row
+from cellcache._files.reading import Reading
+from cellcache._files.source import MAX_WHOLE_BYTES
+
+_MAX_SHEET_ROWS = 2**20
+
+
+@contextmanager
+def _damage_explained(kind: str) -> Iterator[None]:
+    # The libraries raise whatever their parsers ran into.
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"it is not a readable {kind}: {error}") from None
+
+
+def workbook_grids(file: IO[bytes], reading: Reading) -> list[Grid]:
+    import openpyxl
+
+    reading.container, reading.place = "xlsx", "row"
+    with _damage_explained("XLSX workbook"), warnings.catch_warnings(action="ignore"):
+        if sum(member.file_size for member in zipfile.ZipFile(file).infolist()) > MAX_WHOLE_BYTES:
+            raise InputError(f"it unpacks to over the limit of {MAX_WHOLE_BYTES:,} bytes; save it as CSV")
+        sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+    wanted = reading.options.get("sheet")
+    chosen = [sheet for sheet in sheets if (sheet.title == wanted if wanted else sheet.sheet_state == "visible")]
+    if not chosen:
+        raise InputError(f"it has no sheet {wanted!r}; it has {quoted(sheet.title for sheet in sheets)}")
+    return [Grid(_sheet_rows(sheet), sheet=sheet.title) for sheet in chosen]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    with _damage_explained("XLSX workbook"):
+        sheet.reset_dimensions()  # some writers state them wrongly
+        for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+            if number > _MAX_SHEET_ROWS:
+                raise InputError(f"a sheet has at most {_MAX_SHEET_ROWS:,} rows")
+            yield number, list(cells)
+
+
+def parquet_grid(file: IO[bytes], reading: Reading) -> Grid:
+    from pyarrow import parquet
+
+    reading.container, reading.place = "parquet", "row"
+    with _damage_explained("Parquet file"):
+        table = parquet.ParquetFile(file)
+        return Grid(enumerate(_parquet_rows(table), 1), header=table.schema_arrow.names)
+
+
+def _parquet_rows(table: Any) -> Iterator[list[Any]]:
+    import pyarrow
+
+    with _damage_explained("Parquet file"):
+        for batch in table.iter_batches():
+            columns = [
+                column.cast(pyarrow.timestamp("us"), safe=False) if pyarrow.types.is_timestamp(column.type) else column
+                for column in batch.columns
+            ]
+            yield from map(list, zip(*(column.to_pylist() for column in columns), strict=True))

@@ -1,0 +1,121 @@
+"""`inspect_file`: what the readers make of a file."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from cellcache._errors import InputError
+from cellcache._files import columns
+from cellcache._files.demands import demand_in
+from cellcache._files.documents import item_records, records_of
+from cellcache._files.networks import measured_regions, site_list
+from cellcache._files.oddities import check_sites
+from cellcache._files.opening import Document, Opened, opened
+from cellcache._files.placements import placement_in
+from cellcache._files.positions import Positions
+from cellcache._files.reading import Reading, ReadOptions, Source
+from cellcache._files.requests import Requests
+from cellcache._files.sitelist import SiteList
+from cellcache._files.table import Table
+from cellcache._files.writers import write_records
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inspection:
+    kind: str  #: stations, regions, demand, trace or placement
+    container: str
+    encoding: str | None
+    columns: dict[str, str]  #: from role to column
+    count: int  #: rows kept
+    skipped: int
+    filtered: int  #: rows left out by `where`
+    warnings: list[str]
+    #: By kind: `bounds` (west, south, east, north) and `units`; or `items`, `requests`, `most_popular`, `times`.
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def inspect_file(source: Source, *, export: str | Path | None = None, **options: Unpack[ReadOptions]) -> Inspection:
+    """Read a file of any kind and say what was understood. `export` saves it as clean CSV, GeoJSON or JSON."""
+    with opened(source, options) as (content, reading):
+        kind, details, records = _understand(content, reading, export is not None)
+    if export is not None:
+        write_records(Path(export), records)
+    return Inspection(
+        kind=kind,
+        container=reading.container,
+        encoding=reading.encoding,
+        columns=reading.roles,
+        count=reading.count,
+        skipped=reading.skipped,
+        filtered=reading.filtered,
+        warnings=reading.warnings,
+        details=details,
+    )
+
+
+def _understand(content: Opened, reading: Reading, listing: bool) -> tuple[str, dict[str, Any], list[dict[str, Any]]]:
+    if (regions := measured_regions(content, reading)) is not None:
+        stations = {name for members, _ in regions for name in members}
+        return "regions", {"stations": len(stations)}, [{"stations": m, "weight": w} for m, w in regions]
+    if _is_placement(content) and (placement := placement_in(content, reading)) is not None:
+        copies = [{"station": name, "item": item} for name, items in placement.items() for item in items]
+        return "placement", {"copies": len(copies)}, copies
+    if isinstance(content, Table) and _is_site_list(content) and (sites := site_list(content, reading)):
+        check_sites(sites, None, reading)
+        return "stations", _extent(sites), _site_records(sites) if listing else []
+
+    spans: list[float] = []
+
+    def watch(batch: Requests) -> None:
+        if batch.times is not None and len(batch.times):
+            spans[:] = min([batch.times.min(), *spans]), max([batch.times.max(), *spans])
+
+    demand = demand_in(content, reading, watch)
+    listed = "weight" in reading.roles or isinstance(content, Document)
+    details = {"items": len(demand), "most_popular": demand.names(range(min(5, len(demand))))}
+    found: dict[str, Any] = details | ({} if listed else {"requests": int(demand._weights.sum())})
+    found |= ({"times": list(map(float, spans))} if spans else {}) | {"sizes": demand.sizes is not None}
+    return "demand" if listed else "trace", found, item_records(demand) if listing else []
+
+
+def _is_placement(content: Opened) -> bool:
+    if isinstance(content, Table):
+        return [name.lower() for name in content.header] == ["station", "item"]
+    return isinstance(content, Document)
+
+
+def _is_site_list(table: Table) -> bool:
+    """Positions make a site list, unless they are those of requests."""
+    items = [
+        column for column in columns.candidates(table.header, "item") if not columns.candidates([column.name], "id")
+    ]
+    of_requests = "item" in table.asked or (items and (table.find("time") or items[0].name.lower() == "item"))
+    if not of_requests and Positions(table).found:
+        return True
+    if not table.find("item") and len(table.header) > 2:
+        raise InputError(
+            f"no column is known to hold positions or items; {table.listing()}. "
+            "Give --column lat=NAME --column lon=NAME for stations, or --column item=NAME for demand"
+        )
+    table.reading.roles.clear()
+    return False
+
+
+def _extent(sites: SiteList) -> dict[str, Any]:
+    assert sites.x is not None and sites.y is not None
+    west, east = sites.x.min(), sites.x.max()
+    if sites.degrees and np.ptp(sites.x % 360) < min(180, east - west - 1e-6):
+        west, east = sites.x[sites.x > 0].min(), sites.x[sites.x < 0].max()  # across the 180th meridian
+    bounds = [float(edge) for edge in (west, sites.y.min(), east, sites.y.max())]
+    return {"bounds": bounds, "units": "degrees" if sites.degrees else "metres"}
+
+
+def _site_records(sites: SiteList) -> list[dict[str, Any]]:
+    capacity = "capacity_bytes" if sites.capacity_in_bytes else "capacity"
+    names = (*(("lon", "lat") if sites.degrees else ("x", "y")), "radius", capacity)
+    arrays = zip(names, (sites.x, sites.y, sites.radius_m, sites.capacity), strict=True)
+    return records_of({"id": sites.ids} | {name: values.tolist() for name, values in arrays if values is not None})

@@ -1,0 +1,145 @@
+"""`read_network`."""
+
+from __future__ import annotations
+
+from typing import Any, Unpack
+
+import numpy as np
+
+from cellcache._errors import InputError
+from cellcache._files import columns, records
+from cellcache._files.oddities import check_sites
+from cellcache._files.opening import Document, Opened, opened
+from cellcache._files.positions import Positions
+from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
+from cellcache._files.sitelist import SiteList, merged, read_sites
+from cellcache._files.table import Table
+from cellcache._network import Network
+from cellcache._sites import Sites
+from cellcache._units import capacity_of, metres
+
+
+def read_network(
+    source: Source,
+    *,
+    radius: float | str | None = None,
+    capacity: int | str | None = None,
+    users: Source | None = None,
+    merge_within: float | str | None = None,
+    max_radius: float | str | None = None,
+    default_capacity: int | None = None,
+    **options: Unpack[ReadOptions],
+) -> Network:
+    """A site list or measured regions, from a path, `-` or bytes.
+
+    `radius` and `capacity` (slots, or a size such as `"50GB"`) override the file's columns, and
+    `default_capacity` serves where there is neither. `users` replaces the even spread of users.
+    """
+    radius_m, within_m, max_radius_m = (
+        None if value is None else metres(value, flag)
+        for value, flag in ((radius, "--radius"), (merge_within, "--merge-within"), (max_radius, "--max-radius"))
+    )
+    if (within_m or 0) < 0 or (max_radius_m is not None and max_radius_m <= 0):
+        raise InputError("--merge-within must be 0 or more, and --max-radius more than 0")
+    given = None if capacity is None else capacity_of(capacity)
+    crowd = None if users is None else _read_users(users, options)
+
+    with opened(source, options) as (content, reading):
+        regions = measured_regions(content, reading)
+        sites = site_list(content, reading, radius is None, given is None, max_radius_m)
+        if sites and regions is None:
+            check_sites(sites, sites.radius_m if radius_m is None else radius_m, reading)
+            sites = sites if within_m is None else merged(sites, within_m, reading)
+        from_file = (sites.capacity, sites.capacity_in_bytes) if sites and sites.capacity is not None else None
+        amount, in_bytes = given or from_file or (default_capacity, False)
+        reach = radius_m if radius_m is not None or sites is None else sites.radius_m
+        lacking = ["radius"] * (reach is None and regions is None) + ["capacity"] * (amount is None)
+        if lacking:
+            flags = {"radius": "--radius METRES", "capacity": "--capacity SLOTS"}
+            raise InputError(f"it gives no {' and no '.join(lacking)}; add {' '.join(map(flags.__getitem__, lacking))}")
+        held: dict[str, Any] = {"capacity": amount, "capacity_in_bytes": in_bytes, "ids": sites.ids if sites else None}
+
+        if regions is not None:
+            if crowd:
+                raise InputError("measured regions already say where users are, so --users cannot be added")
+            network = Network.from_regions(regions, **held)
+            if sites and sites.x is not None and sites.y is not None and reach is not None:
+                network.sites = Sites(sites.x, sites.y, np.zeros(len(sites.x)) + reach, sites.degrees)
+            return network
+        assert sites and sites.x is not None and sites.y is not None and reach is not None
+        if crowd and crowd[1] != sites.degrees:
+            raise InputError("of the stations and the users, one is in degrees and the other in metres; give --crs")
+        network = Network.from_discs(
+            sites.x, sites.y, radius=reach, degrees=sites.degrees, users=crowd[0] if crowd else None, **held
+        )
+        if network.uncovered_share:
+            reading.warn(f"{network.uncovered_share:.2%} of the users are in reach of no station, and do not count")
+        if network.sampling_error:
+            reading.warn(
+                "the discs overlap too much for exact regions, so user positions were sampled: "
+                f"a hit probability has a standard error of at most {network.sampling_error:.4f}"
+            )
+        return network
+
+
+def site_list(
+    content: Opened, reading: Reading, radii: bool = True, capacities: bool = True, max_radius_m: float | None = None
+) -> SiteList | None:
+    """None for measured regions that do not list their stations."""
+    if isinstance(content, Document) and content.kind == "regions":
+        if not content.content.get("stations"):
+            return None
+        content = Table(records.document_grid(content.content["stations"], reading), reading)
+    elif not isinstance(content, Table):
+        raise InputError(
+            f"it is {'a ' + content.kind + ' file' if isinstance(content, Document) else 'a log'}, not a site list"
+        )
+    elif not Positions(content).found:
+        raise InputError(
+            f"it has no positions: {content.listing()}. Name them with --column lat=NAME --column lon=NAME "
+            "(or x and y, or position)"
+        )
+    return read_sites(content, radii=radii, capacities=capacities, max_radius_m=max_radius_m)
+
+
+def measured_regions(content: Opened, reading: Reading) -> list[tuple[list[str], float]] | None:
+    if not (isinstance(content, Document) and content.kind == "regions"):
+        return None
+    regions = []
+    for number, region in enumerate(content.content["regions"], 1):
+        members, weight = (region.get("stations"), region.get("weight")) if isinstance(region, dict) else (None, None)
+        named = isinstance(members, list) and all(type(name) in (str, int) for name in members)
+        if not (named and isinstance(weight, int | float) and abs(weight) < 1e300):
+            raise InputError(f'region {number} must look like {{"stations": ["a", "b"], "weight": 1.5}}')
+        regions.append((list(map(str, members or ())), float(weight)))
+    reading.count = len(regions)
+    return regions
+
+
+def _read_users(source: Source, options: ReadOptions) -> tuple[Any, bool]:
+    """Rows of x, y and weight, and whether they are in degrees."""
+    asked = options.get("columns") or {}
+    own = {role.removeprefix("users."): name for role, name in asked.items() if role.startswith("users.")}
+    with opened(source, options | {"where": None, "columns": {**asked, **own}}) as (table, reading):
+        if isinstance(table, Table):
+            # A name meant for another file applies here only if this one has such a column too.
+            table.asked = {role: name for role, name in asked.items() if columns.named(table.header, name)} | own
+        if not isinstance(table, Table) or not (positions := Positions(table)).found:
+            raise InputError("it has no positions; name them with --column users.lat=NAME --column users.lon=NAME")
+        column = table.use("weight")
+        weight_of = table.numbers("weight", column) if column else None
+        rows, places = [], []
+        for place, _, cells in table.rows():
+            try:
+                weight = weight_of(cells[column.position]) if weight_of and column else 1.0
+                if weight < 0:
+                    raise BadCell(f"its weight, {weight:g}, is negative")
+                rows.append((*positions.read(cells), weight))
+                places.append(place)
+            except BadCell as cause:
+                reading.skip(place, cause)
+        x, y, weights = np.array(rows).reshape(-1, 3).T
+        x, y, usable = positions.finish(x, y, places)
+        reading.count = int(usable.sum())
+        reading.require_rows()
+        return np.column_stack((x, y, weights))[usable], positions.degrees

@@ -1,0 +1,157 @@
+"""A table's positions, as WGS 84 degrees or as plain metres."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cellcache._arrays import Flags, Floats
+from cellcache._errors import InputError
+from cellcache._files import columns
+from cellcache._files.columns import Column
+from cellcache._files.coordinates import Pair, angle, pair
+from cellcache._files.reading import BadCell
+from cellcache._files.table import Table
+from cellcache._sites import MAX_COORDINATE_M
+
+_PLAIN = ("metres", "meters", "m")
+_ONE_COLUMN = {"position": None, "latlon": False, "lonlat": True}
+
+
+class Positions:
+    """`read` takes each row's pair as the file has it, and `finish` converts them all."""
+
+    read: Callable[[list[Any]], tuple[float, float]]
+
+    def __init__(self, table: Table) -> None:
+        self._table, self._reading = table, table.reading
+        self._crs = table.reading.options.get("crs") or table.grid.crs
+        #: Whether nothing says what the numbers are, so that they are taken for metres.
+        self.assumed_metres = False
+        self.found = any(way() for way in self._ways())
+
+    def _ways(self) -> list[Callable[[], bool]]:
+        asked, geometry = self._table.asked, "(geometry)" in self._table.header
+        if asked.keys() & _ONE_COLUMN.keys() or (geometry and not asked.keys() & {"lat", "lon", "x", "y"}):
+            return [self._one_column]
+        if asked.keys() & {"x", "y"} or (self._crs and not asked.keys() & {"lat", "lon"}):
+            return [self._planar, self._angular, self._one_column]
+        return [self._angular, self._planar, self._one_column]
+
+    def _angular(self) -> bool:
+        lon, lat = self._table.find("lon"), self._table.find("lat")
+        if not (lon and lat):
+            return False
+        self._table.use("lat", lat)
+        self._table.use("lon", lon)
+
+        def read(cells: list[Any]) -> tuple[float, float]:
+            (east, letter), (north, other) = angle(cells[lon.position], lon.name), angle(cells[lat.position], lat.name)
+            return (north, east) if letter in ("N", "S") and other in ("E", "W") else (east, north)
+
+        self.read, self._in_degrees = read, True
+        return True
+
+    def _planar(self) -> bool:
+        x, y = self._table.find("x"), self._table.find("y")
+        if not (x and y):
+            return False
+        self._table.use("x", x)
+        self._table.use("y", y)
+        east, north = self._table.numbers("x", x), self._table.numbers("y", y)
+        self.read = lambda cells: (east(cells[x.position]), north(cells[y.position]))
+        self._in_degrees, self.assumed_metres = False, not (self._crs or x.unit)
+        return True
+
+    def _one_column(self) -> bool:
+        table = self._table
+        roles = [role for role in _ONE_COLUMN if role in table.asked] or ["latlon", "lonlat", "position"]
+        for role in roles:
+            for column in filter(
+                None, [table.find(role)] if role in table.asked else columns.candidates(table.header, role)
+            ):
+                if (sample := self._pairs(column)) or role in table.asked or column.name == "(geometry)":
+                    table.use("position", column)
+                    self._read_pairs(column, sample, _ONE_COLUMN[role])
+                    return True
+        return False
+
+    def _pairs(self, column: Column) -> list[Pair]:
+        pairs = []
+        for cell in self._table.cells(column):
+            with suppress(BadCell):
+                pairs.append(pair(cell, column.name))
+        return pairs
+
+    def _read_pairs(self, column: Column, sample: list[Pair], east_first: bool | None) -> None:
+        self._crs = self._crs or next((found.crs for found in sample if found.crs), None)
+        self._in_degrees = not self._crs
+        for role in ("latlon", "lonlat"):
+            if east_first is None and columns.candidates([column.name], role):
+                east_first = _ONE_COLUMN[role]
+        if east_first is None and (bare := [found for found in sample if found.east_first is None]):
+            east_first = (
+                np.median([abs(found.first) for found in bare]) > 90
+                or np.median([abs(found.second) for found in bare]) > 360
+            )
+            if not east_first and all(abs(found.second) <= 90 for found in bare):
+                self._reading.doubt(
+                    f"{column.name} was read as latitude, then longitude; "
+                    f"settle it with --column latlon={column.name} or --column lonlat={column.name}"
+                )
+
+        def read(cells: list[Any]) -> tuple[float, float]:
+            found = pair(cells[column.position], column.name)
+            in_order = east_first if found.east_first is None else found.east_first
+            return (found.first, found.second) if in_order else (found.second, found.first)
+
+        self.read = read
+
+    @property
+    def degrees(self) -> bool:
+        """Whether `finish` gives degrees."""
+        return self._crs not in _PLAIN and (self._in_degrees or bool(self._crs))
+
+    def finish(self, x: Floats, y: Floats, places: list[int]) -> tuple[Floats, Floats, Flags]:
+        """The converted positions and which are usable. The others are counted as skipped."""
+        if not self.degrees:
+            usable = (np.abs(x) <= MAX_COORDINATE_M) & (np.abs(y) <= MAX_COORDINATE_M)
+            east, north = x, y
+        else:
+            east, north = self._as_degrees(x, y)
+            usable = (np.abs(east) <= 360) & (np.abs(north) <= 90)
+            if usable.any() and np.median(np.hypot(east[usable], north[usable])) > 5:
+                usable &= (x != 0) | (y != 0)  # what many tools write for "unknown"
+            east = np.where(usable & (east > 180), east - 360, east)
+        for row in np.flatnonzero(~usable).tolist():
+            self._reading.skip(places[row], f"({x[row]:g}, {y[row]:g}) is not a possible position")
+        return east, north, usable
+
+    def _as_degrees(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        projected = len(x) > 0 and np.median(np.maximum(np.abs(x), np.abs(y))) > 360
+        if self._crs and (projected or not self._in_degrees):
+            x, y = self._transformer.transform(x, y)
+        elif projected:
+            raise InputError("its positions are too large for degrees; give their system, as in --crs EPSG:2154")
+        if len(x) and np.mean(np.abs(y) > 90) > 0.5 and np.all(np.abs(x) <= 90) and np.all(np.abs(y) <= 180):
+            self._reading.doubt("its axes are swapped (the latitudes are over 90°), so they were swapped back")
+            return y, x
+        return x, y
+
+    @cached_property
+    def _transformer(self) -> Any:
+        import pyproj
+
+        try:
+            if self._crs != self._reading.options.get("crs") and not re.fullmatch(
+                r"[\w:.]+|http://www.opengis.net/[\w/.]+", str(self._crs)
+            ):
+                raise ValueError  # a PROJ string inside a file could name other files
+            return pyproj.Transformer.from_crs(self._crs, "EPSG:4326", always_xy=True)
+        except (pyproj.exceptions.ProjError, ValueError):
+            raise InputError(f"{self._crs!r} is not a known coordinate system; write it like EPSG:2154") from None

@@ -1,0 +1,116 @@
+"""The options of one reading, and what it found."""
+
+from __future__ import annotations
+
+import codecs
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Literal, TypedDict
+
+from cellcache._errors import InputError, InputWarning
+
+#: A path, `-` for standard input, or the content itself.
+Source = str | PathLike[str] | bytes
+
+_LISTED_SKIPS = 10
+
+
+class ReadOptions(TypedDict, total=False):
+    """What every reader takes. `docs/inputs.md` describes each."""
+
+    columns: Mapping[str, str] | None
+    where: Mapping[str, str] | None
+    crs: str | None
+    encoding: str | None
+    decimal: Literal[".", ","] | None
+    date_order: Literal["dmy", "mdy"] | None
+    sheet: str | None
+    strict: bool
+    on_warning: Callable[[str], None] | None
+
+
+class BadCell(ValueError):
+    """Makes one row unusable."""
+
+
+@dataclass
+class Reading:
+    name: str
+    options: ReadOptions
+    container: str = ""
+    encoding: str | None = None
+    roles: dict[str, str] = field(default_factory=dict)
+    count: int = 0
+    skipped: int = 0
+    filtered: int = 0
+    warnings: list[str] = field(default_factory=list)
+    #: What a row's number counts.
+    place: str = "line"
+
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+
+    def doubt(self, text: str) -> None:
+        """A warning about something that `strict` does not let pass."""
+        if self.options.get("strict"):
+            raise InputError(f"{text} (refused because of --strict)")
+        self.warn(text)
+
+    def skip(self, number: int, cause: object) -> None:
+        self.skipped += 1
+        if self.options.get("strict"):
+            raise InputError(f"{self.place} {number}: {cause} (refused because of --strict)")
+        if self.skipped <= _LISTED_SKIPS:
+            self.warn(f"{self.place} {number} skipped: {cause}")
+
+    def require_rows(self) -> None:
+        if self.count:
+            return
+        if self.skipped:
+            raise InputError("no row is usable; " + next(text for text in self.warnings if " skipped: " in text))
+        raise InputError("--where leaves no row" if self.filtered else "it has no data rows")
+
+
+@contextmanager
+def reading_of(source: Source, options: ReadOptions) -> Iterator[Reading]:
+    """Puts the file's name before every error and warning."""
+    if unknown := options.keys() - ReadOptions.__annotations__.keys():
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    name = "the upload" if isinstance(source, bytes) else "standard input" if source == "-" else str(source)
+    reading = Reading(name, options)
+    try:
+        _check(options)
+        yield reading
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+    if reading.skipped > _LISTED_SKIPS:
+        reading.warn(f"{reading.skipped - _LISTED_SKIPS:,} more rows skipped")
+    tell = options.get("on_warning") or (lambda text: warnings.warn(text, InputWarning, stacklevel=5))
+    for text in reading.warnings:
+        tell(f"{name}: {text}")
+
+
+def _check(options: ReadOptions) -> None:
+    if options.get("decimal") not in (None, ".", ","):
+        raise InputError("--decimal is . or ,")
+    if options.get("date_order") not in (None, "dmy", "mdy"):
+        raise InputError("--date-order is dmy or mdy")
+    try:
+        b"\0\0\0\0".decode(codecs.lookup(options.get("encoding") or "utf-8").name, "replace")
+    except (LookupError, ValueError):
+        raise InputError(f"there is no --encoding {options.get('encoding')!r}; try utf-8 or cp1252") from None
+
+
+def assignments(texts: Iterable[str] | None, flag: str) -> dict[str, str]:
+    """From `NAME=VALUE` texts. A name given twice matches either value."""
+    found: dict[str, str] = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not (name and equals):
+            raise InputError(f"{flag} takes NAME=VALUE, not {text!r}")
+        found[name] = f"{found[name]}|{value}" if name in found else value
+    return found

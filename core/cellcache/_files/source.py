@@ -1,0 +1,187 @@
+"""From a source to bytes or text: decompression, encodings, and limits."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import io
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import IO, Any
+
+import zstandard
+
+from cellcache._errors import InputError
+from cellcache._files.reading import Reading, Source
+
+MAX_WHOLE_BYTES = 2**29  # of a JSON document or a workbook, which cannot be streamed
+MAX_UNPACKED_UPLOAD_BYTES = 2**30
+MAX_LINE_CHARACTERS = 2**20
+_MAX_EXPANSION, _FREE_EXPANSION_BYTES = 900, 2**25
+_BLOCK = 2**20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+
+
+class Stream:
+    """Bytes whose beginning can be looked at before they are read."""
+
+    def __init__(self, file: Any, packed: Stream | None = None, limit: float = float("inf")) -> None:
+        self._file, self._packed, self._limit = file, packed, limit
+        self.taken = 0
+        self._unread = io.BytesIO()
+        self.head = b""
+        while len(self.head) < _BLOCK and (block := self.read(_BLOCK - len(self.head))):
+            self.head += block
+        self._unread = io.BytesIO(self.head)
+
+    def read(self, size: int = _BLOCK) -> bytes:
+        if block := self._unread.read(size):
+            return block
+        try:
+            block = self._file.read(size)
+        except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
+            raise InputError(f"it is damaged or cut short: {error}") from None
+        self.taken += len(block)
+        if self._packed and self.taken > min(self._limit, _FREE_EXPANSION_BYTES + _MAX_EXPANSION * self._packed.given):
+            raise InputError(f"it unpacks to over {self.taken:,} bytes, which is past the limit; unpack it first")
+        return bytes(block)
+
+    @property
+    def given(self) -> int:
+        return self.taken - len(self.head) + self._unread.tell()
+
+    def whole(self) -> bytes:
+        content = bytearray()
+        while block := self.read():
+            content += block
+            if len(content) > MAX_WHOLE_BYTES:
+                raise InputError(f"it is over the limit of {MAX_WHOLE_BYTES:,} bytes; use CSV or JSON Lines")
+        return bytes(content)
+
+    def seekable_file(self) -> IO[bytes]:
+        if self._packed or not self._file.seekable():
+            return io.BytesIO(self.whole())
+        self._file.seek(0)
+        return self._file  # type: ignore[no-any-return]
+
+
+class _Zstd:
+    """The library's own reader takes a frame that is cut short for the end of the file."""
+
+    def __init__(self, packed: Stream) -> None:
+        self._packed, self._frame, self._ready = packed, zstandard.ZstdDecompressor().decompressobj(), io.BytesIO()
+
+    def read(self, size: int) -> bytes:
+        while not (block := self._ready.read(size)):
+            data = (self._frame.eof and self._frame.unused_data) or self._packed.read(1024)
+            if not data:
+                if self._frame.eof:
+                    return b""
+                raise EOFError("the zstd frame does not end")
+            if self._frame.eof:
+                self._frame = zstandard.ZstdDecompressor().decompressobj()
+            self._ready = io.BytesIO(self._frame.decompress(data))
+        return block
+
+
+@contextmanager
+def open_stream(source: Source) -> Iterator[Stream]:
+    with ExitStack() as stack:
+        try:
+            if isinstance(source, bytes):
+                stream = Stream(io.BytesIO(source))
+            else:
+                stream = Stream(sys.stdin.buffer if source == "-" else stack.enter_context(open(source, "rb")))
+        except OSError as error:
+            raise InputError(f"cannot read it: {error.strerror}") from None
+        limit = MAX_UNPACKED_UPLOAD_BYTES if isinstance(source, bytes) else float("inf")
+        if stream.head.startswith(b"\x1f\x8b"):
+            stream = Stream(gzip.GzipFile(fileobj=stream, mode="rb"), stream, limit)  # type: ignore[call-overload]
+        elif stream.head.startswith(b"\x28\xb5\x2f\xfd"):
+            stream = Stream(_Zstd(stream), stream, limit)
+        yield stream
+
+
+class Text:
+    def __init__(self, stream: Stream, reading: Reading) -> None:
+        self._stream, self._reading = stream, reading
+        self._encoding = reading.encoding = reading.options.get("encoding") or _detect(stream.head, reading)
+        self.head = stream.head.decode(self._encoding, "replace").lstrip("\ufeff")
+        if "\0" in self.head.rstrip("\0"):
+            raise InputError("it is not text, XLSX or Parquet (an old .xls workbook must be saved as .xlsx or CSV)")
+
+    def whole(self) -> str:
+        return "".join(self._decoded(iter([self._stream.whole()])))
+
+    def blocks(self) -> Iterator[str]:
+        """Whole lines, many at a time, each ending in LF whatever the file uses."""
+        rest = ""
+        for text in self._decoded(iter(self._stream.read, b"")):
+            lines, newline, rest = (rest + text).rpartition("\n")
+            if len(rest) > MAX_LINE_CHARACTERS:
+                raise InputError(f"a line is over the limit of {MAX_LINE_CHARACTERS:,} characters")
+            if newline:
+                yield lines + newline
+        if rest := rest.rstrip("\x1a\0"):
+            yield rest + "\n"
+
+    def lines(self) -> Iterator[str]:
+        for block in self.blocks():
+            yield from io.StringIO(block)
+
+    def _decoded(self, blocks: Iterator[bytes]) -> Iterator[str]:
+        decoder = codecs.getincrementaldecoder(self._encoding)()
+        newlines, first = io.IncrementalNewlineDecoder(decoder, translate=True), True
+        for block in blocks:
+            try:
+                text = newlines.decode(block)
+            except UnicodeError as error:
+                self._tolerate(decoder, error)
+                text = newlines.decode(block)
+            yield text.lstrip("\ufeff") if first else text
+            first = False
+        decoder.errors = "replace"
+        yield newlines.decode(b"", final=True)
+
+    def _tolerate(self, decoder: codecs.IncrementalDecoder, error: UnicodeError) -> None:
+        if not isinstance(error, UnicodeDecodeError) or self._encoding.lower().startswith(("utf-16", "utf-32")):
+            raise InputError(f"it is not valid {self._encoding}; say what it is with --encoding")
+        self._reading.doubt(f"some bytes are not {self._encoding} and are kept as \\xNN; see --encoding")
+        decoder.errors = "backslashreplace"
+
+
+def _detect(head: bytes, reading: Reading) -> str:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    zeros = [head[parity:200:2].count(0) * 2 / max(1, len(head[:200])) for parity in (0, 1)]
+    if max(zeros) > 0.5 and min(zeros) < 0.1:
+        return "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
+    text = codecs.utf_8_decode(head, "replace", len(head) < _BLOCK)[0]
+    broken = text.count("\ufffd") - head.count("\ufffd".encode())
+    if broken * 4 <= len(text) - len(text.encode("ascii", "ignore")) - broken:
+        return "utf-8"
+    encoding = _code_page(head)
+    reading.warn(f"it is not UTF-8 and was read as {encoding}; if names look wrong, give --encoding")
+    return encoding
+
+
+def _code_page(head: bytes) -> str:
+    # Western text has accents here and there. Other scripts come in runs, and only those are worth a guess.
+    high = bytes(byte > 127 for byte in head[:100_000])
+    if high.count(b"\1\1\1") * 10 <= high.count(1):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(word for word in head[:100_000].replace(b",", b" ").split() if not word.isascii())
+    best = from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"
