@@ -4,7 +4,7 @@ import platform
 import sys
 
 QUICK = ["live"]
-SLOW = []
+SLOW = ["logs"]
 
 names = sys.argv[1:] or QUICK
 if unknown := set(names) - {*QUICK, *SLOW}:

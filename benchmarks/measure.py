@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+import os
+import subprocess
 import time
 from collections import Counter
 
@@ -40,3 +42,13 @@ def metrics(urls):
                 for key in (sample.name, *(f"{sample.name}:{value}" for value in sample.labels.values())):
                     totals[key] += sample.value
     return totals
+
+
+def in_own_process(*command):
+    """Seconds, peak memory in MB, and standard output."""
+    began = time.perf_counter()
+    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return time.perf_counter() - began, round(usage.ru_maxrss / 1000), output

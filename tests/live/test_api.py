@@ -1,3 +1,4 @@
+import gzip
 import json
 
 import pytest
@@ -99,3 +100,15 @@ def test_a_second_agent_for_a_station_is_refused(bed):
 def test_two_agents_cannot_share_a_state_folder(bed):
     settings = bed.agents[0].child.settings | {"CELLCACHE_PORT": "0"}
     assert "another agent" in run("agent", env=settings, expect=2).stderr
+
+
+def test_uploads_are_read_like_files(bed):
+    rows = "".join(
+        f"{name};{x:.1f};{y:.1f}\r\n" for name, x, y in zip(NETWORK.ids, NETWORK.sites.x, NETWORK.sites.y, strict=True)
+    )
+    body = gzip.compress(f"Nom;X;Y\r\n{rows}s9;#N/A;0\r\n".replace(".", ",").encode("utf-16"))
+    query = {"column": "id=Nom", "radius": "0.3km", "capacity": "3"}
+    answer = http.put(f"{bed.url}/v1/network", params=query, content=body, headers=bearer(bed.token)).json()
+    assert "line 8 skipped" in answer["warnings"][0]
+    bed.wait_for(all_converged)
+    assert [view.x for view in bed.client.stations()] == pytest.approx(NETWORK.sites.x, abs=0.05)

@@ -35,6 +35,7 @@ def angle(cell: Any, name: str) -> tuple[float, str]:
     text = "" if cell is None else tidy(str(cell)[:80].replace("º", "°").replace("˚", "°").replace("´", "'"))
     if not text:
         raise BadCell(f"{name} is empty")
+    text = re.sub(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", text)  # negatives as accountants write them
     if re.fullmatch(_SIGNED, text, re.ASCII):
         return float(text), ""
     spelled = re.sub(r"(?i)\b(n)orth|\b(s)outh|\b(e)ast|\b(w)est", lambda word: word[0][0], text)

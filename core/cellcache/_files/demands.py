@@ -41,7 +41,7 @@ def demand_in(content: Opened, reading: Reading, watch: Callable[[Requests], Non
         reading.count = items
         return Demand.zipf(exponent, items)
     catalog = Catalog()
-    for batch in requests_in(content, reading, detailed=watch is not None):
+    for batch in requests_in(content, reading, catalog, detailed=watch is not None):
         catalog.add(batch)
         if watch:
             watch(batch)
@@ -49,7 +49,7 @@ def demand_in(content: Opened, reading: Reading, watch: Callable[[Requests], Non
     if (
         isinstance(content, Table)
         and not reading.roles.keys() & {"weight", "time"}
-        and len(catalog.index) == reading.count
+        and len(catalog.names) == reading.count
     ):
         used = set(reading.roles.values())
         others = [Column(at, name) for at, name in enumerate(content.header) if name not in used]
@@ -59,15 +59,15 @@ def demand_in(content: Opened, reading: Reading, watch: Callable[[Requests], Non
     return catalog.demand(reading)
 
 
-def requests_in(content: Opened, reading: Reading, detailed: bool) -> Iterator[Requests]:
+def requests_in(content: Opened, reading: Reading, catalog: Catalog, detailed: bool) -> Iterator[Requests]:
     """With `detailed`, times, stations and positions are read as well."""
     if isinstance(content, Document):
         raise InputError(f"it is a {content.kind} file, not a list of items or requests")
     if isinstance(content, Log):
         if reading.options.get("where"):
             raise InputError("--where needs a table with columns, and this is a log")
-        return log_requests(content.text, content.format, reading, detailed)
-    return _table_requests(content, detailed)
+        return log_requests(content.text, content.format, reading, catalog, detailed)
+    return _table_requests(content, catalog, detailed)
 
 
 def _item_and_weight(table: Table) -> tuple[Column, Column | None]:
@@ -88,7 +88,7 @@ def _item_and_weight(table: Table) -> tuple[Column, Column | None]:
     return item, weight and table.use("weight", weight)
 
 
-def _table_requests(table: Table, detailed: bool) -> Iterator[Requests]:
+def _table_requests(table: Table, catalog: Catalog, detailed: bool) -> Iterator[Requests]:
     reading = table.reading
     item, weight = _item_and_weight(table)
     readers: dict[str, Callable[[list[Any]], Any]] = {"items": _item_reader(table, item)}
@@ -119,12 +119,12 @@ def _table_requests(table: Table, detailed: bool) -> Iterator[Requests]:
             values.append(row)
             places.append(place)
         if values:
-            found = _as_requests(dict(zip(readers, zip(*values, strict=True), strict=True)), positions, places)
+            found = _as_requests(dict(zip(readers, zip(*values, strict=True), strict=True)), catalog, positions, places)
             reading.count += len(found.items)
             yield found
 
 
-def _as_requests(fields: dict[str, Any], positions: Positions | None, places: list[int]) -> Requests:
+def _as_requests(fields: dict[str, Any], catalog: Catalog, positions: Positions | None, places: list[int]) -> Requests:
     placed, usable = None, np.ones(len(places), np.bool_)
     if positions and "positions" in fields:
         east, north = np.array(fields.pop("positions")).T
@@ -134,6 +134,7 @@ def _as_requests(fields: dict[str, Any], positions: Positions | None, places: li
         name: np.array(column, object if name in ("items", "stations") else np.float64)[usable]
         for name, column in fields.items()
     }
+    kept["items"] = np.fromiter(map(catalog.number, kept["items"]), np.int64)
     return Requests(**kept, positions=placed)
 
 

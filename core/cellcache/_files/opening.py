@@ -12,7 +12,7 @@ from cellcache._files import columns, records
 from cellcache._files.binary import parquet_grid, workbook_grids
 from cellcache._files.delimited import delimited_grid
 from cellcache._files.documents import FORMAT
-from cellcache._files.logs import LogFormat, log_format
+from cellcache._files.logs import log_format
 from cellcache._files.reading import Reading, ReadOptions, Source, reading_of
 from cellcache._files.source import Stream, Text, open_stream
 from cellcache._files.table import Table
@@ -21,7 +21,7 @@ from cellcache._files.table import Table
 @dataclass(frozen=True)
 class Log:
     text: Text
-    format: LogFormat
+    format: str
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from cellcache._files.source import Text
 #: The columns made for the keys of an object, for bare values, and for a GeoJSON feature's own parts.
 KEY, VALUE, GEOMETRY, FEATURE_ID = "(key)", "(value)", "(geometry)", "(feature id)"
 
-_JSON_START = re.compile(r'\s*(\{\s*["}]|\[\s*([\[\]{"]|-?[\d.]+\s*[,\]]))')
+_JSON_START = re.compile(r'\s*(?:(?://|#|```).*\s*)?(\{\s*["}]|\[\s*([\[\]{"]|-?[\d.]+\s*[,\]]))')
 _SAMPLE = 1_000
 
 

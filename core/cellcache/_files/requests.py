@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -18,7 +16,7 @@ from cellcache._files.reading import Reading
 class Requests:
     """A stretch of a file. Without `weights`, each row is one request. An unknown size is 0."""
 
-    items: Sequence[str]
+    items: Ints  # numbers in the catalog
     weights: Floats | None = None
     sizes: Floats | None = None
     times: Floats | None = None
@@ -30,20 +28,26 @@ class Catalog:
     """Numbers items by first appearance and adds up their weights. Memory grows with the items alone."""
 
     def __init__(self) -> None:
-        self.index: dict[str, int] = defaultdict(count().__next__)
+        self.names: list[str] = []
+        self._index: dict[str, int] = {}
         self._weights, self._sizes = np.zeros(0), np.zeros(0)
 
-    def add(self, batch: Requests) -> Ints:
-        numbers = np.fromiter(map(self.index.__getitem__, batch.items), np.int64, len(batch.items))
-        if len(self.index) > len(self._weights):
-            self._weights, self._sizes = (np.pad(old, (0, len(self.index))) for old in (self._weights, self._sizes))
+    def number(self, name: str) -> int:
+        number = self._index.setdefault(name, len(self.names))
+        if number == len(self.names):
+            self.names.append(name)
+        return number
+
+    def add(self, batch: Requests) -> None:
+        numbers = batch.items
+        if len(self.names) > len(self._weights):
+            self._weights, self._sizes = (np.pad(old, (0, len(self.names))) for old in (self._weights, self._sizes))
         np.add.at(self._weights, numbers, 1.0 if batch.weights is None else batch.weights)
         if batch.sizes is not None:
             np.maximum.at(self._sizes, numbers, batch.sizes)  # a smaller answer was partial or cut off
-        return numbers
 
     def sizes(self, reading: Reading) -> Floats | None:
-        sizes = np.ceil(self._sizes[: len(self.index)])
+        sizes = np.ceil(self._sizes[: len(self.names)])
         if not sizes.any():
             return None
         if unknown := np.count_nonzero(sizes == 0):
@@ -53,4 +57,4 @@ class Catalog:
         return sizes
 
     def demand(self, reading: Reading) -> Demand:
-        return Demand._sorted(list(self.index), self._weights[: len(self.index)], self.sizes(reading))
+        return Demand._sorted(self.names, self._weights[: len(self.names)], self.sizes(reading))

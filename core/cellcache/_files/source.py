@@ -28,7 +28,7 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp950"]
 
 
 class Stream:
@@ -116,8 +116,11 @@ class Text:
         self._stream, self._reading = stream, reading
         self._encoding = reading.encoding = reading.options.get("encoding") or _detect(stream.head, reading)
         self.head = stream.head.decode(self._encoding, "replace").lstrip("\ufeff")
-        if "\0" in self.head.rstrip("\0"):
-            raise InputError("it is not text, XLSX or Parquet (an old .xls workbook must be saved as .xlsx or CSV)")
+        if (zero := self.head.rstrip("\0").find("\0")) >= 0:
+            line = self.head.count("\n", 0, zero) + 1
+            raise InputError(
+                f"line {line} has a zero byte: it is not text, XLSX or Parquet (save .xls as .xlsx or CSV)"
+            )
 
     def whole(self) -> str:
         return "".join(self._decoded(iter([self._stream.whole()])))
