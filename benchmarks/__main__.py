@@ -3,8 +3,8 @@ import os
 import platform
 import sys
 
-QUICK = ["live"]
-SLOW = ["logs"]
+QUICK = ["planners", "randomised", "live"]
+SLOW = ["logs", "optima", "scale", "live_annealing"]
 
 names = sys.argv[1:] or QUICK
 if unknown := set(names) - {*QUICK, *SLOW}:

@@ -32,7 +32,7 @@ def converging(bed, name, network, demand, algorithm):
         "Hit probability": f"{min(hits):.4f} to {max(hits):.4f}",
         "Moves": moves // RUNS,
         "Messages a move": round(messages / moves),
-        "In one process, seconds": f"{cellcache.plan(network, demand, algorithm).seconds:.3f}",
+        "In one process, seconds": f"{cellcache.plan(network, demand, algorithm, certify=False).seconds:.3f}",
     }
 
 

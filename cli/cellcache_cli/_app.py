@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cellcache import InputError
-from cellcache_cli import _ctl, _demo, _inspect, _planning, _serving
+from cellcache_cli import _ctl, _demo, _inspect, _planning, _probabilities, _serving
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -15,7 +15,16 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-for command in (_demo.demo, _planning.plan, _planning.evaluate, _inspect.inspect, _serving.coordinator, _serving.agent):
+for command in (
+    _demo.demo,
+    _planning.plan,
+    _planning.compare,
+    _planning.evaluate,
+    _probabilities.probabilities,
+    _inspect.inspect,
+    _serving.coordinator,
+    _serving.agent,
+):
     app.command()(expanded(command))
 app.add_typer(_ctl.app, name="ctl")
 

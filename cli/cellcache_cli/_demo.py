@@ -30,7 +30,7 @@ def demo(
         str | None,
         typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
     ] = None,
-    algorithm: Annotated[str, typer.Option(help="popular, independent, robr or rrbr.")] = "robr",
+    algorithm: Annotated[str, typer.Option(help="Any planner but greedy and exact.")] = "robr",
     processes: Annotated[int, typer.Option(min=1, max=256, help="Agent processes that share the stations.")] = 4,
     port: Annotated[
         int | None, typer.Option(min=0, max=65535, help="0 picks a free one.", show_default="8000 if free")
@@ -42,6 +42,8 @@ def demo(
         typer.Option(help="Mean wait before a station's turn.", show_default="1; 0.1 with --until-converged"),
     ] = None,
     until_converged: Annotated[bool, typer.Option("--until-converged", help="Then print the result and stop.")] = False,
+    steps: Annotated[int, typer.Option(help="ssa, dsa and gibbs: turns of each station.")] = 30,
+    time_limit: Annotated[float | None, typer.Option(help="anneal: seconds of planning.", min=0.01, max=3600)] = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -52,7 +54,7 @@ def demo(
     if as_json and not until_converged:
         raise cellcache.InputError("--json prints the final result, so it needs --until-converged")
     pace = {} if until_converged and turn_s is None else {"turn_s": _WATCHABLE_TURN_S if turn_s is None else turn_s}
-    policy = checked_policy(algorithm=algorithm, seed=seed, **pace)
+    policy = checked_policy(algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **pace)
     demand = inputs.read_demand()
     network = _generated(inputs, seed) if stations is None else inputs.read_network(stations)
     groups = share_out(network, processes)
@@ -68,7 +70,15 @@ def demo(
         start = testbed.wait_for(all_converged)
 
         began = time.perf_counter()
-        testbed.client.set_policy(policy)
+        if algorithm == "anneal":
+            note("Planning ...")
+            job = testbed.client.wait_for_plan(
+                testbed.client.start_plan(seed=seed, time_limit=time_limit, apply=True).id
+            )
+            if job.state != "applied":
+                raise Failure(f"the plan {job.state}: {job.error}")
+        else:
+            testbed.client.set_policy(policy)
         testbed.publish()
         note(f"Dashboard: {testbed.url}/")
         note(
@@ -114,7 +124,7 @@ def _interruptible(failing: bool) -> Iterator[ExitStack]:
             if failing:
                 raise Failure("stopped before the network converged") from None
         except ApiError as error:
-            raise Failure(str(error)) from None
+            raise (cellcache.InputError if error.status == 422 else Failure)(str(error)) from None
         finally:
             for stop in _STOP_SIGNALS:
                 signal.signal(stop, signal.SIG_IGN)
@@ -154,11 +164,10 @@ def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: f
 
     result = testbed.client.placement()
     if as_json:
-        facts = {
-            "algorithm": end.algorithm,
-            "start_hit_probability": start.hit_probability,
-            "moves": end.moves,
-        }
+        facts = end.model_dump(
+            include={"algorithm", "moves", "upper_bound", "gap", "expected_hit_probability"}, exclude_none=True
+        )
+        facts["start_hit_probability"] = start.hit_probability
         return print_json(placement_document(result.placement, result.hit_probability, seconds=seconds, **facts))
     return print_facts(
         {

@@ -5,6 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,7 @@ from cellcache_cli._output import note, warn
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object; all else goes to standard error.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**53 - 1, help="Fixes every random choice.")]
+Plot = Annotated[Path | None, typer.Option(help="Draw it: .png, .svg or .pdf.")]
 Stations = Annotated[str, typer.Argument(help="A site list, or measured regions.", show_default=False)]
 
 _DEFAULT_ZIPF, _DEFAULT_ITEMS = 0.8, 10_000

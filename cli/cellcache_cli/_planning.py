@@ -1,4 +1,4 @@
-"""`plan` and `evaluate`."""
+"""`plan`, `compare` and `evaluate`."""
 
 import time
 from collections.abc import Mapping
@@ -8,8 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import cellcache
-from cellcache_cli._options import Inputs, Json, Seed, Stations
-from cellcache_cli._output import print_facts, print_json, print_table, warn
+from cellcache_cli._options import Inputs, Json, Plot, Stations
+from cellcache_cli._output import note, print_facts, print_json, print_table, warn
+from cellcache_cli._search import Search, watched
 
 _SHOWN_STATIONS, _SHOWN_ITEMS = 12, 12
 
@@ -17,30 +18,65 @@ _SHOWN_STATIONS, _SHOWN_ITEMS = 12, 12
 def plan(
     stations: Stations,
     inputs: Inputs,
-    algorithm: Annotated[str, typer.Option(help=", ".join(cellcache.ALGORITHMS))] = "robr",
+    search: Search,
+    algorithm: Annotated[str, typer.Option(help=", ".join(cellcache.ALGORITHMS))] = "anneal",
     out: Annotated[Path | None, typer.Option(help="Write the placement: .json, .csv or .geojson.")] = None,
-    seed: Seed = 0,
+    plot: Plot = None,
     as_json: Json = False,
 ) -> None:
-    """Decide what every station should hold."""
-    from cellcache._files.writers import check_writable, placement_document, write_json
+    """Decide what every station should hold, and prove how close to the best that is."""
+    from cellcache._files.writers import check_plot_path, check_writable, placement_document, write_json
 
     check_writable(out)
+    check_plot_path(plot)
     demand, network = inputs.read_demand(), inputs.read_network(stations)
     if out and out.suffix.lower() == ".geojson" and not (network.sites and network.sites.degrees):
         raise cellcache.InputError("GeoJSON needs positions on the globe; give --crs, or write .json or .csv")
-    result = cellcache.plan(network, demand, algorithm, seed=seed)
-    document = placement_document(
-        result.placement, result.hit_probability, algorithm=algorithm, seconds=result.seconds, **_caveats(network)
-    )
+    options = search.options(network)
+    with watched() as watch:
+        result = cellcache.plan(network, demand, algorithm, **options, **watch)
+    document = placement_document(result.placement, **_facts(result), **_caveats(network))
     if out and out.suffix.lower() in (".csv", ".geojson"):
         cellcache.write_placement(out, result.placement, network)
     elif out:
         write_json(out, document)
+    if plot:
+        cellcache.plot_placement(plot, network, demand, result.placement)
     if as_json:
         return print_json(document)
     _summarise(network, demand, document)
     return _show_placement(result.placement)
+
+
+def compare(
+    stations: Stations,
+    inputs: Inputs,
+    search: Search,
+    algorithm: Annotated[list[str] | None, typer.Option(help="Give it once for each.", show_default="all")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Run the planners side by side."""
+    from cellcache._files.writers import check_plot_path
+
+    check_plot_path(plot)
+    demand, network = inputs.read_demand(), inputs.read_network(stations)
+    options = search.options(network)
+    with watched() as watch:
+        plans = cellcache.compare(network, demand, algorithm, **options, **watch)
+    if not algorithm and (unsuited := cellcache.ALGORITHMS.keys() - {result.algorithm for result in plans}):
+        note(f"Left out, as unsuited to this problem: {', '.join(sorted(unsuited))}")
+    if plot:
+        cellcache.plot_convergence(plot, plans)
+    if as_json:
+        return print_json({"upper_bound": plans[0].upper_bound, "plans": list(map(_facts, plans))})
+    rows = [(each.algorithm, each.hit_probability, f"{each.gap:.2%}", f"{each.seconds:.3f}") for each in plans]
+    return print_table(["Planner", "Hit probability", "Gap", "Seconds"], [*rows, ("upper bound", plans[0].upper_bound)])
+
+
+def _facts(result: "cellcache.Plan") -> dict[str, Any]:
+    names = ("algorithm", "hit_probability", "expected_hit_probability", "upper_bound", "gap", "seconds", "moved")
+    return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
 
 
 def evaluate(
@@ -65,18 +101,22 @@ def _caveats(network: "cellcache.Network") -> dict[str, float]:
 
 
 def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", document: Mapping[str, Any]) -> None:
-    popular = cellcache.plan(network, demand, "popular").hit_probability
+    popular = cellcache.plan(network, demand, "popular", certify=False).hit_probability
     in_reach = sum(count * share for count, share in enumerate(network.coverage()))
     hit = document["hit_probability"]
-    print_facts(
-        {
-            "Network": f"{len(network):,} stations, {network.region_count:,} regions, mean coverage {in_reach:.2f}",
-            "Hit probability": hit,
-            "Miss probability": document["miss_probability"],
-            "Most popular": f"{popular:.6f}" + (f" (this is {hit / popular - 1:+.1%})" if popular else ""),
-            "Seconds": f"{document['seconds']:.2f}",
-        }
-    )
+    facts = {
+        "Network": f"{len(network):,} stations, {network.region_count:,} regions, mean coverage {in_reach:.2f}",
+        "Hit probability": hit,
+        "Miss probability": document["miss_probability"],
+        "Most popular": f"{popular:.6f}" + (f" (this is {hit / popular - 1:+.1%})" if popular else ""),
+    }
+    if "expected_hit_probability" in document:
+        facts["Expected over draws"] = document["expected_hit_probability"]
+    if "gap" in document:
+        facts["Upper bound"] = f"{document['upper_bound']:.6f} (at most {document['gap']:.2%} is left)"
+    if "moved" in document:
+        facts["To fetch"] = f"{document['moved']:,} {'bytes' if network.capacity_in_bytes else 'items'}"
+    print_facts(facts | {"Seconds": f"{document['seconds']:.2f}"})
 
 
 def _show_placement(placement: "cellcache.Placement") -> None:

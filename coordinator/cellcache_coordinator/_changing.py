@@ -10,7 +10,8 @@ from cellcache import read_demand, read_network
 from cellcache._files.documents import demand_document, network_document
 from cellcache_coordinator._directory import Directory
 from cellcache_coordinator._monitor import Monitor
-from cellcache_coordinator._store import Part, Store
+from cellcache_coordinator._scenario import Rollout
+from cellcache_coordinator._store import Store
 from cellcache_coordinator._uploads import FileQuery, NetworkQuery
 from cellcache_services._enrolment import Assignment, Registration
 from cellcache_services._policy import Policy
@@ -32,8 +33,8 @@ def _upload(json_example: object, csv_example: str) -> dict[str, Any]:
 def changing_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
     router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER)
 
-    async def replace(part: Part, document: bytes, parsed: object, warnings: Sequence[str] = ()) -> Accepted:
-        epoch = await store.replace(part, document, parsed)
+    async def replace(part: str, document: bytes, parsed: object, warnings: Sequence[str] = ()) -> Accepted:
+        epoch = await store.replace({part: document.decode()}, {part: parsed})
         await monitor.update()  # the next status must not be the old epoch's "converged"
         return Accepted(epoch=epoch, warnings=tuple(warnings))
 
@@ -52,9 +53,12 @@ def changing_routes(monitor: Monitor, store: Store, directory: Directory) -> API
         return await replace("demand", await asyncio.to_thread(demand_document, demand), demand, warnings)
 
     @router.put("/policy", tags=["change"])
-    async def put_policy(policy: Policy) -> Accepted:
-        """Replace the policy. Stations carry on from the placement they have."""
-        return await replace("policy", policy.model_dump_json().encode(), policy)
+    async def put_policy(policy: Policy, restart: bool = False) -> Accepted:
+        """Replace the policy. Stations carry on from what they have, or with `restart` from most-popular."""
+        rollout = {"rollout": Rollout().model_dump_json()} if restart else {}
+        epoch = await store.replace({"policy": policy.model_dump_json(), **rollout})
+        await monitor.update()
+        return Accepted(epoch=epoch)
 
     async def assign(agent: Registration) -> Assignment:
         scenario = monitor.tally.scenario if monitor.tally else None

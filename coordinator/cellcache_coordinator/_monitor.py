@@ -6,10 +6,13 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
+from fastapi import HTTPException
 from redis.asyncio import Redis
 
+from cellcache_coordinator._scenario import Analysis
 from cellcache_coordinator._store import Store
 from cellcache_coordinator._tally import Tally
 from cellcache_services import _redis
@@ -45,6 +48,24 @@ class Monitor:
         self._recorded: object = None
         self._updating = asyncio.Lock()
         self._changed = asyncio.Event()
+
+    def current(self) -> Tally:
+        if self.tally is None:
+            raise HTTPException(409, "there is no network yet: PUT /v1/network and /v1/demand first")
+        return self.tally
+
+    async def certify(self) -> None:
+        """Tighten the upper bound of each new network and demand, while all else goes on."""
+        done = None
+        while True:
+            analysis = self.tally.scenario.analysis if self.tally else None
+            if analysis is not None and analysis is not done:
+                await asyncio.to_thread(analysis.tighten, partial(self._has_left, analysis))
+            done = analysis
+            await asyncio.sleep(_RETRY_S)
+
+    def _has_left(self, analysis: Analysis) -> bool:
+        return self.closing or self.tally is None or self.tally.scenario.analysis is not analysis
 
     async def run(self) -> None:
         while True:

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from typing import Annotated
 
 import numpy as np
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, Query
 from fastapi.responses import StreamingResponse
 
 from cellcache._files.documents import station_records
@@ -17,7 +17,6 @@ from cellcache_services._redis import MAX_HISTORY
 from cellcache_services._views import (
     History,
     PlacementView,
-    ProbabilitiesView,
     StationPage,
     StationView,
     Status,
@@ -30,11 +29,6 @@ _QUIET_EVENT_GAP_S = 1.0
 def reading_routes(monitor: Monitor, store: Store) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["read"])
 
-    def current() -> Tally:
-        if monitor.tally is None:
-            raise HTTPException(409, "there is no network yet: PUT /v1/network and /v1/demand first")
-        return monitor.tally
-
     @router.get("/status")
     async def get_status() -> Status:
         """The miss probability now, and whether the network has converged."""
@@ -43,33 +37,15 @@ def reading_routes(monitor: Monitor, store: Store) -> APIRouter:
     @router.get("/placement")
     async def get_placement() -> PlacementView:
         """What every live station wants."""
-        tally = current()
+        tally = monitor.current()
         return PlacementView(placement=tally.placement(), **dict(tally.status(0)))
-
-    @router.get("/probabilities")
-    async def get_probabilities(capacity: int | None = None) -> ProbabilitiesView:
-        """The optimal probabilities of independent placement; by default, for the commonest capacity."""
-        scenario = current().scenario
-        independent = scenario.analysis.independent
-        if capacity is None:
-            values, counts = np.unique(scenario.network.capacity, return_counts=True)
-            capacity = int(values[counts.argmax()])
-        if capacity not in independent.by_capacity:
-            raise HTTPException(404, f"no station has capacity {capacity}")
-        chances = independent.by_capacity[capacity].tolist()
-        return ProbabilitiesView(
-            hit_probability=independent.hit_probability,
-            capacity=capacity,
-            probabilities=dict(zip(scenario.demand.names(range(len(chances))), chances, strict=True)),
-            coverage=scenario.network.coverage().tolist(),
-        )
 
     @router.get("/stations", response_model_exclude_none=True)
     async def list_stations(
         offset: Annotated[int, Query(ge=0)] = 0, limit: Annotated[int, Query(ge=1, le=5000)] = 5000
     ) -> StationPage:
         """Each station's position and state, in the network's order."""
-        tally = current()
+        tally = monitor.current()
         total = len(tally.scenario.network)
         return _page(tally, list(range(min(offset, total), min(offset + limit, total))))
 

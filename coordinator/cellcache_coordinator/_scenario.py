@@ -2,31 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
+from pydantic import Field
 
-from cellcache import Demand, Network
+from cellcache import Demand, InputError, Network
+from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
-from cellcache._randomised.independent import independent_policy
+from cellcache._randomised.draws import DRAWN, Draws
 from cellcache._score import score
-from cellcache_services._enrolment import Neighbour, StationConfig
+from cellcache_services._enrolment import Neighbour, Start, StationConfig
+from cellcache_services._messages import Frozen
 from cellcache_services._policy import Policy
-from cellcache_services._views import Levels
+from cellcache_services._views import Levels, Rules
+
+
+class Rollout(Frozen):
+    """A placement that every station takes up once. Without one, they start again from most-popular."""
+
+    plan: str | None = None
+    placement: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
 
 class Analysis:
-    """What depends on network and demand alone, and so outlives a change of policy. Slow to build."""
+    """What does not depend on the policy, and so outlives a change of it. Slow to build."""
 
-    def __init__(self, network: Network, demand: Demand) -> None:
-        self.problem = Problem(network, demand)
-        self.head = self.problem.head
-        self.independent = independent_policy(network, demand)
-        self.levels = Levels(
-            popular=1 - score(network, demand, self.problem.most_popular()),
-            independent=1 - self.independent.hit_probability,
+    def __init__(self, network: Network, demand: Demand, rules: Rules) -> None:
+        self.rules = rules
+        self.problem = problem = Problem(network, demand, rules.pinned, rules.banned)
+        self.independent = Draws(problem, "independent")
+        self.joint = lru_cache(1)(partial(Draws, problem))
+        self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
+        self._bound = next(upper_bounds(problem, lambda: True, timed=False))
+
+    @property
+    def upper_bound(self) -> float:
+        return min(1.0, self._bound + self.problem.pinned_value)
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(
+            popular=1 - self.popular, independent=1 - self.independent.hit_probability, bound=1 - self.upper_bound
         )
+
+    def tighten(self, enough: Callable[[], bool]) -> None:
+        """Takes seconds. Until then the bound is valid but loose."""
+        self._bound = min(self._bound, *upper_bounds(self.problem, enough, timed=False))
 
 
 @dataclass(frozen=True)
@@ -35,6 +59,21 @@ class Scenario:
     revision: str
     policy: Policy
     analysis: Analysis
+    network_revision: str = ""
+    rollout: Rollout | None = None
+    rollout_epoch: int = 0
+
+    def __post_init__(self) -> None:
+        if self.policy.algorithm == "dsa" and self.analysis.problem.sized:
+            raise InputError("dsa is defined for slots only, and capacities are in bytes; choose another algorithm")
+        _ = self.draws  # slow, and it may refuse the policy
+
+    @cached_property
+    def draws(self) -> Draws | None:
+        algorithm = self.policy.algorithm
+        if algorithm == "independent":
+            return self.analysis.independent
+        return self.analysis.joint(algorithm, self.policy.group_size) if algorithm in DRAWN else None
 
     @property
     def network(self) -> Network:
@@ -44,35 +83,42 @@ class Scenario:
     def demand(self) -> Demand:
         return self.analysis.problem.demand
 
+    @property
+    def rules(self) -> Rules:
+        return self.analysis.rules
+
     @cached_property
     def _items(self) -> list[str]:
-        longest = max(self.analysis.head.max(), *map(len, self.analysis.independent.by_capacity.values()))
-        return self.demand.names(range(longest))
+        return self.demand.names(self.analysis.problem.ranks.tolist())
 
     def config_for(self, station: str) -> StationConfig:
-        network = self.network
+        network, problem = self.network, self.analysis.problem
         index = network._index[station]
-        capacity, own = int(network.capacity[index]), network._regions_of.row(index)
-        others, regions = network._neighbours.row(index), network._regions.take(own)
-        shared = regions.values != index
-        covers = np.zeros((len(others), len(own)), np.bool_)
-        covers[np.searchsorted(others, regions.values[shared]), regions.row_of_values()[shared]] = True
-
-        draws = self.policy.algorithm == "independent"
-        probabilities = self.analysis.independent.by_capacity[capacity].tolist() if draws else []
-        head = max(int(self.analysis.head[index]), len(probabilities))
+        shares, covers = network._surroundings(index)
+        start = Start(epoch=self.rollout_epoch, items=self.rollout.placement.get(station)) if self.rollout else None
+        head = int(problem.head[index])
+        lottery = self.draws.lottery_for(index) if self.draws else None
         return StationConfig(
             station=station,
             epoch=self.epoch,
             revision=self.revision,
             policy=self.policy,
-            capacity=capacity,
-            shares=network._shares[own].tolist(),
+            capacity=int(problem.capacity[index]),
+            full_capacity=int(network.capacity[index]),
+            shares=shares.tolist(),
             neighbours=tuple(
                 Neighbour(id=network.ids[other], earlier=other < index, covers=bits.tobytes().hex())
-                for other, bits in zip(others.tolist(), np.packbits(covers, axis=1), strict=True)
+                for other, bits in zip(
+                    network._neighbours.row(index).tolist(), np.packbits(covers, axis=1), strict=True
+                )
             ),
             items=tuple(self._items[:head]),
-            popularity=self.demand.popularity[:head].tolist(),
-            probabilities=tuple(probabilities),
+            popularity=problem.popularity[:head].tolist(),
+            sizes=problem.size[:head].tolist() if problem.sized else None,
+            pinned=self.rules.pinned if network.capacity[index] else (),
+            station_count=len(network),
+            item_count=len(self.demand),
+            typical_worth=problem.typical_worth,
+            start=start,
+            lottery=lottery,
         )

@@ -13,9 +13,12 @@ from prometheus_client import CollectorRegistry, Gauge
 from cellcache_coordinator._changing import changing_routes
 from cellcache_coordinator._directory import Directory
 from cellcache_coordinator._monitor import Monitor
+from cellcache_coordinator._planning import planning_routes
+from cellcache_coordinator._plans import Plans
 from cellcache_coordinator._reading import reading_routes
 from cellcache_coordinator._settings import CoordinatorSettings
 from cellcache_coordinator._store import Store
+from cellcache_coordinator._what_if import what_if_routes
 from cellcache_services._guard import Rule
 from cellcache_services._redis import connect
 from cellcache_services._server import create_app, listen, serve
@@ -29,12 +32,13 @@ def run(settings: CoordinatorSettings) -> None:
     redis = connect(settings.redis_url.get_secret_value())
     store = Store(redis)
     monitor = Monitor(redis, store)
-    anyone = Rule(None)
+    anyone = Rule(None, max_body_bytes=8 * 2**20)
     agents = Rule(settings.secret.get_secret_value(), "cluster secret", 16 * 2**20)
     operator = Rule(settings.token.get_secret_value(), "operator's token", MAX_UPLOAD_BYTES)
 
     def rule_for(method: str, path: str) -> Rule:
-        return anyone if method in ("GET", "HEAD") else agents if path == "/v1/agents" else operator
+        reads = method in ("GET", "HEAD") or path == "/v1/probabilities"
+        return anyone if reads else agents if path == "/v1/agents" else operator
 
     def not_ready() -> str | None:
         return (monitor.outage.reason or "starting") if monitor.status.state == "stale" else None
@@ -42,10 +46,12 @@ def run(settings: CoordinatorSettings) -> None:
     app = create_app("cellcache coordinator", rule_for, not_ready, _metrics(monitor))
     app.include_router(reading_routes(monitor, store))
     app.include_router(changing_routes(monitor, store, Directory(redis)))
+    app.include_router(planning_routes(monitor, Plans(redis, store, monitor)))
+    app.include_router(what_if_routes(monitor))
     _add_dashboard(app)
     listener = listen(settings)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
-    serve(app, listener, [monitor.run], monitor.close)
+    serve(app, listener, [monitor.run, monitor.certify], monitor.close)
 
 
 def _metrics(monitor: Monitor) -> CollectorRegistry:

@@ -85,7 +85,7 @@ class Tally:
     def status(self, now: float) -> Status:
         _, moving, settled = np.bincount(self.station_states(), minlength=3).tolist()
         state: State = "converging" if moving else "converged" if settled else "waiting"
-        hit = self._reach.hit_probability()
+        hit, bound = self._reach.hit_probability(), self.scenario.analysis.upper_bound
         return Status(
             state=state,
             time=now,
@@ -93,6 +93,9 @@ class Tally:
             algorithm=self.scenario.policy.algorithm,
             hit_probability=hit,
             miss_probability=1 - hit,
+            expected_hit_probability=self.scenario.draws.hit_probability if self.scenario.draws else None,
+            upper_bound=bound,
+            gap=max(0.0, 1 - hit / bound),
             stations=len(self._live),
             stations_live=moving + settled,
             stations_settled=settled,

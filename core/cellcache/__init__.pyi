@@ -1,3 +1,4 @@
+from ._cooling import Cooling as Cooling
 from ._demand import Demand as Demand
 from ._errors import InputError as InputError
 from ._errors import InputWarning as InputWarning
@@ -10,8 +11,18 @@ from ._files.placements import write_placement as write_placement
 from ._network import Network as Network
 from ._placement import Placement as Placement
 from ._plan import Plan as Plan
+from ._plan import compare as compare
 from ._plan import plan as plan
 from ._planners import ALGORITHMS as ALGORITHMS
+from ._plots import plot_convergence as plot_convergence
+from ._plots import plot_placement as plot_placement
+from ._plots import plot_probabilities as plot_probabilities
+from ._randomised.models import COVERAGE_MODELS as COVERAGE_MODELS
+from ._randomised.models import coverage as coverage
+from ._randomised.probabilities import Probabilities as Probabilities
+from ._randomised.probabilities import probabilities as probabilities
+from ._randomised.variants import Mobility as Mobility
+from ._randomised.variants import Provider as Provider
 from ._score import hit_probability as hit_probability
 from ._score import miss_probability as miss_probability
 from ._sites import Sites as Sites

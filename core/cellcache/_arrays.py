@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,12 @@ class Ragged(NamedTuple):
 
     def row_of_values(self) -> Indices:
         return np.repeat(np.arange(self.row_count, dtype=np.int32), self.lengths())
+
+    def as_matrix(self, columns: int | None = None) -> Any:
+        from scipy.sparse import csr_array
+
+        shape = (self.row_count, self.row_count if columns is None else columns)
+        return csr_array((np.ones(len(self.values), np.int8), self.values, self.start), shape)
 
     def take(self, rows: Ints | Indices) -> Ragged:
         lengths = self.start[rows + 1] - self.start[rows]

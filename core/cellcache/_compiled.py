@@ -8,13 +8,21 @@ from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+import numba.extending
+import numpy as np
 from numba.cpython.unsafe import numbers
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_CODE = (types.FunctionType, numba.core.dispatcher.Dispatcher)
 
 #: The position of the lowest set bit; for compiled code only.
 lowest_bit = cast("Callable[[Any], int]", numbers.trailing_zeros)
+
+
+# Numba compiles a callee anew for each literal and each width of integer that it is given. These prevent that.
+whole = cast("Callable[[Any], int]", np.int64)
+flag = cast("Callable[[Any], bool]", np.bool_)
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
@@ -23,8 +31,29 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def hot(function: Callable[P, R]) -> Callable[P, R]:
+    """For small functions that only compiled code calls. They allocate nothing, and are built into the caller."""
+    return _jit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+
+
+def called(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `hot`, for a longer or rarer function, which stays a call: building it in would slow compilation."""
+    return _jit(function, _nrt=False, no_cpython_wrapper=True)
+
+
+def called_allocating(function: Callable[P, R]) -> Callable[P, R]:
+    """Like `called`, for a function that makes arrays."""
+    return _jit(function, no_cpython_wrapper=True)
+
+
+def lean(function: Callable[P, R]) -> Callable[P, R]:
     """Like `compiled`, for code that allocates nothing: it is spared the reference counting of arrays."""
-    return _jit(function, _nrt=False, forceinline=True)
+    return _jit(function, _nrt=False)
+
+
+def callable_when_compiled(*functions: Callable[..., Any]) -> None:
+    """Let compiled code call these plain functions."""
+    for function in functions:
+        numba.extending.register_jitable(error_model="numpy")(function)
 
 
 def view(function: Callable[P, R]) -> Callable[P, R]:
@@ -38,13 +67,15 @@ def _jit(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     original = cast("types.FunctionType", function)
     copy = types.FunctionType(original.__code__, original.__globals__, argdefs=original.__defaults__)
     callees = {
-        getattr(value, "source_stamp", 0)
+        getattr(value, "source_stamp", 0) or _checksum(value.__code__.co_filename)
         for value in original.__globals__.values()
-        if isinstance(value, numba.core.dispatcher.Dispatcher) and value.__module__ != original.__module__
+        if isinstance(value, _CODE)
+        and value.__module__ != original.__module__
+        and value.__module__.startswith("cellcache")
     }
     stamp = zlib.crc32(repr(sorted(callees)).encode(), _checksum(original.__code__.co_filename))
     copy.__qualname__ = f"{original.__qualname__}_{stamp:x}"
-    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", **options)(copy)
+    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(copy)
     dispatcher.source_stamp = stamp
     return cast("Callable[P, R]", dispatcher)
 

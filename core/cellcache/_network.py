@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -10,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._arrays import Flags, Floats, Ints, Ragged
 from cellcache._errors import InputError, quoted
 from cellcache._sites import Sites, check_sites
 
@@ -141,11 +142,30 @@ class Network:
         """Entry `m` is the share of covered users who reach exactly `m` stations."""
         return np.bincount(self._regions.lengths(), weights=self._shares).astype(np.float64)
 
+    def with_capacity(self, capacity: ArrayLike, in_bytes: bool = False) -> Network:
+        """The same stations and regions, with other capacities."""
+        changed = copy.copy(self)
+        changed.capacity, changed.capacity_in_bytes = _checked_capacity(capacity, self.ids), in_bytes
+        return changed
+
+    def commonest_capacity(self) -> str:
+        """As `--capacity` would be written."""
+        values, counts = np.unique(self.capacity, return_counts=True)
+        return f"{values[counts.argmax()]}{'B' * self.capacity_in_bytes}"
+
     def neighbours(self, station: str) -> list[str]:
         """The stations that share users with this one."""
         if station not in self._index:
             raise InputError(f"there is no station {station!r} in the network")
         return [self.ids[other] for other in self._neighbours.row(self._index[station]).tolist()]
+
+    def _surroundings(self, station: int) -> tuple[Floats, Flags]:
+        """The shares of a station's regions, and which of them each of its neighbours covers too."""
+        own, others = self._regions_of.row(station), self._neighbours.row(station)
+        regions = self._regions.take(own)
+        shared, covers = regions.values != station, np.zeros((len(others), len(own)), np.bool_)
+        covers[np.searchsorted(others, regions.values[shared]), regions.row_of_values()[shared]] = True
+        return self._shares[own], covers
 
     @cached_property
     def _index(self) -> dict[str, int]:
@@ -156,6 +176,13 @@ class Network:
         from cellcache._coverage.incidence import transpose
 
         return transpose(self._regions, len(self))
+
+    @cached_property
+    def _nearby_order(self) -> Ints:
+        """The stations, with neighbours close together and each connected part in one stretch."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        return np.array(reverse_cuthill_mckee(self._neighbours.as_matrix(), symmetric_mode=True), np.int64)
 
     @cached_property
     def _neighbours(self) -> Ragged:

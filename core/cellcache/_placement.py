@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
-from cellcache._arrays import Ragged
+from cellcache._arrays import Ints, Ragged
 from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
 from cellcache._network import Network
@@ -39,18 +39,36 @@ def named(network: Network, demand: Demand, ranks: Ragged) -> Placement:
     return Placement({name: demand.names(sorted(ranks.row(i).tolist())) for i, name in enumerate(network.ids)})
 
 
-def ranked(network: Network, demand: Demand, placement: PlacementLike) -> Ragged:
-    """Each station's items as ranks. An item outside the catalog takes room but is never asked for."""
+def sizes_on(network: Network, demand: Demand) -> Ints | None:
+    """The items' sizes if the network counts bytes; None if it counts slots."""
+    return check_fit(demand, network.capacity.max()) if network.capacity_in_bytes else None
+
+
+def check_fit(demand: Demand, largest_cache: int) -> Ints:
+    """The items' sizes, if there are any and at least one item fits."""
+    if demand.sizes is None:
+        raise InputError("capacities are in bytes, but the demand has no sizes; add a size column, or count slots")
+    if 0 < largest_cache < demand.sizes.min():
+        raise InputError(
+            f"every item is larger than the cache: the smallest item has {demand.sizes.min():,} bytes, "
+            f"and the largest cache {largest_cache:,}"
+        )
+    return demand.sizes
+
+
+def ranked(network: Network, demand: Demand, placement: PlacementLike, check_capacity: bool = True) -> Ragged:
+    """Each station's items as ranks. An item outside the catalog is never asked for, but takes a slot."""
     placement = Placement(placement)
     if unknown := [station for station in placement if station not in network._index]:
         raise InputError(
             f"the placement names stations that the network lacks: {quoted(unknown)}. "
             f"The network has {quoted(network.ids, 4)}"
         )
-    rows = []
+    rows, sizes = [], sizes_on(network, demand)
     for station, capacity in zip(network.ids, network.capacity.tolist(), strict=True):
         items = placement.get(station, ())
-        if len(items) > capacity:
-            raise InputError(f"station {station!r} is given {len(items)} items, but its capacity is {capacity}")
         rows.append([rank for rank in map(demand.rank, items) if rank is not None])
+        load, unit = (len(items), "items") if sizes is None else (sizes[rows[-1]].sum(), "bytes")
+        if check_capacity and load > capacity:
+            raise InputError(f"station {station!r} is given {load:,} {unit}, but its capacity is {capacity:,}")
     return Ragged.from_rows(rows)

@@ -1,16 +1,30 @@
-"""Running a planner."""
+"""Running a planner, with its certificate."""
 
-import time
-from dataclasses import dataclass
+from __future__ import annotations
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import cache
 from importlib import import_module
+from typing import Any
 
+from cellcache._arrays import Ragged
+from cellcache._cooling import Cooling
 from cellcache._demand import Demand
 from cellcache._errors import InputError
 from cellcache._network import Network
-from cellcache._placement import Placement, named
-from cellcache._planners import ALGORITHMS
-from cellcache._planners.problem import Problem, Run
+from cellcache._placement import Placement, PlacementLike, named
+from cellcache._planners import ALGORITHMS, BLIND, budget
+from cellcache._planners.certificate import upper_bounds
+from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.run import Run
 from cellcache._score import score
+
+_WORKERS_WITH_STEPS = 2  # not the number of cores, so that another machine gives the same result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,24 +34,150 @@ class Plan:
     algorithm: str
     placement: Placement
     hit_probability: float
+    #: Proven: no placement under the same capacities, pins and bans has a higher hit probability.
+    upper_bound: float
     seconds: float
+    #: Of a randomised policy: the mean over all draws, of which this placement is one.
+    expected_hit_probability: float | None = None
+    #: With `previous`: the bytes, or with slots the items, to be fetched; and the price that was put on each.
+    moved: int | None = None
+    move_price: float = 0.0
+    #: Pairs of seconds and hit probability.
+    history: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
     def miss_probability(self) -> float:
         return 1 - self.hit_probability
 
+    @property
+    def gap(self) -> float:
+        """The most that can be left, as a share of the bound."""
+        return 1 - self.hit_probability / self.upper_bound if self.upper_bound > 1e-9 else 0.0
 
-def plan(network: Network, demand: Demand, algorithm: str = "robr", *, seed: int = 0) -> Plan:
-    """Decide what every station holds. `ALGORITHMS` lists the planners."""
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
-    planner = import_module(f"cellcache._planners.{algorithm.replace('-', '_')}")
-    began = time.perf_counter()
-    ranks = planner.solve(Problem(network, demand), Run(seed))
-    seconds = time.perf_counter() - began
+
+def plan(
+    network: Network,
+    demand: Demand,
+    algorithm: str = "anneal",
+    *,
+    seed: int = 0,
+    time_limit: float | None = None,
+    steps: int | None = None,
+    workers: int | None = None,
+    pinned: Iterable[str] = (),
+    banned: Iterable[str] = (),
+    previous: PlacementLike | None = None,
+    move_price: float | None = None,
+    move_budget: float | None = None,
+    cooling: Cooling | None = None,
+    group_size: int | None = None,
+    certify: bool = True,
+    progress: Callable[[float, float], None] | None = None,
+    stop: threading.Event | None = None,
+) -> Plan:
+    """Decide what every station holds. `ALGORITHMS` lists the planners, and `docs/algorithms.md` the options.
+
+    `progress` is told the seconds and the hit probability so far. Setting `stop` ends the search early, with
+    the best placement found. Without `certify`, the upper bound is a quick and loose one.
+    """
+    _check(algorithm, previous is not None, time_limit, steps, workers, move_price, move_budget)
+    _warm_up(algorithm, network.capacity_in_bytes, certify)
+    if algorithm == "anneal" and time_limit is None and steps is None:
+        time_limit = min(max(1.0, len(network) / 12), 60.0)
+    workers = workers or (_cores() if steps is None else _WORKERS_WITH_STEPS)
+    run = Run(seed, time_limit, steps, workers, cooling or Cooling(), stop or threading.Event(), group_size)
+    problem = Problem(network, demand, pinned, banned, previous)
+    history: list[tuple[float, float]] = []
+
+    def report(value: float) -> None:
+        history.append((run.seconds, float(value) + problem.pinned_value))
+        if progress:
+            progress(*history[-1])
+
+    run.report = report
+    with ThreadPoolExecutor(1) as pool:
+        bounds = upper_bounds(problem, lambda: run.over, timed=time_limit is not None)
+        run.bound = next(bounds)
+        proof = pool.submit(run.tighten, bounds if certify else ())
+        try:
+            ranks = _solve(algorithm, problem, run, move_price, move_budget)
+            proof.result()
+        finally:
+            run.abandon()
+    hit, placement, seconds = score(network, demand, ranks), named(network, demand, ranks), run.seconds
     return Plan(
         algorithm=algorithm,
-        placement=named(network, demand, ranks),
-        hit_probability=score(network, demand, ranks),
+        placement=placement,
+        hit_probability=hit,
+        upper_bound=_at_least(hit, min(1.0, run.bound + problem.pinned_value)),
         seconds=seconds,
+        expected_hit_probability=run.expected,
+        moved=None if previous is None else problem.moved(placement, previous),
+        move_price=run.move_price,
+        history=(*history, (seconds, hit)),
     )
+
+
+def compare(network: Network, demand: Demand, algorithms: Iterable[str] | None = None, **options: Any) -> list[Plan]:
+    """Several planners on one problem, all held to the best bound. By default, all that suit the problem."""
+    plans = []
+    for algorithm in ALGORITHMS if algorithms is None else algorithms:
+        try:
+            plans.append(plan(network, demand, algorithm, certify=False, **options))
+        except Unsuited:
+            if algorithms is not None:
+                raise
+    constraints = {name: options[name] for name in ("pinned", "banned", "time_limit", "stop") if name in options}
+    bound = min(result.upper_bound for result in [*plans, plan(network, demand, "popular", **constraints)])
+    return [replace(result, upper_bound=_at_least(result.hit_probability, bound)) for result in plans]
+
+
+def _at_least(hit: float, bound: float) -> float:
+    """At the optimum, rounding can put a solver's bound a hair under. Anything more is a bug, and must show."""
+    return hit if hit - 1e-9 < bound < hit else bound
+
+
+def _solve(algorithm: str, problem: Problem, run: Run, move_price: float | None, move_budget: float | None) -> Ragged:
+    solve: Callable[[Problem, Run], Ragged] = import_module(f"cellcache._planners.{algorithm.replace('-', '_')}").solve
+    if problem.previous is None or algorithm in BLIND:
+        return solve(problem, run)
+    if move_budget is None:
+        run.move_price = budget.usual_price(problem) if move_price is None else move_price
+        return solve(problem, run)
+    run.move_price = budget.price_for(problem, move_budget, move_price or 0.0)
+    return budget.within_budget(problem, solve(problem, run), run.move_price, move_budget, move_price or 0.0)
+
+
+def _check(
+    algorithm: str,
+    has_previous: bool,
+    time_limit: float | None,
+    steps: int | None,
+    workers: int | None,
+    move_price: float | None,
+    move_budget: float | None,
+) -> None:
+    if algorithm not in ALGORITHMS:
+        raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
+    for name, value in (("the time limit", time_limit), ("steps", steps), ("workers", workers)):
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{name} must be more than 0, not {value}")
+    for name, value in (("price", move_price), ("budget", move_budget)):
+        if value is not None and not (has_previous and 0 <= value < math.inf):
+            raise InputError(f"a {name} on moves is 0 or more, and needs the earlier placement (--from)")
+        if value is not None and algorithm in BLIND:
+            raise Unsuited(f"{algorithm} takes no notice of an earlier placement, so it cannot keep to a {name}")
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def _warm_up(algorithm: str, sized: bool, certify: bool) -> None:
+    """Compile, or load what was compiled, before the clock starts."""
+    network = Network.from_regions([("ab", 1), ("a", 1)], capacity=1 + 2 * sized, capacity_in_bytes=sized)
+    problem = Problem(network, Demand.from_weights({"1": 3, "2": 2, "3": 1}, {"1": 2, "2": 1, "3": 1}))
+    score(network, problem.demand, _solve(algorithm, problem, Run(steps=60), None, None))
+    if certify:
+        Run().tighten(upper_bounds(problem, lambda: False, timed=False))

@@ -1,15 +1,127 @@
-"""A station's best response: the decision rule that agents run as it is and planners run compiled."""
+"""A station's decision rules. Agents run them as they are, and planners run them compiled.
+
+Each takes the worth of the station's candidate items, which of them it holds, their sizes and its capacity,
+and gives the items to hold, in order. Slow-to-compile array tricks are avoided on purpose.
+"""
 
 import numpy as np
 
 from cellcache._arrays import Flags, Floats, Ints
 
-#: A newcomer must beat a held item by this factor, so that rounding is never taken for a gain.
+#: A newcomer must beat what is held by this factor, so that rounding is never taken for a gain.
 STRICT_GAIN = 1 + 1e-12
+_MAX_BACKTRACKS = 500
 
 
-def best_items(worth: Floats, held: Flags, capacity: int) -> Ints:
-    """The `capacity` items of most worth, in order. A tie keeps what is held, then prefers the earlier item."""
-    claim = worth.copy()
-    claim[held] = claim[held] * STRICT_GAIN + 1e-300
-    return np.sort(np.argsort(-claim, kind="mergesort")[:capacity])
+def best_items(worth: Floats, held: Flags, size: Ints | None, capacity: int) -> Ints:
+    """The best response; `size` is None for slots. A tie keeps what is held, then prefers the earlier item."""
+    if size is not None:
+        return _best_knapsack(worth, held, size, capacity)
+    claim, chosen = worth.copy(), np.zeros(len(worth), np.bool_)
+    for item in np.flatnonzero(held):
+        claim[item] += abs(claim[item]) * (STRICT_GAIN - 1) + 1e-300
+    for item in _falling(claim)[:capacity]:
+        chosen[item] = claim[item] >= 0
+    return np.flatnonzero(chosen)
+
+
+def _falling(values: Floats) -> Ints:
+    return np.argsort(-values, kind="mergesort")
+
+
+def _best_knapsack(worth: Floats, held: Flags, size: Ints, capacity: int) -> Ints:
+    """Branch and bound from the greedy filling. It is exact unless it runs out of backtracks."""
+    order = _falling(worth / size)
+    count = int(np.sum(worth > 0))
+    worth_before, size_before = np.zeros(count + 1), np.zeros(count + 1)
+    for at in range(count):
+        worth_before[at + 1], size_before[at + 1] = (
+            worth_before[at] + worth[order[at]],
+            size_before[at] + size[order[at]],
+        )
+    chosen, path = held.copy(), np.empty(count, np.int64)
+    best = _total(worth, held)
+    best += abs(best) * (STRICT_GAIN - 1)
+    at, depth, room, value, backtracks = 0, 0, capacity, 0.0, 0
+    while backtracks <= _MAX_BACKTRACKS:
+        while at < count and size[order[at]] > room:
+            at += 1
+        end = int(np.searchsorted(size_before, size_before[at] + room + 0.5)) - 1
+        bound = value + worth_before[end] - worth_before[at]
+        if end < count:
+            bound += (room - size_before[end] + size_before[at]) * worth[order[end]] / size[order[end]]
+        if at < count and bound > best:
+            path[depth] = at
+            at, depth, room, value = at + 1, depth + 1, room - size[order[at]], value + worth[order[at]]
+            continue
+        if value > best:
+            best, chosen = value * STRICT_GAIN, np.zeros(len(held), np.bool_)
+            for taken in path[:depth]:
+                chosen[order[taken]] = True
+        if depth == 0:
+            break
+        depth, backtracks = depth - 1, backtracks + 1
+        at, room, value = path[depth] + 1, room + size[order[path[depth]]], value - worth[order[path[depth]]]
+    return np.flatnonzero(chosen)
+
+
+def _total(worth: Floats, held: Flags) -> float:
+    total = 0.0
+    for item in np.flatnonzero(held):
+        total += worth[item]
+    return total
+
+
+def first_fit(order: Ints, size: Ints, capacity: int) -> Flags:
+    """Take the items in this order, passing over those that do not fit."""
+    chosen = np.zeros(len(size), np.bool_)
+    for item in order:
+        if capacity == 0:
+            break
+        if size[item] <= capacity:
+            chosen[item] = True
+            capacity -= size[item]
+    return chosen
+
+
+def gibbs_items(
+    worth: Floats, held: Flags, size: Ints, capacity: int, beta: float, random: np.random.Generator
+) -> Ints:
+    """Redraw as many slots as there are, each among the items that fit, in proportion to exp(beta * worth)."""
+    chosen, slots = held.copy(), np.flatnonzero(held)
+    room = capacity - int(np.sum(size * held))
+    for _ in range(len(slots)):
+        slot = int(random.random() * len(slots))
+        chosen[slots[slot]] = False
+        room += size[slots[slot]]
+        slots[slot] = _gibbs_draw(worth, chosen, size, room, beta, random)
+        room -= size[slots[slot]]
+    while room > 0:
+        item = _gibbs_draw(worth, chosen, size, room, beta, random)
+        room = room - size[item] if item >= 0 else 0
+    return np.flatnonzero(chosen)
+
+
+def _gibbs_draw(worth: Floats, chosen: Flags, size: Ints, room: int, beta: float, random: np.random.Generator) -> int:
+    """Choose one more item that fits; -1 if none does."""
+    allowed = ~chosen & (size <= room)
+    if not allowed.any():
+        return -1
+    odds = np.where(allowed, beta * worth, -np.inf)
+    weights = np.cumsum(np.exp(odds - odds.max()))
+    item = int(np.searchsorted(weights, (1 - random.random()) * weights[-1]))
+    chosen[item] = True
+    return item
+
+
+def ssa_items(
+    worth: Floats, held: Flags, size: Ints, capacity: int, temperature: float, random: np.random.Generator
+) -> Ints:
+    """SSA's step when it is not a best response: a random cacheful, accepted by Metropolis's rule."""
+    proposal = first_fit(_falling(random.random(len(worth))), size, capacity)
+    loss = max(_total(worth, held) - _total(worth, proposal), 0.0)
+    return np.flatnonzero(proposal if random.random() < np.exp(-loss / temperature) else held)
+
+
+#: The rules and what they call, which must be made known to the compiler.
+RULES = (best_items, _falling, _best_knapsack, _total, first_fit, gibbs_items, _gibbs_draw, ssa_items)

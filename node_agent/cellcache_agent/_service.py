@@ -76,4 +76,4 @@ def _add_routes(app: FastAPI, host: Host) -> None:
         """What a station wants and holds, as saved on disk."""
         if id not in host.stations or id not in host.saved:
             raise HTTPException(404, f"this agent does not run a station {id!r}")
-        return InventoryView(station=id, capacity=host.stations[id].config.capacity, **dict(host.saved[id]))
+        return InventoryView(station=id, capacity=host.stations[id].config.full_capacity, **dict(host.saved[id]))

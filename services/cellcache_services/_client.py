@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any, Self, TypeVar
+from urllib.parse import quote
 
 import httpx
 from pydantic import BaseModel
@@ -16,6 +18,8 @@ from cellcache_services._views import (
     History,
     HistoryPoint,
     PlacementView,
+    PlanJob,
+    PlanJobs,
     ProbabilitiesView,
     StationPage,
     StationView,
@@ -55,8 +59,9 @@ class Client:
     def placement(self) -> PlacementView:
         return self._call(PlacementView, "GET", "/v1/placement")
 
-    def probabilities(self) -> ProbabilitiesView:
-        return self._call(ProbabilitiesView, "GET", "/v1/probabilities")
+    def probabilities(self, **what_if: Any) -> ProbabilitiesView:
+        """The live ones, or with the fields of `POST /v1/probabilities` a what-if."""
+        return self._call(ProbabilitiesView, "POST", "/v1/probabilities", json=what_if)
 
     def history(self) -> list[HistoryPoint]:
         return self._call(History, "GET", "/v1/history").points
@@ -78,8 +83,33 @@ class Client:
     def set_demand(self, demand: Demand) -> int:
         return self._call(Accepted, "PUT", "/v1/demand", content=demand_document(demand)).epoch
 
-    def set_policy(self, policy: Policy) -> int:
-        return self._call(Accepted, "PUT", "/v1/policy", json=policy.model_dump()).epoch
+    def set_policy(self, policy: Policy, *, restart: bool = False) -> int:
+        """With `restart`, stations begin again from most-popular."""
+        return self._call(Accepted, "PUT", "/v1/policy", params={"restart": restart}, json=policy.model_dump()).epoch
+
+    def start_plan(self, **request: Any) -> PlanJob:
+        """Takes the fields of `POST /v1/plans`, such as `time_limit` and `apply`."""
+        return self._call(PlanJob, "POST", "/v1/plans", json=request)
+
+    def plans(self) -> list[PlanJob]:
+        return self._call(PlanJobs, "GET", "/v1/plans").plans
+
+    def plan(self, id: str) -> PlanJob:
+        return self._call(PlanJob, "GET", f"/v1/plans/{_segment(id)}")
+
+    def planned_placement(self, id: str) -> PlacementView:
+        return self._call(PlacementView, "GET", f"/v1/plans/{_segment(id)}/placement")
+
+    def wait_for_plan(self, id: str) -> PlanJob:
+        while (job := self.plan(id)).state == "running":
+            time.sleep(0.1)
+        return job
+
+    def cancel_plan(self, id: str) -> PlanJob:
+        return self._call(PlanJob, "DELETE", f"/v1/plans/{_segment(id)}")
+
+    def apply_plan(self, id: str) -> PlanJob:
+        return self._call(PlanJob, "POST", f"/v1/plans/{_segment(id)}/apply")
 
     def _call(self, answer: type[Answer], method: str, path: str, **request: Any) -> Answer:
         try:
@@ -89,6 +119,10 @@ class Client:
         if not response.is_success:
             raise ApiError(refusal(response), response.status_code)
         return answer.model_validate_json(response.content)
+
+
+def _segment(name: str) -> str:
+    return quote(name, safe="").replace(".", "%2E")
 
 
 def refusal(response: httpx.Response) -> str:

@@ -4,6 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from cellcache._randomised.lottery import Lottery
 from cellcache._seeds import stable_hash
 from cellcache_services._messages import Address, Count, Frozen
 from cellcache_services._policy import Policy
@@ -15,6 +16,13 @@ class Neighbour(Frozen):
     covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
 
 
+class Start(Frozen):
+    """What a station takes up on first reaching this epoch or a later one: its part of a plan, or most-popular."""
+
+    epoch: Count
+    items: tuple[str, ...] | None
+
+
 class StationConfig(Frozen):
     """All that a station knows: its own regions, its neighbours and the head of the catalog."""
 
@@ -22,12 +30,19 @@ class StationConfig(Frozen):
     epoch: Count
     revision: str  # tells apart equal epochs of different Redis databases
     policy: Policy
-    capacity: Count
+    full_capacity: Count
+    capacity: Count  # what the pinned items leave
     shares: tuple[float, ...]
     neighbours: tuple[Neighbour, ...]
     items: tuple[str, ...]
     popularity: tuple[float, ...]
-    probabilities: tuple[float, ...] = ()
+    sizes: tuple[int, ...] | None = None  # if capacity is in bytes
+    pinned: tuple[str, ...] = ()
+    station_count: Count
+    item_count: Count
+    typical_worth: float
+    start: Start | None = None
+    lottery: Lottery | None = None
 
 
 class Shard(Frozen):

@@ -36,9 +36,13 @@ class Ask(Frozen):
     kind: Literal["ask"] = "ask"
 
 
-class Announce(Frozen):
-    kind: Literal["announce"] = "announce"
+class Offer(Frozen):
     wanted: tuple[str, ...]
+    tau: float = Field(0, ge=0, lt=0.5)  # deterministic annealing: how far its fractions are from 0 and 1
+
+
+class Announce(Offer):
+    kind: Literal["announce"] = "announce"
 
 
 class Claim(Frozen):
@@ -49,11 +53,10 @@ class Claim(Frozen):
     attempt: Count
 
 
-class Grant(Frozen):
+class Grant(Offer):
     """Go ahead; this is what I want, and I will not change it without asking you."""
 
     kind: Literal["grant"] = "grant"
-    wanted: tuple[str, ...]
     claimant_incarnation: Count
     attempt: Count
 

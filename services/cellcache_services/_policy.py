@@ -4,10 +4,11 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from cellcache._cooling import Cooling
 from cellcache._errors import InputError
 from cellcache_services._invalid import explain
 
-LiveAlgorithm = Literal["popular", "independent", "robr", "rrbr"]
+LiveAlgorithm = Literal["popular", "independent", "joint", "joint-opt", "robr", "rrbr", "ssa", "dsa", "gibbs"]
 Seconds = Annotated[float, Field(ge=0.01, le=3600)]
 
 
@@ -23,10 +24,22 @@ class Policy(BaseModel):
 
     algorithm: LiveAlgorithm = "robr"
     seed: int = Field(0, ge=0, lt=2**53)
+    group_size: int | None = Field(None, ge=1, le=64, description="joint: the largest group; else the best size")
+    steps: int = Field(30, ge=1, le=100_000, description="ssa, dsa, gibbs: each station's turns before best response")
+    beta: float | None = Field(None, ge=0, lt=1e100, description="gibbs: a fixed inverse temperature; else it rises")
+    depth: float = Field(Cooling.depth, gt=0, lt=1e100, description="ssa: d in its temperature, d / log(t + 1)")
+    greed: float = Field(Cooling.greed, gt=0, lt=1, description="ssa: the chance of a best response")
+    tau: float = Field(Cooling.tau, gt=0, le=1, description="dsa: the first tau, as a share of capacity / items")
+    move_price: float = Field(
+        0, ge=0, le=1, description="The hit probability that one item, or byte, fetched must earn"
+    )
     turn_s: float = Field(0.1, ge=0, le=3600, description="Mean wait from a change nearby to a station's turn")
     heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
     dead_s: Seconds = Field(6.0, description="Silence after which a neighbour counts as holding nothing")
+
+    def cooling(self) -> Cooling:
+        return Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau)
 
     @model_validator(mode="after")
     def _check_timings(self) -> Self:

@@ -12,13 +12,16 @@ from redis.exceptions import RedisError
 from cellcache._errors import InputError
 
 FORMAT = 1
-SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy
+SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy, rules, rollout
 OWNERS = "cellcache:owners"  # hash: station -> its agent
 LEASES = "cellcache:leases"  # sorted set: agent process -> when it counts as dead, by Redis's clock
 REPORTS = "cellcache:reports"  # hash: station -> "<process> <report>"
 INCARNATIONS = "cellcache:incarnations"  # hash: station -> the highest one reported
 CHANGES = "cellcache:changes"  # stream of reports
 HISTORY = "cellcache:history"  # stream of points of the curve
+PLANS = "cellcache:plans"  # hash: id -> job
+PLAN_RESULTS = "cellcache:plan-results"  # hash: id -> placement
+PLANNING = "cellcache:planning"  # the id of the running job, for as long as its coordinator renews it
 
 MAX_CHANGES = 100_000
 MAX_HISTORY = 10_000

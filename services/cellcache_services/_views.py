@@ -2,8 +2,9 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import ConfigDict, Field
 
+from cellcache._randomised.variants import Mobility
 from cellcache_services._messages import Frozen
 
 State = Literal["empty", "waiting", "converging", "converged", "stale"]
@@ -15,6 +16,7 @@ class Levels(Frozen):
 
     popular: float
     independent: float
+    bound: float = Field(description="No placement misses less")
 
 
 class Status(Frozen):
@@ -24,6 +26,9 @@ class Status(Frozen):
     algorithm: str | None = None
     hit_probability: float | None = None
     miss_probability: float | None = Field(None, description="Users of dead stations count too")
+    expected_hit_probability: float | None = Field(None, description="Under a randomised policy, over all draws")
+    upper_bound: float | None = Field(None, description="Proven, on the hit probability of any placement")
+    gap: float | None = Field(None, description="1 - hit probability / upper bound")
     stations: int = 0
     stations_live: int = 0
     stations_settled: int = 0
@@ -74,11 +79,96 @@ class PlacementView(Frozen):
     placement: dict[str, tuple[str, ...]]
 
 
+class Batch(Frozen):
+    items: list[str]
+    frequency: float
+
+
 class ProbabilitiesView(Frozen):
-    hit_probability: float = Field(description="Expected, if every station draws by itself")
+    hit_probability: float = Field(description="Expected over draws")
+    duality_gap: float
     capacity: int
+    margin: float = Field(description="The room that a draw leaves empty on average")
     probabilities: dict[str, float] = Field(description="Zeros are left out")
     coverage: list[float] = Field(description="The share of users who reach 0, 1, 2, ... stations")
+    bounds: dict[str, float] = Field(description="With equal sizes. Of the upper bounds, only UBH is proved")
+    shares: dict[str, float] = Field(description="Of the cache, by provider")
+    groups: list[list[str]] = Field(description="Stations that draw together")
+    batches: list[Batch]
+
+
+class ZipfCatalog(Frozen):
+    model_config = ConfigDict(extra="forbid")
+
+    zipf: float | None = Field(None, ge=0, le=100)
+    items: int = Field(10_000, ge=1, le=1_000_000)
+
+
+class Catalog(ZipfCatalog):
+    weights: dict[str, float] = Field(default_factory=dict)
+    sizes: dict[str, float] = Field(default_factory=dict)
+
+
+class ProviderCatalog(Catalog):
+    items: int = Field(10_000, ge=1, le=100_000)
+    traffic: float = 1
+    guaranteed: float = 0
+
+
+class WhatIfQuery(ZipfCatalog):
+    coverage: list[str] = Field([], max_length=8, description="Such as poisson:3.14; several are overlaid")
+    capacity: int | str | None = Field(None, description="Slots, or a size such as 50GB")
+    algorithm: Literal["independent", "joint", "joint-opt"] | None = None
+    group_size: int | None = None
+    overflow_risk: float | None = Field(None, description="With sizes: use the Markov margin for this risk")
+    batches: int = Field(0, ge=0, le=10_000, description="List up to this many of the possible draws")
+    plot: Literal["svg", "png"] | None = Field(None, description="Answer with a picture")
+
+
+class WhatIf(WhatIfQuery, Catalog):
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"coverage": ["poisson:3.14"], "capacity": 5, "zipf": 0.9, "items": 25}]}
+    )
+
+    mobility: Mobility | None = None
+    providers: dict[str, ProviderCatalog] = Field(default_factory=dict, max_length=10)
+
+
+class Rules(Frozen):
+    pinned: tuple[str, ...] = Field((), description="Every station holds these")
+    banned: tuple[str, ...] = Field((), description="No station holds these")
+
+
+class PlanRequest(Frozen):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"time_limit": 10, "apply": False}]})
+
+    algorithm: Literal["greedy", "robr", "rrbr", "ssa", "dsa", "gibbs", "anneal", "exact"] = "anneal"
+    time_limit: float | None = Field(None, gt=0, le=3600, description="Seconds; by default, by the network's size")
+    seed: int = Field(0, ge=0, lt=2**53)
+    move_price: float | None = Field(None, ge=0, le=1, description="What one item, or byte, fetched must earn")
+    move_budget: float | None = Field(None, ge=0, description="The most items, or bytes, to fetch")
+    apply: bool = Field(False, description="Roll it out as soon as it is done")
+
+
+class PlanJob(Frozen):
+    id: str
+    state: Literal["running", "done", "applied", "cancelled", "failed"]
+    created: float
+    epoch: int = Field(description="Whose network and demand it was made for")
+    request: PlanRequest
+    seconds: float = 0
+    hit_probability: float | None = Field(None, description="So far, while it runs")
+    upper_bound: float | None = None
+    gap: float | None = None
+    gain: float | None = Field(None, description="In hit probability, over the live placement")
+    moved: int | None = Field(None, description="The items, or bytes, that stations would fetch")
+    move_price: float = 0
+    applied_epoch: int | None = None
+    error: str | None = None
+
+
+class PlanJobs(Frozen):
+    plans: list[PlanJob]
 
 
 class Accepted(Frozen):

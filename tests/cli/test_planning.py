@@ -1,10 +1,12 @@
 import json
+import signal
 import subprocess
 import sys
 
 import pytest
 
-from tests.support.command import run, run_json
+import cellcache
+from tests.support.command import COMMAND, run, run_json
 from tests.support.references import SMALL10
 
 
@@ -41,3 +43,42 @@ def test_bad_input_exits_with_2_and_says_why(arguments, message):
 def test_heavy_libraries_load_only_where_needed(module, unwanted):
     loaded = subprocess.check_output([sys.executable, "-c", f"import sys, {module}; print(*sys.modules)"], text=True)
     assert not unwanted & set(loaded.split())
+
+
+def test_compare_and_plan_draw_their_plots(tmp_path):
+    options = [SMALL10.path(), *SMALL10.options(), "--steps", 300]
+    table = run_json("compare", *options, "--plot", tmp_path / "compare.svg")
+    assert [row["algorithm"] for row in table["plans"]] == list(cellcache.ALGORITHMS)
+    assert table["upper_bound"] == pytest.approx(SMALL10.best_known, abs=1e-6)
+    assert "upper bound" in (tmp_path / "compare.svg").read_text()
+    assert "Upper bound" in run("plan", *options, "--plot", tmp_path / "map.png").stdout
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_ctrl_c_keeps_the_best_so_far():
+    command = [*COMMAND, "plan", SMALL10.path(), *map(str, SMALL10.options()), "--time-limit", "600", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+        assert "hit probability" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert json.load(process.stdout)["hit_probability"] == pytest.approx(SMALL10.best_known, abs=1e-6)
+    assert process.returncode == 0
+
+
+def test_probabilities_of_overlaid_networks_and_of_providers():
+    result = run_json(
+        "probabilities",
+        "--coverage",
+        "poisson:1",
+        "--coverage",
+        "poisson:2.14159265",
+        "--capacity",
+        5,
+        "--zipf",
+        0.9,
+        "--items",
+        25,
+    )
+    assert result["hit_probability"] == pytest.approx(0.623321, abs=1e-6)
+    assert sum(result["probabilities"].values()) == pytest.approx(5)
+    providers = ["--provider", "a=zipf:1,50", "--provider", "b=zipf:0,50", "--guarantee", "b=0.4"]
+    assert "40.0%" in run("probabilities", SMALL10.path(), "--radius", 400, "--capacity", 5, *providers).stdout

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 import cellcache
-from cellcache._randomised.independent import independent_policy
 from tests.support.files import CASES
 from tests.support.references import MELBOURNE, REFERENCES, TORUS_OPTIMUM, torus
 
@@ -12,8 +11,10 @@ def test_baselines_and_best_response(name):
     reference = REFERENCES[name]
     network, demand = reference.load()
     assert cellcache.plan(network, demand, "popular").hit_probability == pytest.approx(reference.popular, abs=1e-6)
-    assert independent_policy(network, demand).hit_probability == pytest.approx(reference.independent, abs=1e-6)
-    mean = np.mean([cellcache.plan(network, demand, "robr", seed=seed).hit_probability for seed in range(10)])
+    assert cellcache.probabilities(demand, network).hit_probability == pytest.approx(reference.independent, abs=1e-6)
+    mean = np.mean(
+        [cellcache.plan(network, demand, "robr", seed=seed, certify=False).hit_probability for seed in range(10)]
+    )
     assert reference.best_response[0] < mean < reference.best_response[1]
 
 
@@ -28,6 +29,6 @@ def test_melbourne():
 
 
 def test_best_response_on_the_torus_reaches_the_optimum_only_sometimes():
-    hits = np.array([cellcache.plan(*torus(), "robr", seed=seed).hit_probability for seed in range(100)])
+    hits = np.array([cellcache.plan(*torus(), "robr", seed=seed, certify=False).hit_probability for seed in range(100)])
     assert hits.max() == pytest.approx(TORUS_OPTIMUM, abs=1e-6)
     assert 0.25 < np.mean(hits > TORUS_OPTIMUM - 1e-6) < 0.55

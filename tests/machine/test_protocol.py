@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import cellcache
 from cellcache import Demand, Network
+from cellcache_services._views import Rules
 from tests.support import plain
 from tests.support.simulator import Simulator
 
@@ -76,8 +77,39 @@ def test_neighbours_cover_for_a_death_and_take_the_station_back(algorithm, seed)
     assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
 
 
-def test_agents_draw_what_the_independent_planner_draws():
+@pytest.mark.parametrize("algorithm", ["independent", "joint", "joint-opt"])
+def test_agents_draw_what_the_planner_draws(algorithm):
     network = plain.scattered(8, 0, capacity=[1, 2, 3, 4] * 2)
     simulator = at_rest(network)
-    simulator.configure(algorithm="independent", seed=5)
-    assert simulator.placement() == dict(cellcache.plan(network, DEMAND, "independent", seed=5).placement)
+    simulator.configure(algorithm=algorithm, seed=5)
+    assert simulator.placement() == dict(cellcache.plan(network, DEMAND, algorithm, seed=5).placement)
+
+
+@pytest.mark.parametrize("algorithm", ["ssa", "dsa", "gibbs"])
+def test_annealing_ends_in_an_equilibrium(algorithm):
+    network = plain.scattered(10, 0, capacity=[2, 4] * 5)
+    simulator = at_rest(network, loss=0.02)
+    simulator.configure(algorithm=algorithm, steps=10)
+    simulator.settle()
+    assert all(station.state.turns >= 10 and not station.state.tau for station in simulator.stations.values())
+    assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
+
+
+@pytest.mark.parametrize("algorithm", ["independent", "rrbr", "ssa", "gibbs"])
+def test_with_sizes_pins_and_bans_no_station_is_ever_overfilled(algorithm):
+    sizes = {item: 10 + int(item) * 37 % 50 for item in plain.catalog(DEMAND)}
+    demand, network = (
+        Demand.from_weights(plain.catalog(DEMAND), sizes),
+        plain.scattered(8, 0).with_capacity([150, 220] * 4, True),
+    )
+    simulator = at_rest(network, demand, rules=Rules(pinned=("50",), banned=("2",)))
+    simulator.configure(algorithm=algorithm, steps=5)
+    simulator.settle()
+    for placement in simulator.placements:
+        for items, capacity in zip(placement.values(), network.capacity, strict=True):
+            assert (sum(map(sizes.get, items)) <= capacity, "50" in items, "2" in items) == (True, True, False)
+    if algorithm in ("independent", "rrbr"):
+        planned = cellcache.plan(network, demand, algorithm, pinned=["50"], banned=["2"]).placement
+        assert {name: set(items) for name, items in simulator.placement().items()} == {
+            n: set(i) for n, i in planned.items()
+        }

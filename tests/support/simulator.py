@@ -11,17 +11,18 @@ from cellcache_coordinator._scenario import Analysis, Scenario
 from cellcache_coordinator._tally import Tally
 from cellcache_services import Policy
 from cellcache_services._messages import Message
+from cellcache_services._views import Rules
 
 
 class Simulator:
-    def __init__(self, network, demand, seed=0, loss=0.0, delay_s=0.02):
+    def __init__(self, network, demand, seed=0, loss=0.0, delay_s=0.02, rules=None):
         self.network, self.demand, self.loss, self.delay_s = network, demand, loss, delay_s
         self.random = random.Random(seed)
         self.now, self.epoch = 0.0, 0
         self.stations, self.disk, self.reports = {}, {}, {}
         self.sent = Counter()
         self.placements = []  # after each save that changed something
-        self._analysis = Analysis(network, demand)
+        self._analysis = Analysis(network, demand, rules or Rules())
         self._queue, self._order = [], itertools.count()
 
     def configure(self, **policy):

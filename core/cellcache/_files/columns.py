@@ -32,6 +32,8 @@ _NAMES = {
     "probability frequency share demand users population value (value)",
     "size": "size bytes filesize objectsize objsize itemsize contentlength bodybytessent",
     "time": "time timestamp datetime ts requesttime timeiso8601 timelocal date",
+    "coverage": "coverage coveragecount coveragenumber inreach stationsinreach stations cells ncells numcells "
+    "cellcount nstations visible visiblecells count n m",
     "station": "station stationid site siteid cell cellid",
 }
 ROLES = tuple(_NAMES)

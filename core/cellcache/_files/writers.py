@@ -30,6 +30,12 @@ def check_writable(path: Path | None) -> None:
         raise InputError(f"cannot write {path}: name a file in a folder that exists and is writable")
 
 
+def check_plot_path(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise InputError(f"cannot write {path}: a plot ends in .png, .svg or .pdf")
+    check_writable(path)
+
+
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     if path.suffix.lower() == ".geojson":
         write_geojson(path, records)

@@ -1,8 +1,8 @@
 """A placement that can be changed one copy at a time, and that knows what each copy is worth.
 
 The worth of an item to a station is its popularity times the station's *exclusive* share: that of the users
-under it whom no other holder reaches. The share depends only on which neighbours hold the item, so each
-(station, item) cell keeps a hash of that set, and shares are remembered by hash.
+under it whom no other holder reaches. The share depends only on which neighbours hold the item. So holders
+are bit sets, a change flips one bit, and shares are remembered under a hash of the neighbours' bits.
 """
 
 from __future__ import annotations
@@ -12,90 +12,139 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged, starts_of
-from cellcache._compiled import hot, lowest_bit, view
+from cellcache._arrays import Floats, Indices, Ints, Ragged, starts_of
+from cellcache._compiled import called, hot, lean, lowest_bit, view
 from cellcache._errors import InputError
 from cellcache._planners.problem import Problem
 
 Bits = NDArray[np.uint64]
-MAX_CELLS = 400_000_000
-_ONE = np.uint64(1)
+MAX_CELLS = 200_000_000
+_ONE, _HALF, _MIX = np.uint64(1), np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
+_MEMO = np.dtype([("key", np.uint64), ("share", np.float64)])
+#: The entries of `Board.totals`.
+VALUE, MOVED, PRICE = range(3)
+
+
+class BitSets(NamedTuple):
+    """Sparse: set `i` is `bits[at]` in word `word[at]`, for `at` from `start[i]` to `start[i + 1]`."""
+
+    start: Ints
+    word: Indices
+    bits: Bits
 
 
 class Board(NamedTuple):
     popularity: Floats
-    neighbours: Ragged
-    token: Bits
-    # A station's regions as a sparse bit set, and the running sum of all regions' shares.
-    words: Ragged
-    bits: Bits
+    size: Ints
+    capacity: Ints
+    own_share: Floats
+    neighbours: Ragged  # here, and in `previous` and `slots`, the values are 64 bits wide: one type to compile
+    # Stations have their bits in an order that keeps neighbours in few words.
+    bit_of: Ints
+    station_at: Ints
+    near: BitSets
+    regions: BitSets
     shares_before: Floats
-    scratch: Bits
-    # Station m has one cell for each item of its head, from cell_start[m] on.
-    cell_start: Ints
-    held: Flags
-    rivals: Bits
-    exclusive: Floats  # negative until computed
-    memo_key: Bits
-    memo_share: Floats
-    # Station m holds the first filled[m] values of its row.
-    slots: Ragged
+    previous: Ragged
+    held_before: Bits  # by word and item; empty if there is no earlier placement
+    cell_start: Ints  # station m has a cell for each item of its head, from here on
+    # What changes:
+    holders: Bits  # by word and item
+    slots: Ragged  # station m holds the first filled[m] values of its row
     filled: Ints
+    room: Ints
+    totals: Floats
+    cells: NDArray[np.void]  # the last share computed for the station and item
+    memo: NDArray[np.void]  # shares by hash, whatever the station and item
+    scratch: Bits
 
 
-def board_of(problem: Problem, start: Ragged) -> Board:
-    network = problem.network
+def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
+    network, count = problem.network, len(problem.network)
     cell_start = starts_of(problem.head)
-    cells = int(cell_start[-1])
-    if cells > MAX_CELLS:
+    if cell_start[-1] > MAX_CELLS:
         raise InputError(
-            f"the stations would weigh {cells:,} (station, item) pairs, and the limit is {MAX_CELLS:,}; "
+            f"the stations would weigh {cell_start[-1]:,} (station, item) pairs, and the limit is {MAX_CELLS:,}; "
             "lower the capacity or the radius, or group items into larger ones"
         )
-    memo = 2 ** min(22, (64 * cells + 1).bit_length())
-    words, bits = _bit_sets(network._regions_of)
+    station_at = network._nearby_order
+    bit_of = np.argsort(station_at)
+    neighbours, shape = network._neighbours, (count // 64 + 1, len(problem.ranks))
+    near = np.sort(neighbours.row_of_values().astype(np.int64) * count + bit_of[neighbours.values]) % count
+    previous = problem.previous or Ragged(np.zeros(count + 1, np.int64), np.zeros(0, np.int32))
+    held_before = np.zeros(shape if problem.previous else (0, 0), np.uint64)
+    bit = bit_of[previous.row_of_values()]
+    np.bitwise_or.at(held_before, (bit >> 6, previous.values), _ONE << (bit & 63).astype(np.uint8))
+    most = np.minimum(problem.capacity // problem.size.min(initial=2**62), len(problem.ranks))
     board = Board(
-        popularity=problem.demand.popularity[: problem.head.max()].copy(),
-        neighbours=network._neighbours,
-        token=np.random.default_rng(0).integers(2**64, size=(2 * len(network)), dtype=np.uint64),
-        words=words,
-        bits=bits,
+        popularity=problem.popularity,
+        size=problem.size,
+        capacity=problem.capacity,
+        own_share=problem.own_share,
+        neighbours=_wide(neighbours),
+        bit_of=bit_of,
+        station_at=station_at,
+        near=_bit_sets(Ragged(neighbours.start, near.astype(np.int32))),
+        regions=_bit_sets(network._regions_of),
         shares_before=np.concatenate(([0], np.cumsum(network._shares))),
-        scratch=np.zeros(network.region_count // 64 + 1, np.uint64),
+        previous=_wide(previous),
+        held_before=held_before,
         cell_start=cell_start,
-        held=np.zeros(cells, np.bool_),
-        rivals=np.zeros(cells, np.uint64),
-        exclusive=np.full(cells, -1.0),
-        memo_key=np.zeros(memo, np.uint64),
-        memo_share=np.zeros(memo),
-        slots=Ragged(starts_of(problem.slots), np.zeros(problem.slots.sum(), np.int32)),
-        filled=np.zeros(len(network), np.int64),
+        holders=np.zeros(shape, np.uint64),
+        slots=Ragged(starts_of(most), np.zeros(most.sum(), np.int64)),
+        filled=np.zeros(count, np.int64),
+        room=problem.capacity.copy(),
+        totals=np.array([0.0, 0.0, move_price]),
+        cells=np.zeros(cell_start[-1], _MEMO),
+        memo=np.zeros(2 ** min(21, int(32 * cell_start[-1] + 1).bit_length()), _MEMO),
+        scratch=np.zeros(network.region_count // 64 + 1, np.uint64),
     )
-    _load(board, start)
+    load(board, start)
     return board
 
 
+def copy_of(board: Board) -> Board:
+    """For another thread."""
+    changing = ("holders", "filled", "room", "totals", "scratch")
+    fresh = {name: np.zeros(len(getattr(board, name)), _MEMO) for name in ("cells", "memo")}
+    slots = Ragged(board.slots.start, board.slots.values.copy())
+    return board._replace(slots=slots, **fresh, **{name: getattr(board, name).copy() for name in changing})
+
+
 def placement_on(board: Board) -> Ragged:
-    slots = board.slots
-    position = np.arange(len(slots.values)) - np.repeat(slots.start[:-1], slots.lengths())
-    return Ragged(starts_of(board.filled), slots.values[position < np.repeat(board.filled, slots.lengths())])
+    start = starts_of(board.filled)
+    return Ragged(
+        start, board.slots.values[np.repeat(board.slots.start[:-1] - start[:-1], board.filled) + np.arange(start[-1])]
+    )
 
 
-def _bit_sets(regions_of: Ragged) -> tuple[Ragged, Bits]:
-    word = regions_of.values >> 6
+def net_value(board: Board) -> float:
+    return float(board.totals[VALUE] - board.totals[PRICE] * board.totals[MOVED])
+
+
+def _bit_sets(rows: Ragged) -> BitSets:
+    word = rows.values >> 6
     opens = np.ones(len(word), np.bool_)
     opens[1:] = word[1:] != word[:-1]
-    opens[regions_of.start[:-1][regions_of.lengths() > 0]] = True
+    opens[rows.start[:-1][rows.lengths() > 0]] = True
     first = np.flatnonzero(opens)
-    bits = np.bitwise_or.reduceat(_ONE << (regions_of.values & 63).astype(np.uint8), first)
-    return Ragged(np.searchsorted(first, regions_of.start), word[first]), bits
+    bits = np.bitwise_or.reduceat(_ONE << (rows.values & 63).astype(np.uint8), first)
+    return BitSets(np.searchsorted(first, rows.start), word[first], bits)
 
 
-@hot
-def _load(board: Board, start: Ragged) -> None:
-    for station in range(len(board.filled)):
-        for item in start.values[start.start[station] : start.start[station + 1]]:
-            add(board, station, item)
+def _wide(rows: Ragged) -> Ragged:
+    return Ragged(rows.start, rows.values.astype(np.int64, copy=False))
+
+
+def load(board: Board, placement: Ragged, stations: Ints | None = None) -> None:
+    """Give these stations, or all, their rows of the placement."""
+    _load(board, _wide(placement), np.arange(len(board.filled)) if stations is None else stations)
+
+
+@lean
+def _load(board: Board, placement: Ragged, stations: Ints) -> None:
+    for station in stations:
+        set_items(board, station, placement.values[placement.start[station] : placement.start[station + 1]])
 
 
 @view
@@ -105,68 +154,134 @@ def neighbours_of(board: Board, station: int) -> Indices:
 
 @view
 def items_at(board: Board, station: int) -> Indices:
-    first = board.slots.start[station]
-    return board.slots.values[first : first + board.filled[station]]
+    return board.slots.values[board.slots.start[station] : board.slots.start[station] + board.filled[station]]
 
 
 @hot
 def holds(board: Board, station: int, item: int) -> bool:
-    cell = board.cell_start[station] + item
-    return bool(cell < board.cell_start[station + 1] and board.held[cell])
+    bit = board.bit_of[station]
+    return bool((board.holders[bit >> 6, item] >> np.uint64(bit & 63)) & _ONE)
 
 
 @hot
+def flip(board: Board, station: int, item: int) -> None:
+    """Only the holders' bit: enough to ask what a neighbour's copy would be worth, and to be flipped back."""
+    bit = board.bit_of[station]
+    board.holders[bit >> 6, item] ^= _ONE << np.uint64(bit & 63)
+
+
+@called
+def set_items(board: Board, station: int, items: Ints | Indices) -> bool:
+    """True if that changed anything."""
+    changed, before = False, board.filled[station]
+    # Flipping the wanted items leaves a bit set exactly where the station gains or loses one.
+    for item in items:
+        flip(board, station, item)
+    for slot in range(before - 1, -1, -1):
+        item = board.slots.values[board.slots.start[station] + slot]
+        if holds(board, station, item):
+            remove(board, station, item)
+            changed = True
+    for item in items:
+        flip(board, station, item)
+        if not holds(board, station, item):
+            add(board, station, item)
+            changed = True
+    return changed
+
+
+@called
 def add(board: Board, station: int, item: int) -> None:
     board.slots.values[board.slots.start[station] + board.filled[station]] = item
-    board.filled[station] += 1
-    _flip(board, station, item)
+    _account(board, station, item)
 
 
-@hot
+@called
 def remove(board: Board, station: int, item: int) -> None:
     items = items_at(board, station)
-    for slot in range(len(items)):
+    for slot in range(len(items) - 1, -1, -1):
         if items[slot] == item:
             items[slot] = items[-1]
-    board.filled[station] -= 1
-    _flip(board, station, item)
+            break
+    _account(board, station, item)
 
 
 @hot
-def _flip(board: Board, station: int, item: int) -> None:
-    board.held[board.cell_start[station] + item] ^= True
-    for other in neighbours_of(board, station):
-        cell = board.cell_start[other] + item
-        if cell < board.cell_start[other + 1]:
-            board.rivals[cell] ^= board.token[station]
-            board.exclusive[cell] = -1.0
+def _account(board: Board, station: int, item: int) -> None:
+    sign = -1 if holds(board, station, item) else 1
+    flip(board, station, item)
+    board.filled[station] += sign
+    board.room[station] -= sign * board.size[item]
+    board.totals[VALUE] += sign * _gain(board, station, item)
+    board.totals[MOVED] += sign * fetch_size(board, station, item)
+
+
+@hot
+def fetch_size(board: Board, station: int, item: int) -> int:
+    bit = board.bit_of[station]
+    if len(board.held_before) == 0 or (board.held_before[bit >> 6, item] >> np.uint64(bit & 63)) & _ONE:
+        return 0
+    return int(board.size[item])
 
 
 @hot
 def worth(board: Board, station: int, item: int) -> float:
-    """The hit probability that the station's copy of the item adds, or would add."""
-    cell = board.cell_start[station] + item
-    if board.exclusive[cell] < 0:
-        key = board.rivals[cell] ^ board.token[len(board.filled) + station]
-        entry = key & np.uint64(len(board.memo_key) - 1)
-        if board.memo_key[entry] != key:
-            board.memo_key[entry] = key
-            board.memo_share[entry] = _exclusive_share(board, station, item)
-        board.exclusive[cell] = board.memo_share[entry]
-    return float(board.popularity[item] * board.exclusive[cell])
+    """What the station's copy of the item adds, or would add, less the price of fetching it."""
+    return float(_gain(board, station, item) - board.totals[PRICE] * fetch_size(board, station, item))
 
 
 @hot
-def _exclusive_share(board: Board, station: int, item: int) -> float:
-    words, scratch = board.words, board.scratch
-    for at in range(words.start[station], words.start[station + 1]):
-        scratch[words.values[at]] = board.bits[at]
-    for other in neighbours_of(board, station):
-        if holds(board, other, item):
-            for at in range(words.start[other], words.start[other + 1]):
-                scratch[words.values[at]] &= ~board.bits[at]
+def _gain(board: Board, station: int, item: int) -> float:
+    key = np.uint64(station + 1) * _MIX * _MIX
+    for at in range(board.near.start[station], board.near.start[station + 1]):
+        key = (key ^ (board.near.bits[at] & board.holders[board.near.word[at], item])) * _MIX
+        key ^= key >> _HALF
+    cell = board.cell_start[station] + item
+    has_cell = cell < board.cell_start[station + 1]
+    if has_cell and board.cells[cell].key == key:
+        return float(board.popularity[item] * board.cells[cell].share)
+    entry = board.memo[key & np.uint64(len(board.memo) - 1)]
+    if entry.key != key:
+        entry.key, entry.share = (
+            key,
+            _exclusive_share(
+                board.near,
+                board.regions,
+                board.holders,
+                board.station_at,
+                board.shares_before,
+                board.scratch,
+                station,
+                item,
+            ),
+        )
+    if has_cell:
+        board.cells[cell].key, board.cells[cell].share = key, entry.share
+    return float(board.popularity[item] * entry.share)
+
+
+@called
+def _exclusive_share(
+    near: BitSets,
+    regions: BitSets,
+    holders: Bits,
+    station_at: Ints,
+    shares_before: Floats,
+    scratch: Bits,
+    station: int,
+    item: int,
+) -> float:
+    for at in range(regions.start[station], regions.start[station + 1]):
+        scratch[regions.word[at]] = regions.bits[at]
+    for close in range(near.start[station], near.start[station + 1]):
+        rivals = near.bits[close] & holders[near.word[close], item]
+        while rivals:
+            other = station_at[64 * near.word[close] + np.int64(lowest_bit(rivals))]
+            rivals &= rivals - _ONE
+            for at in range(regions.start[other], regions.start[other + 1]):
+                scratch[regions.word[at]] &= ~regions.bits[at]
     share = 0.0
-    for word in words.values[words.start[station] : words.start[station + 1]]:
+    for word in regions.word[regions.start[station] : regions.start[station + 1]]:
         # Regions lie in runs along the circles, and a run costs two look-ups whatever its length.
         edges = scratch[word] ^ (scratch[word] << _ONE)
         while edges:
@@ -174,5 +289,5 @@ def _exclusive_share(board: Board, station: int, item: int) -> float:
             edges &= edges - _ONE
             end = np.int64(lowest_bit(edges)) if edges else 64
             edges &= edges - _ONE
-            share += board.shares_before[64 * word + end] - board.shares_before[64 * word + begin]
+            share += shares_before[64 * word + end] - shares_before[64 * word + begin]
     return share

@@ -1,44 +1,189 @@
-"""What a planner is given."""
+"""What a planner is given: stations with room, and a short list of candidate items."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from cellcache._arrays import Ints, Ragged, starts_of
+from cellcache._arrays import Floats, Ints, Ragged, starts_of
 from cellcache._demand import Demand
+from cellcache._errors import InputError, quoted
 from cellcache._network import Network
+from cellcache._placement import Placement, PlacementLike, ranked, sizes_on
+from cellcache._response import first_fit
+
+# With sizes, items past the densest cachefuls can still fill a gap.
+_SPARE_CANDIDATES = 64
 
 
-@dataclass(frozen=True)
+class Unsuited(InputError):
+    """This planner cannot do this problem, though others can."""
+
+
 class Problem:
-    network: Network
-    demand: Demand
+    """Pinned items have taken their room, and neither they nor banned ones are candidates.
+
+    Planners number items by their place in `ranks`: the best value for their size first, then any others
+    that `previous` holds.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        demand: Demand,
+        pinned: Iterable[str] = (),
+        banned: Iterable[str] = (),
+        previous: PlacementLike | None = None,
+    ) -> None:
+        self.network, self.demand = network, demand
+        self._sizes = sizes_on(network, demand)
+        self.pinned = _pinned_ranks(demand, list(pinned), banned := set(banned))
+        self._excluded = np.array([*self.pinned, *(r for r in map(demand.rank, banned) if r is not None)], np.int64)
+        self.capacity = self._room_left()
+        order = self._order()
+        #: How many candidates each station need consider. Whatever its neighbours hold, that many leave it a
+        #: cacheful that none of them has.
+        self.head = self._heads(order)
+        self.ranks = order[: self.head.max() + 1]
+        #: No item that is not a candidate has more popularity for its size than this.
+        beyond = order[len(self.ranks) : len(self.ranks) + 1]
+        self.tail_density = float((demand.popularity[beyond] / self.sizes_of(beyond)).sum())
+        self.sized = self._sizes is not None
+        self.sorted_count = len(self.ranks)
+        self.previous = None if previous is None else self._as_candidates(previous)
+        self.popularity: Floats = demand.popularity[self.ranks]
+        self.size = self.sizes_of(self.ranks)
+
+    def sizes_of(self, ranks: Ints) -> Ints:
+        return np.ones(len(ranks), np.int64) if self._sizes is None else self._sizes[ranks]
+
+    def allowed(self) -> Ints:
+        """The ranks of all items that are neither pinned nor banned."""
+        return np.delete(np.arange(len(self.demand)), self._excluded)
+
+    def _room_left(self) -> Ints:
+        room: Ints = self.network.capacity - self.sizes_of(self.pinned).sum()
+        # A station with no capacity is out of service, and is not asked to hold pinned items.
+        for station in np.flatnonzero((room < 0) & (self.network.capacity > 0))[:1]:
+            raise InputError(f"the pinned items do not fit station {self.network.ids[station]!r}")
+        if self._sizes is None:
+            return np.clip(room, 0, len(self.demand) - len(self._excluded))
+        return np.maximum(room, 0)
 
     @cached_property
-    def slots(self) -> Ints:
-        return np.minimum(self.network.capacity, len(self.demand))
-
-    @cached_property
-    def head(self) -> Ints:
-        """How many of the most popular items each station need consider.
-
-        Whatever its neighbours hold, that many leave it a cacheful that none of them has.
-        """
+    def _room_around(self) -> Floats:
         neighbours = self.network._neighbours
-        around = np.bincount(neighbours.row_of_values(), self.slots[neighbours.values], len(self.network))
-        return np.minimum(self.slots + around.astype(np.int64), len(self.demand))
+        around = np.bincount(neighbours.row_of_values(), self.capacity[neighbours.values], len(self.network))
+        return np.asarray(self.capacity + around, np.float64)
+
+    def _order(self) -> Ints:
+        if self._sizes is None:
+            order = np.arange(min(len(self.demand), int(self._room_around.max()) + len(self._excluded) + 2))
+        else:
+            order = np.flatnonzero(self._sizes <= self.capacity.max())
+            order = order[np.argsort(-self.demand.popularity[order] / self._sizes[order], kind="stable")]
+        return order[~np.isin(order, self._excluded)]
+
+    def _heads(self, order: Ints) -> Ints:
+        if self._sizes is None:
+            return np.minimum(self._room_around.astype(np.int64), len(order))
+        filled = np.cumsum(self._sizes[order], dtype=np.float64)
+        heads = np.searchsorted(filled, self._room_around + self.capacity) + _SPARE_CANDIDATES
+        return np.minimum(heads, len(order))
+
+    def _as_candidates(self, previous: PlacementLike) -> Ragged:
+        known = {name: items for name, items in previous.items() if name in self.network._index}
+        if previous and not known:
+            raise InputError(f"the earlier placement has none of this network's stations: it has {quoted(previous, 4)}")
+        held = ranked(self.network, self.demand, known, check_capacity=False)
+        self.ranks = np.append(self.ranks, np.setdiff1d(held.values, np.append(self.ranks, self._excluded)))
+        return self.in_candidates(held)
+
+    def in_candidates(self, held: Ragged) -> Ragged:
+        """From ranks in the catalog to candidates, leaving out those that are none."""
+        place = {rank: at for at, rank in enumerate(self.ranks.tolist())}
+        return Ragged.from_rows(
+            [sorted(place[r] for r in held.row(m).tolist() if r in place) for m in range(held.row_count)]
+        )
 
     def most_popular(self) -> Ragged:
-        start = starts_of(self.slots)
-        return Ragged(start, (np.arange(start[-1]) - np.repeat(start[:-1], self.slots)).astype(np.int32))
+        """With sizes: the most popular for their size."""
+        kinds, kind = np.unique(np.column_stack((self.capacity, self.head)), axis=0, return_inverse=True)
+        return Ragged.from_rows(
+            [np.flatnonzero(first_fit(np.arange(head), self.size[:head], room)) for room, head in kinds]
+        ).take(kind)
+
+    def start(self) -> Ragged:
+        """As much of the earlier placement as fits, or else most-popular."""
+        if self.previous is None:
+            return self.most_popular()
+        rows = map(self.previous.row, range(len(self.network)))
+        return Ragged.from_rows(
+            [
+                row[first_fit(np.arange(len(row)), self.size[row], room)]
+                for row, room in zip(rows, self.capacity, strict=True)
+            ]
+        )
+
+    def in_ranks(self, chosen: Ragged) -> Ragged:
+        """From candidates to ranks in the catalog, with the pinned items added."""
+        return self.with_pinned(Ragged(chosen.start, self.ranks[chosen.values].astype(np.int32)))
+
+    def with_pinned(self, ranks: Ragged) -> Ragged:
+        serving = np.flatnonzero(self.network.capacity > 0)
+        values = np.insert(
+            ranks.values, np.repeat(ranks.start[serving], len(self.pinned)), np.tile(self.pinned, len(serving))
+        )
+        return Ragged(starts_of(ranks.lengths() + len(self.pinned) * (self.network.capacity > 0)), values)
+
+    def moved(self, placement: Placement, previous: PlacementLike) -> int:
+        """The bytes, or with slots the items, that stations would have to fetch."""
+        new = [item for name, items in placement.items() for item in set(items) - set(previous.get(name, ()))]
+        return int(self.sizes_of(np.array([r for r in map(self.demand.rank, new) if r is not None], np.int64)).sum())
+
+    @cached_property
+    def pinned_value(self) -> float:
+        regions = self.network._regions
+        served = np.logical_or.reduceat((self.network.capacity > 0)[regions.values], regions.start[:-1])
+        return float(self.demand.popularity[self.pinned].sum() * (self.network._shares @ served))
+
+    @cached_property
+    def own_share(self) -> Floats:
+        """The share of users under each station."""
+        return self._sum_by_station(self.network._shares)
+
+    def _sum_by_station(self, by_region: Floats) -> Floats:
+        return np.asarray(self.network._regions_of.as_matrix(self.network.region_count) @ by_region, np.float64)
+
+    @cached_property
+    def room_in_reach(self) -> Floats:
+        """The capacity that each region's users reach."""
+        regions = self.network._regions
+        return np.asarray(np.add.reduceat(self.capacity.astype(np.float64)[regions.values], regions.start[:-1]))
+
+    @cached_property
+    def marginal_worth(self) -> Floats:
+        """About what each station's last item is worth: the scale of temperatures."""
+        count = max(1, int(np.count_nonzero(self.popularity[: self.sorted_count])))
+        filled = np.cumsum(self.size[:count], dtype=np.float64)
+        if not len(filled):
+            return np.zeros(len(self.network))
+        usual_room = self._sum_by_station(self.network._shares * self.room_in_reach) / np.maximum(
+            self.own_share, 1e-300
+        )
+        last = np.minimum(np.searchsorted(filled, usual_room), count - 1)
+        return np.asarray(self.popularity[last] / self.size[last] * filled[last] / (last + 1) * self.own_share)
+
+    @cached_property
+    def typical_worth(self) -> float:
+        return float(np.median(self.marginal_worth)) or float(self.marginal_worth.max()) or 1.0
 
 
-@dataclass(frozen=True)
-class Run:
-    seed: int
-
-    def random(self) -> np.random.Generator:
-        return np.random.default_rng(self.seed % 2**64)
+def _pinned_ranks(demand: Demand, pinned: list[str], banned: set[str]) -> Ints:
+    if both := banned.intersection(pinned):
+        raise InputError(f"{quoted(sorted(both))} cannot be both pinned and banned")
+    if unknown := [item for item in pinned if demand.rank(item) is None]:
+        raise InputError(f"cannot pin {quoted(unknown)}: not in the demand; add it there, with weight 0 if need be")
+    return np.unique(np.array(list(map(demand.rank, pinned)), np.int64))

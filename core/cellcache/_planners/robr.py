@@ -3,10 +3,11 @@
 from cellcache._arrays import Ragged
 from cellcache._planners.board import board_of, placement_on
 from cellcache._planners.descent import descend
-from cellcache._planners.problem import Problem, Run
+from cellcache._planners.problem import Problem
+from cellcache._planners.run import Run
 
 
 def solve(problem: Problem, run: Run) -> Ragged:
-    board, random, count = board_of(problem, problem.most_popular()), run.random(), len(problem.network)
-    descend(board, lambda: random.integers(count, size=count))
-    return placement_on(board)
+    board, random, count = board_of(problem, problem.start(), run.move_price), run.random(), len(problem.network)
+    descend(board, lambda: random.integers(count, size=count), run)
+    return problem.in_ranks(placement_on(board))

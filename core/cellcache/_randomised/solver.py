@@ -1,33 +1,90 @@
-"""The optimal probabilities of independent placement (Błaszczyszyn and Giovanidis, Theorem 1)."""
+"""The one solver: maximise Σ popularity × utility(b), with Σ size × b within a budget and 0 ≤ b ≤ 1.
+
+At the optimum every item's slope per byte equals one price (Błaszczyszyn and Giovanidis, Theorem 1).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
+from scipy.optimize import brentq
 
-from cellcache._arrays import Floats
+from cellcache._arrays import Floats, Ints
+from cellcache._randomised.utilities import Utility
 
-_GRID = np.linspace(0, 1, 2**14 + 1)
+_LOWEST_PRICE = 1e-290
 
 
-def optimal_probabilities(popularity: Floats, coverage: Floats, capacity: int) -> Floats:
-    """The chance that a station holds each item, without the trailing zeros. They sum to the capacity."""
-    if capacity >= len(popularity):
-        return np.ones(len(popularity))
-    # The gain from raising an item's probability, per unit of popularity, against 1 - probability.
-    slope = polynomial.polyval(_GRID, polynomial.polyder(coverage))
+class Solution(NamedTuple):
+    items: Ints  # those with a probability above 0
+    chances: Floats
+    value: float
+    duality_gap: float
+
+
+def solve(popularity: Floats, size: Floats, items: Ints, utility: Utility, budget: float) -> Solution:
+    """Among these items. The budget is used up, unless they all fit."""
+    density = popularity[items] / size[items]
+    entry_price = density * utility.steepest(items)
+    if np.any(entry_price[1:] > entry_price[:-1]):
+        order = np.argsort(-entry_price, kind="stable")
+        items, density, entry_price = items[order], density[order], entry_price[order]
+    sizes, cheapest_first = size[items], entry_price[::-1].copy()
 
     def at(price: float) -> Floats:
-        head = popularity[: np.searchsorted(-popularity, -price / slope[-1])]
-        return np.asarray(1 - np.interp(price / head, slope, _GRID))
+        count = len(items) - int(np.searchsorted(cheapest_first, price, side="right"))
+        return utility.chances_at(price / density[:count], items[:count])
 
-    low, high = 1e-300, float(popularity[0] * slope[-1]) * 2
-    for _ in range(64):
-        middle = float(np.sqrt(low) * np.sqrt(high))
-        low, high = (middle, high) if at(middle).sum() >= capacity else (low, middle)
-    fewer, more = at(high), at(low)
-    if more.sum() < capacity:  # only items that nobody asks for are left
-        return np.ones(capacity)
-    # The sum jumps where items tie, so mix the two sides to fill the cache exactly.
-    fewer = np.pad(fewer, (0, len(more) - len(fewer)))
-    spread = more.sum() - fewer.sum()
-    mixed = fewer + (more - fewer) * ((capacity - fewer.sum()) / spread if spread else 0)
-    return np.trim_zeros(np.clip(mixed, 0, 1), "b")
+    def value_of(chances: Floats) -> float:
+        return float(popularity[items[: len(chances)]] @ utility.value(chances, items[: len(chances)]))
+
+    def load(chances: Floats) -> float:
+        return float(sizes[: len(chances)] @ chances)
+
+    if budget <= 0 or not len(items):
+        return Solution(items[:0], np.zeros(0), 0.0, 0.0)
+    # The load jumps where items tie or the utility is straight, so both sides of the root are kept, and mixed.
+    sides = {False: (2 * float(entry_price[0]) + _LOWEST_PRICE, np.zeros(0)), True: (0.0, np.ones(len(items)))}
+
+    def excess(log_price: float) -> float:
+        chances = at(price := math.exp(log_price))
+        over = load(chances) >= budget
+        if (price > sides[over][0]) == over:
+            sides[over] = (price, chances)
+        return math.log(max(load(chances), 1e-9 * budget) / budget)
+
+    if excess(math.log(_LOWEST_PRICE)) > 0:
+        brentq(excess, math.log(_LOWEST_PRICE), math.log(sides[False][0]), xtol=1e-13, maxiter=500)
+    (high, fewer), (low, more) = sides[False], sides[True]
+    if low == 0:  # more room adds nothing, so it goes to the most popular items
+        fewer = np.pad(fewer, (0, len(items) - len(fewer)))
+        room = sizes * (1 - fewer)
+        chances = fewer + np.clip(budget - load(fewer) - (np.cumsum(room) - room), 0, room) / sizes
+    else:
+        chances = np.pad(fewer, (0, len(more) - len(fewer)))
+        chances += (more - chances) * (budget - load(fewer)) / (load(more) - load(fewer))
+    value = value_of(chances := np.clip(chances, 0, 1))
+    dual = min(value_of(best) + price * (budget - load(best)) for price, best in ((high, fewer), (low, more)))
+    held = np.flatnonzero(chances > 1e-14)
+    return Solution(items[held], chances[held], value, max(0.0, dual - value))
+
+
+def solve_shared(
+    popularity: Floats, size: Floats, items: Ints, utility: Utility, budget: float, owner: Ints, floors: Floats
+) -> Solution:
+    """With a least share of the budget for each owner. One that would get less is given just that."""
+    parts: list[Solution] = []
+    free = np.ones(len(floors), np.bool_)
+    floors = np.minimum(floors * budget, np.bincount(owner[items], size[items], len(floors)))
+    while True:
+        common = solve(popularity, size, items[free[owner[items]]], utility, budget - floors[~free].sum())
+        taken = np.bincount(owner[common.items], size[common.items] * common.chances, len(floors))
+        short = np.flatnonzero(free & (taken < floors * (1 - 1e-12)))
+        if not len(short):
+            break
+        parts += [solve(popularity, size, items[owner[items] == each], utility, floors[each]) for each in short]
+        free[short] = False
+    found, chances, values, gaps = zip(common, *parts, strict=True)
+    return Solution(np.concatenate(found), np.concatenate(chances), sum(values), sum(gaps))

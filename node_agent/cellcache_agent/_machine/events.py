@@ -33,7 +33,9 @@ class Stored(Frozen):
     clock: Count = 0
     epoch: Count = 0
     moves: Count = 0
+    turns: Count = 0  # taken in this epoch
     wanted: tuple[str, ...] = ()
+    tau: float = 0
     reason: str = "new"
 
 

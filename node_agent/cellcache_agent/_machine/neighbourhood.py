@@ -5,8 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from cellcache._arrays import Flags, Floats
-from cellcache._response import best_items
+from cellcache._arrays import Flags, Floats, Ints
+from cellcache._cooling import dsa_fractions
+from cellcache._response import best_items, first_fit
 from cellcache_services._enrolment import StationConfig
 
 
@@ -17,33 +18,52 @@ class Neighbourhood:
         self._config = config
         self._rank = {item: rank for rank, item in enumerate(config.items)}
         self._popularity = np.array(config.popularity)
+        self.size: Ints = np.array(config.sizes or [1] * len(config.items), np.int64)
         self._shares = np.array(config.shares)
         self._covers = {n.id: np.frombuffer(bytes.fromhex(n.covers), np.uint8) for n in config.neighbours}
-        self._offers: dict[str, set[int]] = defaultdict(set)
+        self._offers: dict[str, tuple[tuple[str, ...], float]] = dict.fromkeys(self._covers, ((), 0.0))
         self._holders: dict[int, set[str]] = defaultdict(set)
         self._exclusive = np.full(len(config.items), self._shares.sum())
         self._changed: set[int] = set()
 
-    def update(self, neighbour: str, wanted: Iterable[str]) -> None:
-        offers = set(self._ranks(wanted))
-        for item in offers ^ self._offers[neighbour]:
+    def update(self, neighbour: str, wanted: tuple[str, ...], tau: float = 0.0) -> None:
+        for item in self._ranks(set(wanted).symmetric_difference(self._offers[neighbour][0])):
             self._holders[item] ^= {neighbour}
             self._changed.add(item)
-        self._offers[neighbour] = offers
+        self._offers[neighbour] = (wanted, tau)
+
+    def view(self, wanted: Iterable[str]) -> tuple[Floats, Flags]:
+        """Each item's worth, less the price of fetching it; and which are held."""
+        held = self._flags(wanted)
+        return self._worth() - self._config.policy.move_price * self.size * ~held, held
+
+    def fractional_view(self) -> tuple[Floats, Floats, Flags, Floats]:
+        """What deterministic annealing decides on. A neighbour lists its items the best first."""
+        fractions = np.zeros((len(self._covers), len(self._rank)))
+        for row, (wanted, tau) in zip(fractions, self._offers.values(), strict=True):
+            chosen = [item for item in wanted if item not in self._config.pinned]
+            row[:] = tau
+            for item, fraction in zip(chosen, dsa_fractions(len(chosen), self._config.item_count, tau), strict=True):
+                row[self._ranks([item])] = fraction
+        covers = np.unpackbits(np.array(list(self._covers.values())), axis=1, count=len(self._shares))
+        return self._popularity, self._shares, covers.astype(np.bool_), fractions
 
     def best_response(self, wanted: Iterable[str]) -> tuple[str, ...]:
-        best = best_items(self._worth(), self._flags(wanted), self._config.capacity)
-        return tuple(self._config.items[rank] for rank in best.tolist())
+        sizes = self.size if self.size.max(initial=1) > 1 else None
+        return self.named(best_items(*self.view(wanted), sizes, self._config.capacity))
 
     def value(self, wanted: Iterable[str]) -> float:
         """The hit probability that these items add to the network's."""
         return float(self._worth()[self._flags(wanted)].sum())
 
-    def fitted(self, wanted: tuple[str, ...]) -> tuple[str, ...]:
-        """A full cache with as few changes as can be: drop the least popular items, or add the most popular."""
-        ordered = sorted(wanted, key=lambda item: self._rank.get(item, len(self._rank)))
-        chosen = list(dict.fromkeys((*ordered, *self._config.items)))[: self._config.capacity]
-        return wanted if set(chosen) == set(wanted) else tuple(chosen)
+    def fitted(self, wanted: Iterable[str], top_up: bool = True) -> tuple[str, ...]:
+        """As many of these items as fit, the most popular first; then the most popular others."""
+        held = self._flags(wanted)
+        order = np.argsort(~held, kind="stable") if top_up else np.flatnonzero(held)
+        return self.named(np.flatnonzero(first_fit(order, self.size, self._config.capacity)))
+
+    def named(self, ranks: Ints) -> tuple[str, ...]:
+        return (*self._config.pinned, *(self._config.items[rank] for rank in ranks.tolist()))
 
     def _ranks(self, items: Iterable[str]) -> list[int]:
         return [self._rank[item] for item in items if item in self._rank]

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cellcache_services._enrolment import Neighbour, view_token
-from cellcache_services._messages import Header
+from cellcache_services._messages import Header, Offer
 
 
 @dataclass(slots=True)
@@ -18,6 +18,7 @@ class Peer:
     latest: Header | None = None
     #: Our copy of its placement, and the (incarnation, version) of that copy.
     wanted: tuple[str, ...] = ()
+    tau: float = 0.0
     copy_of: tuple[int, int] | None = None
     token: int = 0
 
@@ -32,12 +33,13 @@ class Peer:
         if latest is None or (header.incarnation, header.clock) > (latest.incarnation, latest.clock):
             self.latest = header
 
-    def learn(self, header: Header, wanted: tuple[str, ...]) -> bool:
+    def learn(self, header: Header, offer: Offer) -> bool:
         """Keep the placement if it is newer than our copy."""
         stamp = (header.incarnation, header.version)
         if self.copy_of is not None and stamp <= self.copy_of:
             return False
-        self.wanted, self.copy_of, self.token = wanted, stamp, view_token(self.id, *stamp)
+        self.wanted, self.tau = offer.wanted, offer.tau
+        self.copy_of, self.token = stamp, view_token(self.id, *stamp)
         return True
 
 

@@ -16,18 +16,19 @@ a time must end in an equilibrium. Two neighbours that move at once may undo eac
 from __future__ import annotations
 
 import math
-import random
 from collections.abc import Iterable
 
+import numpy as np
+
 from cellcache._seeds import stable_hash
+from cellcache_agent._machine import rules
 from cellcache_agent._machine.claims import Claims
 from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored
 from cellcache_agent._machine.neighbourhood import Neighbourhood
 from cellcache_agent._machine.peers import Peer, Peers
 from cellcache_agent._machine.rounds import Rounds
-from cellcache_agent._machine.rules import fixed_choice, improvement
 from cellcache_services._enrolment import Report, StationConfig
-from cellcache_services._messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message
+from cellcache_services._messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Offer
 
 _HEARTBEAT, _ASK = Heartbeat(), Ask()
 
@@ -69,19 +70,17 @@ class Station:
         if config.epoch < self.state.epoch:
             return
         self.config, self._configured_at = config, self._now
-        self._random = random.Random(stable_hash(config.policy.seed, self.name, config.epoch))
+        self._random = np.random.default_rng(stable_hash(config.policy.seed, self.name, config.epoch, self.state.turns))
         self._rounds = Rounds()
         self._neighbourhood = Neighbourhood(config)
         self.peers.replace(config.neighbours, self._now)
         for peer in self.peers.live():
-            self._neighbourhood.update(peer.id, peer.wanted)
+            self._neighbourhood.update(peer.id, peer.wanted, peer.tau)
 
-        fixed = fixed_choice(config)
-        self._negotiates = fixed is None
-        wanted, reason = fixed or (self._neighbourhood.fitted(self.state.wanted), "filled by popularity")
-        moves = self.state.moves if config.epoch == self.state.epoch else 0
-        self.state = self.state.model_copy(update={"epoch": config.epoch, "moves": moves})
-        self._commit(wanted, reason, config)
+        choice = rules.opening(config, self._neighbourhood, self.state)
+        if config.epoch > self.state.epoch:
+            self.state = self.state.model_copy(update={"epoch": config.epoch, "moves": 0, "turns": 0})
+        self._commit(choice, config)
         self._release()
         self._beat_at = self._now + config.policy.heartbeat_s
         self._turn_at = math.inf
@@ -94,9 +93,9 @@ class Station:
         self._clock = max(self._clock, header.clock)
         before, was_dead = peer.latest, peer.dead
         peer.hear(header, self._now)
-        learnt = isinstance(body, Announce | Grant) and peer.learn(header, body.wanted)
+        learnt = isinstance(body, Offer) and peer.learn(header, body)
         if learnt or was_dead:
-            self._neighbourhood.update(peer.id, peer.wanted)
+            self._neighbourhood.update(peer.id, peer.wanted, peer.tau)
         returned = was_dead or before is None or header.incarnation > before.incarnation
         if returned:
             self._welcome(peer)
@@ -106,7 +105,7 @@ class Station:
             self._reconsider()
 
         if isinstance(body, Ask):
-            self._send([peer], Announce(wanted=self.state.wanted))
+            self._send([peer], self._announcement())
         elif isinstance(body, Claim) and not self._claims.defer(peer.id, header.incarnation, body):
             self._grant(peer.id, header.incarnation, body.attempt)
         elif isinstance(body, Grant) and (claim := self._claims.own):
@@ -117,7 +116,7 @@ class Station:
             self._send([peer], _ASK)
 
     def _welcome(self, peer: Peer) -> None:
-        self._send([peer], Announce(wanted=self.state.wanted))
+        self._send([peer], self._announcement())
         if claim := self._claims.own:
             claim.granted.discard(peer.id)  # it has forgotten any grant, and the ticket it was given for
             self._send([peer], claim.message())
@@ -144,8 +143,8 @@ class Station:
 
     def _reconsider(self) -> None:
         if self._turn_at == math.inf:
-            timed = self.config.policy.algorithm == "robr"
-            self._turn_at = self._now + timed * self._random.expovariate(1) * self.config.policy.turn_s
+            timed = self.config.policy.algorithm != "rrbr" and rules.negotiates(self.config)
+            self._turn_at = self._now + timed * self._random.exponential() * self.config.policy.turn_s
 
     def _take_turn(self) -> None:
         if self._claims.own:
@@ -153,7 +152,9 @@ class Station:
         in_step = self._in_step()
         if in_step is None:
             return self._report(settled=False)
-        gain = self._negotiates and improvement(self._neighbourhood, self.state.wanted) is not None
+        gain = rules.still_annealing(self.config, self.state) or (
+            rules.negotiates(self.config) and rules.improvement(self._neighbourhood, self.state) is not None
+        )
         self._report(settled=not gain)
         if self.config.policy.algorithm != "rrbr":
             return self._claim() if gain else None
@@ -174,7 +175,7 @@ class Station:
         """The live neighbours in our epoch; None if our view is not fit to decide on.
 
         Stations in different epochs chase different goals, so the older epoch holds still. The newer one
-        waits a while for it to catch up.
+        waits a while for it to catch up, and for ever if it would otherwise answer half of a plan.
         """
         patient = self._now < self._configured_at + self.config.policy.dead_s
         in_step = []
@@ -183,7 +184,7 @@ class Station:
                 return None
             if peer.latest.epoch == self.state.epoch:
                 in_step.append(peer)
-            elif patient:
+            elif patient or (self.config.start and peer.latest.epoch < self.config.start.epoch):
                 return None
         return in_step
 
@@ -201,20 +202,28 @@ class Station:
             self._claim()
         elif all(peer.dead or peer.id in claim.granted for peer in self.peers.by_id.values()):
             self._rounds.finished += self.config.policy.algorithm == "rrbr"
-            if move := improvement(self._neighbourhood, self.state.wanted):
-                self.state = self.state.model_copy(update={"moves": self.state.moves + 1})
-                self._commit(*move)
+            choice = rules.move(self.config, self._neighbourhood, self.state, self._random)
+            moved = choice is not None and self._differs(choice)
+            self.state = self.state.model_copy(
+                update={"moves": self.state.moves + moved, "turns": self.state.turns + 1}
+            )
+            if choice and moved:
+                self._commit(choice)
             self._release()
-            self._turn_at = self._now
+            self._turn_at = math.inf if rules.still_annealing(self.config, self.state) else self._now
+            self._reconsider()
 
-    def _commit(self, wanted: tuple[str, ...], reason: str, config: StationConfig | None = None) -> None:
+    def _differs(self, choice: rules.Choice) -> bool:
+        return set(choice.wanted) != set(self.state.wanted) or choice.tau != self.state.tau
+
+    def _commit(self, choice: rules.Choice, config: StationConfig | None = None) -> None:
         self._clock += 1
         change: dict[str, object] = {"clock": self._clock}
-        if set(wanted) != set(self.state.wanted):
-            change |= {"wanted": wanted, "reason": reason, "version": self.state.version + 1}
+        if self._differs(choice):
+            change |= choice._asdict() | {"version": self.state.version + 1}
         self.state = self.state.model_copy(update=change)
         self._out.append(Save(self.name, self.state, config))
-        self._send_all(Announce(wanted=self.state.wanted))
+        self._send_all(self._announcement())
         self._report(settled=False)
 
     def _release(self) -> None:
@@ -223,7 +232,13 @@ class Station:
 
     def _grant(self, claimant: str, incarnation: int, attempt: int) -> None:
         if peer := self.peers.by_id.get(claimant):
-            self._send([peer], Grant(wanted=self.state.wanted, claimant_incarnation=incarnation, attempt=attempt))
+            self._send(
+                [peer],
+                Grant(wanted=self.state.wanted, tau=self.state.tau, claimant_incarnation=incarnation, attempt=attempt),
+            )
+
+    def _announcement(self) -> Announce:
+        return Announce(wanted=self.state.wanted, tau=self.state.tau)
 
     def _send_all(self, body: Body) -> None:
         self._told_all = (self._rounds.finished, self._rounds.horizon)

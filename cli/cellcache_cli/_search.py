@@ -1,0 +1,83 @@
+"""The options of a search for a placement, its progress line, and Ctrl-C."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import cellcache
+from cellcache_cli._options import Seed, option
+from cellcache_cli._output import note, warn
+
+_PROGRESS_GAP_S = 0.2 if sys.stderr.isatty() else 5.0
+
+
+@dataclass(frozen=True)
+class Search:
+    seed: Seed = 0
+    time_limit: Annotated[
+        float | None, option("Search", "Seconds of solving.", show_default="for anneal, 1 to 60 by the network's size")
+    ] = None
+    steps: Annotated[int | None, option("Search", "Turns of stations. With a seed, it fixes the result.")] = None
+    workers: Annotated[int | None, option("Search", "Threads of anneal.", show_default="all cores", max=256)] = None
+    beta: Annotated[float | None, option("Search", "gibbs: a fixed inverse temperature.", show_default="rising")] = None
+    depth: Annotated[float, option("Search", "ssa: d in its temperature, d / log(t + 1).")] = 1.0
+    greed: Annotated[float, option("Search", "ssa: the chance of a best response.")] = 0.9
+    tau: Annotated[float, option("Search", "dsa: the first tau, as a share of capacity / items.")] = 0.9
+    group_size: Annotated[int | None, option("Search", "joint: the largest group.", show_default="the best")] = None
+    pin: Annotated[list[str] | None, option("Constraints", "Every station holds it.", metavar="ITEM")] = None
+    ban: Annotated[list[str] | None, option("Constraints", "No station holds it.", metavar="ITEM")] = None
+    previous: Annotated[
+        str | None, option("Constraints", "Start from this placement, and move little.", "--from", metavar="PLACEMENT")
+    ] = None
+    move_budget: Annotated[str | None, option("Constraints", "The most to fetch: items, or a size like 2TB.")] = None
+    move_price: Annotated[
+        float | None, option("Constraints", "The hit probability that one item, or one byte, fetched must earn.")
+    ] = None
+
+    def options(self, network: "cellcache.Network") -> dict[str, Any]:
+        from cellcache._units import capacity_of
+
+        budget, in_bytes = (None, False) if self.move_budget is None else capacity_of(self.move_budget)
+        if in_bytes and not network.capacity_in_bytes:
+            raise cellcache.InputError("--move-budget is in bytes, but capacities are slots; give a number of items")
+        return {
+            **{
+                name: getattr(self, name)
+                for name in ("seed", "time_limit", "steps", "workers", "group_size", "move_price")
+            },
+            "cooling": cellcache.Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau),
+            "pinned": self.pin or (),
+            "banned": self.ban or (),
+            "previous": None if self.previous is None else cellcache.read_placement(self.previous, on_warning=warn),
+            "move_budget": budget,
+        }
+
+
+@contextmanager
+def watched() -> Iterator[dict[str, Any]]:
+    """`progress` and `stop` for a planner. The first Ctrl-C keeps the best so far, and the second gives up."""
+    stop, shown_at, on_terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
+
+    def interrupt(*_: object) -> None:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        stop.set()
+
+    def progress(seconds: float, hit: float) -> None:
+        nonlocal shown_at
+        if time.monotonic() > shown_at + _PROGRESS_GAP_S:
+            shown_at = time.monotonic()
+            print(f"{seconds:6.1f} s  hit probability {hit:.6f}", end="\r" if on_terminal else "\n", file=sys.stderr)
+
+    before = signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield {"progress": progress, "stop": stop}
+    finally:
+        signal.signal(signal.SIGINT, before)
+        print("\x1b[K" * on_terminal, end="", file=sys.stderr, flush=True)
+    if stop.is_set():
+        note("Stopped early; this is the best placement found so far.")

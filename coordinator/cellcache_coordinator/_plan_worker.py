@@ -1,0 +1,40 @@
+"""The process that runs one planning job. It reads the job as a line of JSON, and writes lines of JSON."""
+
+import json
+import os
+import sys
+import threading
+from typing import Any
+
+import cellcache
+
+_NICENESS = 10  # agents and the monitor on the same machine come first
+
+
+def _tell(**news: Any) -> None:
+    print(json.dumps(news), flush=True)
+
+
+def _end_with_the_coordinator() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(1)
+
+
+def main() -> None:
+    os.nice(_NICENESS)
+    job = json.loads(sys.stdin.readline())
+    threading.Thread(target=_end_with_the_coordinator, daemon=True).start()
+    try:
+        network = cellcache.read_network(job["network"].encode(), on_warning=lambda said_at_upload: None)
+        demand = cellcache.read_demand(job["demand"].encode(), on_warning=lambda said_at_upload: None)
+        result = cellcache.plan(
+            network, demand, **job["options"], progress=lambda seconds, hit: _tell(seconds=seconds, hit_probability=hit)
+        )
+    except cellcache.InputError as error:
+        return _tell(error=str(error))
+    facts = {name: getattr(result, name) for name in ("seconds", "hit_probability", "upper_bound", "gap", "move_price")}
+    return _tell(**facts, placement=dict(result.placement))
+
+
+if __name__ == "__main__":
+    main()

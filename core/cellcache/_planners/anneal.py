@@ -1,0 +1,141 @@
+"""Our own planner: rounds of annealing on every core, of which only the gains are kept.
+
+In the first round each worker anneals the whole network, or a strip of a large one. In later rounds each
+reheats a patch of the best placement so far. A worker's changes fall into connected groups of stations, and
+each group is kept if it gains.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+from scipy.sparse.csgraph import breadth_first_order, connected_components
+
+from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._planners.annealing import anneal_sweeps
+from cellcache._planners.board import VALUE, Board, board_of, copy_of, load, net_value, placement_on
+from cellcache._planners.descent import descend
+from cellcache._planners.problem import Problem
+from cellcache._planners.run import Run
+
+# Temperatures, as shares of what a station's last item is worth. A small patch is sometimes melted outright.
+_HOT, _HOTTEST, _COLD = 0.08, 0.5, 0.002
+_SWEEPS_FOR_EACH_STATION = 20
+_WHOLE_UP_TO, _SMALLEST_PATCH = 100, 20
+_CHUNK_S, _REPORT_S = 0.01, 0.1
+
+
+def solve(problem: Problem, run: Run) -> Ragged:
+    board = board_of(problem, problem.start(), run.move_price)
+    descend(board)
+    run.report(board.totals[VALUE])
+    # A station without neighbours is at its optimum already.
+    order = problem.network._nearby_order
+    movable = order[((problem.network._neighbours.lengths() > 0) & (problem.capacity > 0))[order]]
+    if len(movable) and len(problem.ranks):
+        _improve(problem, run, board, movable)
+        descend(board)
+    return problem.in_ranks(placement_on(board))
+
+
+def _improve(problem: Problem, run: Run, board: Board, movable: Ints) -> None:
+    random, graph = run.random(), problem.network._neighbours.as_matrix()
+    workers = [copy_of(board) for _ in range(run.workers)]
+    # The last descent needs time too, though less than the first.
+    deadline = math.inf if run.time_limit_s is None else run.began + 0.99 * run.time_limit_s - run.seconds / 2
+    steps_left, first = math.inf if run.steps is None else run.steps, True
+    with ThreadPoolExecutor(run.workers) as pool:
+        while steps_left > 0 and time.perf_counter() < deadline and not run.stop.is_set():
+            if run.steps is None and not run.move_price and board.totals[VALUE] >= run.bound * (1 - 1e-9):
+                break
+            if first:
+                patches = (
+                    np.array_split(movable, run.workers)
+                    if len(movable) > _WHOLE_UP_TO * run.workers
+                    else [movable] * run.workers
+                )
+            else:
+                size = int(
+                    _SMALLEST_PATCH
+                    * (max(len(movable) / run.workers, _SMALLEST_PATCH) / _SMALLEST_PATCH) ** random.random()
+                )
+                around = (
+                    breadth_first_order(graph, seed, return_predecessors=False)
+                    for seed in random.choice(movable, run.workers)
+                )
+                patches = [np.intersect1d(stations[:size], movable) for stations in around]
+            size = sum(map(len, patches))
+            sweeps = int(
+                min(_SWEEPS_FOR_EACH_STATION * max(size // run.workers, _SMALLEST_PATCH), steps_left / size + 1)
+            )
+            hottest = _HOT * (_HOTTEST / _HOT) ** (random.random() * (size <= _SMALLEST_PATCH * run.workers))
+            before = placement_on(board)
+            jobs = [
+                pool.submit(
+                    _anneal,
+                    worker,
+                    before,
+                    patch,
+                    problem.marginal_worth * hottest,
+                    hottest,
+                    sweeps,
+                    deadline,
+                    run,
+                    seed,
+                )
+                for worker, patch, seed in zip(workers, patches, random.integers(2**32, size=run.workers), strict=True)
+            ]
+            while wait(jobs, _REPORT_S).not_done:
+                run.report(max(each.totals[VALUE] for each in [board, *workers]))
+            for job, patch in zip(jobs, patches, strict=True):
+                _graft(board, job.result(), patch, graph)
+            steps_left, first = steps_left - sweeps * size, False
+            run.report(board.totals[VALUE])
+
+
+def _anneal(
+    board: Board,
+    start: Ragged,
+    patch: Ints,
+    heat: Floats,
+    hottest: float,
+    sweeps: int,
+    deadline: float,
+    run: Run,
+    seed: int,
+) -> Ragged:
+    """Cool over these sweeps, or faster if the deadline is nearer. The last sweeps have no noise at all."""
+    load(board, start)
+    heat = np.where(np.isin(np.arange(len(heat)), patch), np.maximum(heat, 1e-300), 0)
+    spare, scratch = np.full(len(heat), -1), np.zeros(board.slots.lengths().max())
+    random, began = np.random.default_rng(seed), time.perf_counter()
+    seeds, done, progress = random.integers(2**62, size=sweeps), 0, 0.0
+    while progress < 1 and not run.stop.is_set():
+        # A sweep depends only on its number, so how they are cut into chunks does not change the result.
+        elapsed = time.perf_counter() - began
+        chunk = max(1, min(int(_CHUNK_S * done / max(elapsed, 1e-9)), sweeps - done))
+        at = np.maximum(np.arange(done + 1, done + chunk + 1) / sweeps, elapsed / max(deadline - began, 1e-9))
+        anneal_sweeps(
+            board, patch, heat, (_COLD / hottest) ** at * (at < 0.98), seeds[done : done + chunk], spare, scratch
+        )
+        done, progress = done + chunk, at[-1]
+    if progress < 1:  # interrupted: a quench saves most of what the cooling so far has found
+        anneal_sweeps(board, patch, heat, np.zeros(3), np.arange(3), spare, scratch)
+    return placement_on(board)
+
+
+def _graft(board: Board, found: Ragged, patch: Ints, graph: Any) -> None:
+    current = placement_on(board)
+    differences = (found.as_matrix(len(board.size)) - current.as_matrix(len(board.size))).count_nonzero(axis=1)
+    changed = patch[differences[patch] > 0]
+    _, group = connected_components(graph[changed][:, changed], directed=False)
+    order = np.argsort(group, kind="stable")
+    for stations in np.split(changed[order], np.flatnonzero(np.diff(group[order])) + 1):
+        value = net_value(board)
+        load(board, found, stations)
+        if net_value(board) <= value + 1e-15:
+            load(board, current, stations)

@@ -1,0 +1,29 @@
+"""Gibbs sampling of the placement, one slot at a time (Chattopadhyay, Błaszczyszyn and Keeler)."""
+
+import numpy as np
+
+from cellcache._arrays import Ints, Ragged
+from cellcache._compiled import compiled, flag
+from cellcache._planners.board import VALUE, Board, board_of, placement_on
+from cellcache._planners.descent import choices, descend, take
+from cellcache._planners.problem import Problem
+from cellcache._planners.run import Run
+from cellcache._response import gibbs_items
+
+
+def solve(problem: Problem, run: Run) -> Ragged:
+    """At a fixed beta the result is a sample of the Gibbs law. As beta rises, it ends in best response."""
+    board, random, count = board_of(problem, problem.start(), run.move_price), run.random(), len(problem.network)
+    for progress in run.sweeps(count, usual=200):
+        redraw(board, random.permutation(count), run.cooling.beta_at(progress, problem.typical_worth), random)
+        run.report(board.totals[VALUE])
+    if run.cooling.beta is None:
+        descend(board)
+    return problem.in_ranks(placement_on(board))
+
+
+@compiled
+def redraw(board: Board, order: Ints, beta: float, random: np.random.Generator) -> None:
+    for station in order:
+        items, worths, held, size = choices(board, station, flag(True))
+        take(board, station, items, gibbs_items(worths, held, size, board.capacity[station], beta, random), np.inf)

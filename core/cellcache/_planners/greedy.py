@@ -1,0 +1,50 @@
+"""Lazy greedy (Shanmugam et al. 2013): add the copy that gains most for its size, until nothing fits."""
+
+import heapq
+
+import numpy as np
+
+from cellcache._arrays import Ragged
+from cellcache._compiled import compiled, hot, whole
+from cellcache._planners.board import Board, add, board_of, holds, placement_on, worth
+from cellcache._planners.problem import Problem
+from cellcache._planners.run import Run
+
+
+def solve(problem: Problem, run: Run) -> Ragged:
+    board = board_of(problem, Ragged.from_rows([()] * len(problem.network)), run.move_price)
+    fill(board, False)
+    return problem.in_ranks(placement_on(board))
+
+
+@compiled
+def fill(board: Board, overfill: bool) -> None:
+    """A copy's gain only falls as others are added, so a stale one is an upper bound that can wait its turn.
+
+    Each station's untried items enter the heap one by one, at their gain with no rival. With `overfill`, a
+    station takes items until it is at or over its capacity.
+    """
+    stations = range(len(board.filled))
+    heap = [(-np.inf, station, whole(0), True) for station in stations]
+    for station in stations:
+        for item in board.previous.values[board.previous.start[station] : board.previous.start[station + 1]]:
+            heapq.heappush(heap, (-np.inf, station, item, False))
+    while heap:
+        _, station, item, untried = heapq.heappop(heap)
+        head = board.cell_start[station + 1] - board.cell_start[station]
+        if board.room[station] <= 0 or (untried and item >= head):
+            continue
+        if untried and item + 1 < head:
+            heapq.heappush(heap, (-_ceiling(board, station, item + 1), station, item + 1, True))
+        if holds(board, station, item) or board.size[item] > (board.capacity if overfill else board.room)[station]:
+            continue
+        entry = (-worth(board, station, item) / board.size[item], station, item, False)
+        if heap and entry[0] > heap[0][0]:
+            heapq.heappush(heap, entry)
+        elif entry[0] <= 0:
+            add(board, station, item)
+
+
+@hot
+def _ceiling(board: Board, station: int, item: int) -> float:
+    return float(board.popularity[item] * board.own_share[station] / board.size[item])

@@ -1,0 +1,116 @@
+"""Plot files. The ending of the path chooses the format: .png, .svg or .pdf."""
+
+from __future__ import annotations
+
+import io
+from collections import Counter
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.figure import Figure
+
+from cellcache._demand import Demand
+from cellcache._files.writers import check_plot_path, write_bytes
+from cellcache._network import Network
+from cellcache._placement import PlacementLike, ranked
+from cellcache._plan import Plan
+from cellcache._planners.problem import Problem
+from cellcache._randomised.probabilities import Probabilities
+from cellcache._score import score
+
+_METRES_PER_DEGREE = 111_195
+
+
+def figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
+    made = Figure(figsize=(6.4 * panels, 4.8), dpi=120, layout="constrained")
+    axes = [made.add_subplot(1, panels, panel + 1) for panel in range(panels)]
+    for panel in axes:
+        panel.grid(alpha=0.25)
+        panel.spines[["top", "right"]].set_visible(False)
+    return made, axes
+
+
+def rendered(made: Figure, kind: str) -> bytes:
+    image = io.BytesIO()
+    made.savefig(image, format=kind)
+    return image.getvalue()
+
+
+def save(made: Figure, path: str | PathLike[str]) -> None:
+    check_plot_path(Path(path))
+    write_bytes(Path(path), rendered(made, Path(path).suffix[1:].lower()))
+
+
+def plot_placement(path: str | PathLike[str], network: Network, demand: Demand, placement: PlacementLike) -> None:
+    """The map, coloured by how far each station departs from most-popular, and the copies of each item."""
+    ranks, problem = ranked(network, demand, placement), Problem(network, demand)
+    made, axes = figure(2 if network.sites else 1)
+    made.suptitle(f"Hit probability {score(network, demand, ranks):.4f}")
+    copies = Counter(ranks.values.tolist())
+    shown = sorted(copies)
+    axes[-1].plot(np.array(shown) + 1, [copies[rank] / len(network) for rank in shown], ".")
+    axes[-1].set(xlabel="item, by rank", ylabel="share of stations that hold it", xscale="log", ylim=(0, 1.03))
+    if sites := network.sites:
+        usual = problem.in_ranks(problem.most_popular())
+        departs = [
+            np.isin(ranks.row(m), usual.row(m), invert=True).sum() / max(1, len(ranks.row(m)))
+            for m in range(len(network))
+        ]
+        x = (sites.x - sites.x[0] + 180) % 360 - 180 + sites.x[0] if sites.degrees else sites.x
+        height = 2 * sites.radius_m / (_METRES_PER_DEGREE if sites.degrees else 1)
+        width = height / np.maximum(np.cos(np.radians(sites.y)), 0.01) if sites.degrees else height
+        offsets = np.column_stack((x, sites.y))
+        discs = EllipseCollection(width, height, 0, units="xy", offsets=offsets, offset_transform=axes[0].transData)
+        discs.set(facecolor="#1f6fd0", alpha=0.07, rasterized=len(network) > 2000)
+        axes[0].add_collection(discs)
+        dots = axes[0].scatter(x, sites.y, np.clip(3000 / len(x), 1, 40), departs, vmin=0, vmax=1)
+        axes[0].update_datalim(
+            [(min(x - width / 2), min(sites.y - height / 2)), (max(x + width / 2), max(sites.y + height / 2))]
+        )
+        axes[0].autoscale_view()
+        axes[0].set_aspect(float(np.median(width / height)), adjustable="datalim")
+        axes[0].ticklabel_format(useOffset=False)
+        axes[0].locator_params(nbins=5)
+        axes[0].set(xlabel="longitude" if sites.degrees else "x, m", ylabel="latitude" if sites.degrees else "y, m")
+        made.colorbar(dots, label="share of its items that most-popular would not hold")
+    save(made, path)
+
+
+def plot_convergence(path: str | PathLike[str], plans: Sequence[Plan]) -> None:
+    """Each plan's hit probability against time, under the bound; and how far each ends from the bound."""
+    made, (curves, gaps) = figure(2)
+    for number, result in enumerate(plans):
+        seconds, hits = np.array(result.history).T
+        style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else ":"}
+        curves.step(seconds, hits, where="post", marker="o", markevery=[-1], label=result.algorithm, **style)  # type: ignore[arg-type]
+        gaps.bar_label(gaps.barh(result.algorithm, 100 * result.gap, color=style["color"]), fmt=" %.2f")
+    curves.axhline(min(result.upper_bound for result in plans), color="black", linestyle="--", label="upper bound")
+    curves.set(xscale="log", xlabel="seconds", ylabel="hit probability")
+    curves.legend(ncols=2, fontsize="small", loc="lower right")
+    gaps.set(xlabel="gap to the upper bound, %")
+    gaps.invert_yaxis()
+    save(made, path)
+
+
+def probabilities_figure(result: Probabilities) -> Figure:
+    made, axes = figure(1 if result.coverage is None else 2)
+    made.suptitle(f"Expected hit probability {result.hit_probability:.4f}")
+    ranks, chances = result._found.items + 1, result._found.chances
+    axes[0].plot(ranks, chances, ".", rasterized=len(ranks) > 5000)
+    axes[0].set(xlabel="item, by rank", ylabel="probability that a station holds it", ylim=(0, 1.03))
+    axes[0].set(xscale="log" if ranks.max(initial=1) > 50 else "linear")
+    if result.coverage is not None:
+        shown = result.coverage[: np.flatnonzero(result.coverage > 1e-5)[-1] + 1]
+        axes[1].stairs(shown, np.arange(len(shown) + 1) - 0.5, fill=True)
+        axes[1].locator_params(axis="x", integer=True)
+        axes[1].set(xlabel="stations in reach", ylabel="share of users")
+    return made
+
+
+def plot_probabilities(path: str | PathLike[str], result: Probabilities) -> None:
+    """Each item's probability, and the coverage that they were computed for."""
+    save(probabilities_figure(result), path)

@@ -1,0 +1,121 @@
+"""The randomised policies on a concrete network: `independent`, `joint` and `joint-opt`."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._errors import InputError
+from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.run import Run
+from cellcache._randomised import lottery
+from cellcache._randomised.groups import Patterns, by_overlap, expected_hit, overlaps
+from cellcache._randomised.margins import never_overflowing
+from cellcache._randomised.solver import Solution, solve
+from cellcache._randomised.utilities import Utility, independent_utility
+
+DRAWN = ("independent", "joint", "joint-opt")
+MAX_GROUP_SIZE = 64
+_GROUP_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 40, 64)
+_MOST_KINDS = 24
+
+
+class Draws:
+    """Stations of one capacity are a kind, and only those form groups.
+
+    Each kind gets the probabilities that would be best if all stations were like it. The expected value is exact.
+    """
+
+    def __init__(
+        self, problem: Problem, algorithm: str, group_size: int | None = None, group: Ints | None = None
+    ) -> None:
+        if algorithm != "independent" and problem.sized:
+            raise Unsuited(f"{algorithm} deals out equal slots, so it cannot fill capacities in bytes; use independent")
+        if group_size is not None and not 1 <= group_size <= MAX_GROUP_SIZE:
+            raise InputError(f"a group has from 1 to {MAX_GROUP_SIZE} stations, not {group_size}")
+        self.problem, network = problem, problem.network
+        self.capacities, self.kind = np.unique(_few(problem), return_inverse=True)
+        self.solutions = self._solved(independent_utility(network.coverage()))
+        if group is not None or algorithm == "independent":
+            self.group = np.arange(len(network)) if group is None else group
+        else:
+            self.group = self._best_groups([group_size] if group_size else _GROUP_SIZES)
+        patterns = Patterns(network, self.group, self.kind)
+        if algorithm == "joint-opt":
+            self.solutions = max(
+                self._solved(patterns.utility()), self.solutions, key=lambda s: self._value(patterns, s)
+            )
+        self.hit_probability = self._value(patterns, self.solutions) + problem.pinned_value
+
+        self._members: dict[int, list[str]] = defaultdict(list)
+        for name, number in zip(network.ids, self.group.tolist(), strict=True):
+            self._members[number].append(name)
+        self._laid_out = list(map(self._lay_out, self.solutions))
+
+    def _solved(self, utility: Utility) -> list[Solution]:
+        problem = self.problem
+        size, items = problem.sizes_of(np.arange(len(problem.demand))).astype(np.float64), problem.allowed()
+
+        def solver(size: Floats, items: Ints, budget: float) -> Solution:
+            return solve(problem.demand.popularity, size, items, utility, budget)
+
+        if not problem.sized:
+            return [solver(size, items, capacity) for capacity in self.capacities.tolist()]
+        return [never_overflowing(solver, size, items[size[items] <= room], room) for room in self.capacities.tolist()]
+
+    def _value(self, patterns: Patterns, solutions: list[Solution]) -> float:
+        return expected_hit(patterns, self.problem.demand.popularity, [each[:2] for each in solutions])
+
+    def _best_groups(self, sizes: list[int] | tuple[int, ...]) -> Ints:
+        """Larger groups gain until they outgrow the overlaps."""
+        network, overlap = self.problem.network, overlaps(self.problem.network, self.kind)
+        tried = []
+        for size in sizes:
+            group = by_overlap(overlap, size)
+            tried.append((self._value(Patterns(network, group, self.kind), self.solutions), group))
+            if len(tried) > 2 and tried[-1][0] <= tried[-2][0] <= tried[-3][0]:
+                break
+        return max(tried, key=lambda pair: pair[0])[1]
+
+    def _lay_out(self, solution: Solution) -> tuple[Ints, Floats]:
+        sizes = self.problem.sizes_of(solution.items).astype(np.float64)
+        order = lottery.layout(self.problem.demand.names(solution.items.tolist()), sizes)
+        return solution.items[order], solution.chances[order]
+
+    def groups(self) -> list[list[str]]:
+        return list(self._members.values())
+
+    def placement(self, seed: int) -> Ragged:
+        ends = [lottery.ends_of(chances) for _, chances in self._laid_out]
+        rows = [
+            self._laid_out[kind][0][lottery.cut(ends[kind], lottery.offset_of(name, self._members[group], seed))]
+            for name, kind, group in zip(self.problem.network.ids, self.kind.tolist(), self.group.tolist(), strict=True)
+        ]
+        return self.problem.with_pinned(Ragged.from_rows(rows))
+
+    def lottery_for(self, station: int) -> lottery.Lottery:
+        ranks, chances = self._laid_out[self.kind[station]]
+        names, members = self.problem.demand.names(ranks.tolist()), self._members[self.group[station]]
+        return lottery.Lottery(
+            self.problem.network.ids[station],
+            tuple(members),
+            tuple(names),
+            tuple(ranks.tolist()),
+            tuple(chances.tolist()),
+        )
+
+
+def _few(problem: Problem) -> Ints:
+    """Each kind costs a solve, so many different byte capacities are rounded down to a few."""
+    levels = np.unique(problem.capacity)
+    if problem.sized and len(levels) > _MOST_KINDS:
+        levels = levels[np.arange(_MOST_KINDS) * len(levels) // _MOST_KINDS]
+    return np.asarray(levels[np.searchsorted(levels, problem.capacity, side="right") - 1])
+
+
+def drawn(algorithm: str, problem: Problem, run: Run) -> Ragged:
+    draws = Draws(problem, algorithm, run.group_size)
+    run.expected = draws.hit_probability
+    return draws.placement(run.seed)

@@ -1,0 +1,67 @@
+"""From probabilities to a station's items. Agents run this too.
+
+The items are laid end to end, each as long as its probability, and cut at points one slot apart. So every item
+comes up with exactly its probability, and never twice. Stations of one group share a random offset and take
+equally spaced shifts of it in a shuffled order, which deals the group's copies to them in turn.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints
+from cellcache._seeds import stable_hash
+
+# Whole numbers keep rounding from dropping an item, or drawing one twice.
+_UNIT = 2**36
+
+
+def layout(names: Sequence[str], sizes: Floats) -> Ints:
+    """By size, then by name. An order that ignores popularity keeps draws steady when popularity shifts."""
+    return np.lexsort((np.array([stable_hash(name) for name in names], np.uint64), sizes))
+
+
+def ends_of(chances: Floats) -> Ints:
+    lengths = np.floor(chances * _UNIT).astype(np.int64)
+    total = float(chances.sum())
+    if abs(total - round(total)) < 1e-6:
+        room = _UNIT - lengths
+        lengths += np.clip(round(total) * _UNIT - lengths.sum() - (np.cumsum(room) - room), 0, room)
+        return np.minimum(np.cumsum(lengths), round(total) * _UNIT)
+    return np.cumsum(lengths)
+
+
+def offset_of(station: str, group: Sequence[str], seed: int) -> int:
+    members = sorted(group or [station])
+    turn = sorted(members, key=lambda member: stable_hash(seed, "turn", member)).index(station)
+    return (stable_hash(seed, *members) % _UNIT + turn * _UNIT) // len(members)
+
+
+def cut(ends: Ints, offset: int) -> Ints:
+    return np.searchsorted(ends, np.arange(offset, ends.max(initial=0), _UNIT), side="right")
+
+
+def batches(ends: Ints) -> Iterator[tuple[Ints, float]]:
+    """Every possible draw, with its frequency."""
+    offsets = np.unique(np.append(ends % _UNIT, [0, _UNIT])).tolist()
+    for offset, following in pairwise(offsets):
+        yield cut(ends, offset), (following - offset) / _UNIT
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """All that a station needs to draw its items."""
+
+    station: str
+    group: tuple[str, ...]
+    names: tuple[str, ...]  # in the order of the layout
+    ranks: tuple[int, ...]
+    chances: tuple[float, ...]
+
+    def items(self, seed: int) -> list[str]:
+        drawn = cut(ends_of(np.array(self.chances)), offset_of(self.station, self.group, seed))
+        return [self.names[at] for at in sorted(drawn.tolist(), key=self.ranks.__getitem__)]

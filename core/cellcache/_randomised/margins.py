@@ -1,0 +1,38 @@
+"""Unequal sizes: how much room to leave, so that a draw fits.
+
+With the items laid out by size, a draw exceeds its mean size by at most the largest item that is left to chance.
+So a margin of that size never overflows. One huge item would make the margin huge, so it can pay to leave the
+largest items out; and where sizes are alike, to count slots of the largest size. The best of these is taken.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints
+from cellcache._randomised.solver import Solution
+
+#: Takes sizes, the items allowed and a budget.
+Solver = Callable[[Floats, Ints, float], Solution]
+_MOST_TRIES = 12
+
+
+def never_overflowing(solver: Solver, size: Floats, items: Ints, capacity: float) -> Solution:
+    return max(_safe_solutions(solver, size, items, capacity), key=lambda solution: solution.value)
+
+
+def _safe_solutions(solver: Solver, size: Floats, items: Ints, capacity: float) -> Iterator[Solution]:
+    for _ in range(_MOST_TRIES):
+        margin = 0.0
+        solution = solver(size, items, capacity)
+        largest = size[solution.items].max(initial=0)
+        while (needed := size[solution.items[solution.chances < 1]].max(initial=0)) > margin:
+            margin = needed
+            solution = solver(size, items, capacity - margin)
+        yield solution
+        if margin == 0:
+            return
+        yield solver(np.ones(len(size)), items[size[items] <= largest], capacity // largest)
+        items = items[size[items] < 0.8 * margin]
