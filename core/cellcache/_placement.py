@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 
+import numpy as np
+
 from cellcache._arrays import Ints, Ragged
 from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
@@ -36,7 +38,10 @@ class Placement(Mapping[str, tuple[str, ...]]):
 
 
 def named(network: Network, demand: Demand, ranks: Ragged) -> Placement:
-    return Placement({name: demand.names(sorted(ranks.row(i).tolist())) for i, name in enumerate(network.ids)})
+    distinct, place = np.unique(ranks.values, return_inverse=True)
+    in_order = place[np.lexsort((place, ranks.row_of_values()))]
+    items, start = np.array(demand.names(distinct.tolist()), object)[in_order].tolist(), ranks.start.tolist()
+    return Placement({name: items[start[at] : start[at + 1]] for at, name in enumerate(network.ids)})
 
 
 def sizes_on(network: Network, demand: Demand) -> Ints | None:

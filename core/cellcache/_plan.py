@@ -98,13 +98,15 @@ def plan(
     with ThreadPoolExecutor(1) as pool:
         bounds = upper_bounds(problem, lambda: run.over, timed=time_limit is not None)
         run.bound = next(bounds)
-        proof = pool.submit(run.tighten, bounds if certify else ())
+        proofs = [pool.submit(run.tighten, bounds)] if certify else []
         try:
             ranks = _solve(algorithm, problem, run, move_price, move_budget)
-            proof.result()
+            for proof in proofs:
+                proof.result()
         finally:
             run.abandon()
-    hit, placement, seconds = score(network, demand, ranks), named(network, demand, ranks), run.seconds
+    seconds = run.seconds
+    hit, placement = score(network, demand, ranks), named(network, demand, ranks)
     return Plan(
         algorithm=algorithm,
         placement=placement,

@@ -18,10 +18,14 @@ def best_items(worth: Floats, held: Flags, size: Ints | None, capacity: int) -> 
     if size is not None:
         return _best_knapsack(worth, held, size, capacity)
     claim, chosen = worth.copy(), np.zeros(len(worth), np.bool_)
+    lowest, count = np.inf, 0
     for item in np.flatnonzero(held):
         claim[item] += abs(claim[item]) * (STRICT_GAIN - 1) + 1e-300
-    for item in _falling(claim)[:capacity]:
-        chosen[item] = claim[item] >= 0
+        lowest, count = min(lowest, claim[item]), count + 1
+    # Few items can displace anything from a full cache, and only those need sorting.
+    contenders = np.flatnonzero(claim >= (max(lowest, 0.0) if count >= capacity else 0.0))
+    for item in contenders if len(contenders) <= capacity else contenders[_falling(claim[contenders])[:capacity]]:
+        chosen[item] = True
     return np.flatnonzero(chosen)
 
 

@@ -88,9 +88,16 @@ def test_with_sizes_the_bound_covers_items_past_the_head():
 def test_greedy_the_bound_and_a_short_anneal_against_the_reference_table(name):
     reference = REFERENCES[name]
     network, demand = reference.load()
-    assert cellcache.plan(network, demand, "greedy", certify=False).hit_probability == pytest.approx(
-        reference.greedy, abs=1e-3
+    # Whole discs tie, and which of them goes first moves greedy's result by about 1 %.
+    x, y, ties = network.sites.x, network.sites.y, np.random.default_rng(0).uniform(1, 1 + 1e-9, (30, len(network)))
+    variants = (
+        Network.from_discs(
+            x, y, radius=reference.radius * tie, capacity=reference.capacity, degrees=network.sites.degrees
+        )
+        for tie in ties
     )
+    greedy = [cellcache.plan(variant, demand, "greedy", certify=False).hit_probability for variant in variants]
+    assert min(greedy) - 5e-5 <= reference.greedy <= max(greedy) + 5e-5
     result = cellcache.plan(network, demand, steps=1500 * len(network))
     assert reference.best_known - 1e-6 < result.hit_probability < result.upper_bound < reference.upper_bound + 1e-4
 
@@ -99,6 +106,16 @@ def test_greedy_the_bound_and_a_short_anneal_against_the_reference_table(name):
 def test_anneal_and_exact_find_the_proven_optima(load, best):
     hits = [cellcache.plan(*load(), seed=seed, steps=60_000, certify=False).hit_probability for seed in range(5)]
     assert [*hits, cellcache.plan(*load(), "exact").hit_probability] == pytest.approx([best] * 6, abs=1e-6)
+
+
+def test_lazy_greedy_adds_what_plain_greedy_adds():
+    network, demand = plain.scattered(6, 0, radius=np.linspace(300, 400, 6), capacity=2), Demand.zipf(0.8, 12)
+    placement = dict.fromkeys(network.ids, ())
+    while steps := [{s: (*held, i)} for s, held in placement.items() if len(held) < 2 for i in plain.catalog(demand)]:
+        placement |= max(steps, key=lambda step: plain.hit(network, demand, placement | step))
+    assert {s: set(i) for s, i in cellcache.plan(network, demand, "greedy").placement.items()} == {
+        s: set(i) for s, i in placement.items()
+    }
 
 
 def test_exact_refuses_a_large_network():

@@ -7,7 +7,7 @@ are bit sets, a change flips one bit, and shares are remembered under a hash of 
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -96,7 +96,7 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
         room=problem.capacity.copy(),
         totals=np.array([0.0, 0.0, move_price]),
         cells=np.zeros(cell_start[-1], _MEMO),
-        memo=np.zeros(2 ** min(21, int(32 * cell_start[-1] + 1).bit_length()), _MEMO),
+        memo=_memo(cell_start[-1] // 2),
         scratch=np.zeros(network.region_count // 64 + 1, np.uint64),
     )
     load(board, start)
@@ -104,11 +104,18 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
 
 
 def copy_of(board: Board) -> Board:
-    """For another thread."""
-    changing = ("holders", "filled", "room", "totals", "scratch")
-    fresh = {name: np.zeros(len(getattr(board, name)), _MEMO) for name in ("cells", "memo")}
+    """For an annealing thread, which comes back to the same sets of holders often and so gets a larger memo."""
+    own: dict[str, Any] = {
+        name: getattr(board, name).copy() for name in ("holders", "filled", "room", "totals", "scratch")
+    }
     slots = Ragged(board.slots.start, board.slots.values.copy())
-    return board._replace(slots=slots, **fresh, **{name: getattr(board, name).copy() for name in changing})
+    return board._replace(
+        slots=slots, cells=np.zeros(len(board.cells), _MEMO), memo=_memo(32 * len(board.cells)), **own
+    )
+
+
+def _memo(entries: int) -> NDArray[np.void]:
+    return np.zeros(2 ** min(21, int(entries).bit_length()), _MEMO)
 
 
 def placement_on(board: Board) -> Ragged:

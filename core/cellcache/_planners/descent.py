@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cellcache._arrays import Flags, Floats, Ints
-from cellcache._compiled import callable_when_compiled, called_allocating, compiled, flag, whole
+from cellcache._compiled import callable_when_compiled, called, called_allocating, compiled, flag, hot, whole
 from cellcache._planners.board import (
     MOVED,
     PRICE,
@@ -27,10 +27,23 @@ callable_when_compiled(*RULES)
 @called_allocating
 def choices(board: Board, station: int, whole_head: bool) -> tuple[Ints, Floats, Flags, Ints]:
     """The station's candidates, with the worth of each, whether it is held, and its size."""
-    head = board.cell_start[station + 1] - board.cell_start[station]
-    before = board.previous.values[board.previous.start[station] : board.previous.start[station + 1]]
-    items = np.empty(head + board.filled[station] + len(before), np.int64)
-    worths, count, unrivalled = np.empty(len(items)), whole(0), 0
+    most = board.cell_start[station + 1] - board.cell_start[station] + board.filled[station]
+    most += board.previous.start[station + 1] - board.previous.start[station]
+    items, worths, held, size = (
+        np.empty(most, np.int64),
+        np.empty(most),
+        np.empty(most, np.bool_),
+        np.empty(most, np.int64),
+    )
+    count = _list_candidates(board, station, whole_head, items, worths, held, size)
+    return items[:count], worths[:count], held[:count], size[:count]
+
+
+@called
+def _list_candidates(
+    board: Board, station: int, whole_head: bool, items: Ints, worths: Floats, held: Flags, size: Ints
+) -> int:
+    head, count, unrivalled = board.cell_start[station + 1] - board.cell_start[station], whole(0), 0
     # With slots, nothing past a cacheful of items that no neighbour holds can win, unless it is or was held.
     while count < head and (whole_head or unrivalled < board.capacity[station]):
         items[count], worths[count] = count, worth(board, station, count)
@@ -38,23 +51,27 @@ def choices(board: Board, station: int, whole_head: bool) -> tuple[Ints, Floats,
         unrivalled += worths[count] >= board.popularity[count] * board.own_share[station] - price
         count += 1
     scanned = count
-    for item in before:
+    for item in board.previous.values[board.previous.start[station] : board.previous.start[station + 1]]:
         if item >= scanned and not holds(board, station, item):
-            items[count], worths[count] = item, worth(board, station, item)
-            count += 1
+            count = _insert(items, scanned, count, item)
     for item in items_at(board, station):
         if item >= scanned:
-            items[count], worths[count] = item, worth(board, station, item)
-            count += 1
-    held, size = np.empty(count, np.bool_), np.empty(count, np.int64)
-    for at in range(count):
-        # Insertion keeps the stragglers in order, which ties depend on.
-        while at > scanned and items[at - 1] > items[at]:
-            items[at - 1], items[at], worths[at - 1], worths[at] = items[at], items[at - 1], worths[at], worths[at - 1]
-            at -= 1
+            count = _insert(items, scanned, count, item)
     for at in range(count):
         held[at], size[at] = holds(board, station, items[at]), board.size[items[at]]
-    return items[:count], worths[:count], held, size
+        if at >= scanned:
+            worths[at] = worth(board, station, items[at])
+    return count
+
+
+@hot
+def _insert(items: Ints, first: int, count: int, item: int) -> int:
+    """In order, which ties depend on."""
+    at = count
+    while at > first and items[at - 1] > item:
+        items[at], at = items[at - 1], at - 1
+    items[at] = item
+    return count + 1
 
 
 @called_allocating

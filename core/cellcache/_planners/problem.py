@@ -110,10 +110,12 @@ class Problem:
 
     def most_popular(self) -> Ragged:
         """With sizes: the most popular for their size."""
-        kinds, kind = np.unique(np.column_stack((self.capacity, self.head)), axis=0, return_inverse=True)
-        return Ragged.from_rows(
-            [np.flatnonzero(first_fit(np.arange(head), self.size[:head], room)) for room, head in kinds]
-        ).take(kind)
+        if not self.sized:
+            start = starts_of(self.capacity)
+            return Ragged(start, (np.arange(start[-1]) - np.repeat(start[:-1], self.capacity)).astype(np.int32))
+        rooms, kind = np.unique(self.capacity, return_inverse=True)
+        fits = [np.flatnonzero(first_fit(np.arange(self.sorted_count), self.size, room)) for room in rooms]
+        return Ragged.from_rows([fits[each][fits[each] < head] for each, head in zip(kind, self.head, strict=True)])
 
     def start(self) -> Ragged:
         """As much of the earlier placement as fits, or else most-popular."""
