@@ -1,9 +1,11 @@
 """What the benchmarks share."""
 
-import os
+import re
 import subprocess
+import tempfile
 import time
 from collections import Counter
+from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -46,9 +48,14 @@ def metrics(urls):
 
 def in_own_process(*command):
     """Seconds, peak memory in MB, and standard output."""
-    began = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, command
-    return time.perf_counter() - began, round(usage.ru_maxrss / 1000), output
+    began, peak = time.perf_counter(), 0
+    with tempfile.TemporaryFile() as output:
+        process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.DEVNULL)
+        # The kernel's own account of a child starts from its parent's size, so the high-water mark is polled.
+        while process.poll() is None:
+            marks = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
+            peak = int(marks[0]) if marks else peak
+            time.sleep(0.02)
+        assert process.returncode == 0, command
+        output.seek(0)
+        return time.perf_counter() - began, round(peak / 1000), output.read()

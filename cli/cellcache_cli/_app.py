@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from cellcache import InputError
-from cellcache_cli import _ctl, _demo, _inspect, _planning, _probabilities, _serving
+from cellcache_cli import _ctl, _demo, _inspect, _planning, _probabilities, _serving, _simulate
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -21,7 +21,7 @@ for command in (
     _planning.compare,
     _planning.evaluate,
     _probabilities.probabilities,
-    _inspect.inspect,
+    _simulate.simulate, _inspect.inspect, _simulate.reproduce,
     _serving.coordinator,
     _serving.agent,
 ):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import cellcache
-from cellcache_cli._options import Inputs, Json, Seed
+from cellcache_cli._options import DelayOptions, Inputs, Json, Objective, Seed
 from cellcache_cli._output import Failure, note, print_facts, print_json
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 def demo(
     inputs: Inputs,
+    delay: DelayOptions,
     stations: Annotated[
         str | None,
         typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
@@ -44,6 +45,7 @@ def demo(
     until_converged: Annotated[bool, typer.Option("--until-converged", help="Then print the result and stop.")] = False,
     steps: Annotated[int, typer.Option(help="ssa, dsa and gibbs: turns of each station.")] = 30,
     time_limit: Annotated[float | None, typer.Option(help="anneal: seconds of planning.", min=0.01, max=3600)] = None,
+    objective: Objective = "hit",
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -54,7 +56,8 @@ def demo(
     if as_json and not until_converged:
         raise cellcache.InputError("--json prints the final result, so it needs --until-converged")
     pace = {} if until_converged and turn_s is None else {"turn_s": _WATCHABLE_TURN_S if turn_s is None else turn_s}
-    policy = checked_policy(algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **pace)
+    aim = {"objective": objective, "delay": delay.model()}
+    policy = checked_policy(algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **aim, **pace)
     demand = inputs.read_demand()
     network = _generated(inputs, seed) if stations is None else inputs.read_network(stations)
     groups = share_out(network, processes)

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -23,6 +23,20 @@ _DEFAULT_ZIPF, _DEFAULT_ITEMS = 0.8, 10_000
 
 def option(panel: str, help: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel=panel, **settings)
+
+
+Objective = Annotated[Literal["hit", "delay"], option("Delay", "Raise the hit probability, or lower the mean delay.")]
+
+
+@dataclass(frozen=True)
+class DelayOptions:
+    bandwidth: Annotated[float, option("Delay", "Of the radio channel, in hertz.")] = 5e6
+    snr_db: Annotated[float, option("Delay", "From each station in reach.")] = 10.0
+    backhaul: Annotated[float, option("Delay", "Bits a second.")] = 1e8
+    latency: Annotated[float, option("Delay", "Of the backhaul, in seconds.")] = 0.01
+
+    def model(self) -> "cellcache.Delay":
+        return cellcache.Delay(bandwidth=self.bandwidth, snr_db=self.snr_db, backhaul=self.backhaul, latency=self.latency)
 
 
 @dataclass(frozen=True)
@@ -63,12 +77,17 @@ class Inputs(FileOptions):
     demand: Annotated[str | None, option("Demand", "A popularity list, trace or log.", metavar="FILE")] = None
     zipf: Annotated[float | None, option("Demand", "Zipf exponent.", show_default=str(_DEFAULT_ZIPF))] = None
     items: Annotated[int | None, option("Demand", "Zipf catalog size.", show_default=str(_DEFAULT_ITEMS))] = None
+    sizes: Annotated[str | None, option("Demand", "Make sizes up: 1GB, or a range such as 1GB..10GB.")] = None
 
     def read_network(self, stations: str | bytes, default_capacity: int | None = None) -> "cellcache.Network":
         own = {name: getattr(self, name) for name in ("radius", "capacity", "users", "merge_within", "max_radius")}
         return cellcache.read_network(stations, default_capacity=default_capacity, **self.reading(**own))
 
     def read_demand(self) -> "cellcache.Demand":
+        demand = self._popularity()
+        return demand if self.sizes is None else demand.with_sizes(*self.sizes.split("..", 1))
+
+    def _popularity(self) -> "cellcache.Demand":
         if self.demand is not None:
             if self.zipf is not None or self.items is not None:
                 raise cellcache.InputError("give either --demand FILE or --zipf and --items, not both")

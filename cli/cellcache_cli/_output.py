@@ -2,7 +2,9 @@
 
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -16,6 +18,23 @@ def note(text: str) -> None:
 
 def warn(text: str) -> None:
     note(f"warning: {printable(text)}")
+
+
+@contextmanager
+def progress_line() -> Iterator[Callable[[str], None]]:
+    """On a terminal it is rewritten in place; in a log it appears now and then."""
+    shown_at, on_terminal = time.monotonic(), sys.stderr.isatty()
+
+    def show(text: str) -> None:
+        nonlocal shown_at
+        if time.monotonic() > shown_at + (0.2 if on_terminal else 5):
+            shown_at = time.monotonic()
+            print(text, end="\r" if on_terminal else "\n", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        print("\x1b[K" * on_terminal, end="", file=sys.stderr, flush=True)
 
 
 def print_json(document: Mapping[str, Any]) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import cellcache
-from cellcache_cli._options import Inputs, Json, Plot, Stations
+from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Stations
 from cellcache_cli._output import note, print_facts, print_json, print_table, warn
 from cellcache_cli._search import Search, watched
 
@@ -33,7 +33,7 @@ def plan(
     if out and out.suffix.lower() == ".geojson" and not (network.sites and network.sites.degrees):
         raise cellcache.InputError("GeoJSON needs positions on the globe; give --crs, or write .json or .csv")
     options = search.options(network)
-    with watched() as watch:
+    with watched(search) as watch:
         result = cellcache.plan(network, demand, algorithm, **options, **watch)
     document = placement_document(result.placement, **_facts(result), **_caveats(network))
     if out and out.suffix.lower() in (".csv", ".geojson"):
@@ -62,27 +62,35 @@ def compare(
     check_plot_path(plot)
     demand, network = inputs.read_demand(), inputs.read_network(stations)
     options = search.options(network)
-    with watched() as watch:
+    with watched(search) as watch:
         plans = cellcache.compare(network, demand, algorithm, **options, **watch)
     if not algorithm and (unsuited := cellcache.ALGORITHMS.keys() - {result.algorithm for result in plans}):
         note(f"Left out, as unsuited to this problem: {', '.join(sorted(unsuited))}")
     if plot:
         cellcache.plot_convergence(plot, plans)
+    yardstick = cellcache.infeasible_greedy(network, demand, options["objective"]) if options["objective"] else None
     if as_json:
-        return print_json({"upper_bound": plans[0].upper_bound, "plans": list(map(_facts, plans))})
-    rows = [(each.algorithm, each.hit_probability, f"{each.gap:.2%}", f"{each.seconds:.3f}") for each in plans]
-    return print_table(["Planner", "Hit probability", "Gap", "Seconds"], [*rows, ("upper bound", plans[0].upper_bound)])
+        extra = {"infeasible_greedy": _facts(yardstick)} if yardstick else {}
+        return print_json({"upper_bound": plans[0].upper_bound, "plans": list(map(_facts, plans))} | extra)
+    if yardstick:
+        rows = [(each.algorithm, each.hit_probability, each.mean_delay, f"{each.seconds:.3f}") for each in plans]
+        rows.append((f"IGA (infeasible: {yardstick.overfill:.0%} over)", yardstick.hit_probability, yardstick.mean_delay, ""))
+        return print_table(["Planner", "Hit probability", "Mean delay, s", "Seconds"], rows)
+    gaps = [(each.algorithm, each.hit_probability, f"{each.gap:.2%}", f"{each.seconds:.3f}") for each in plans]
+    return print_table(["Planner", "Hit probability", "Gap", "Seconds"], [*gaps, ("upper bound", plans[0].upper_bound)])
 
 
-def _facts(result: "cellcache.Plan") -> dict[str, Any]:
-    names = ("algorithm", "hit_probability", "expected_hit_probability", "upper_bound", "gap", "seconds", "moved")
-    return {name: getattr(result, name) for name in names if getattr(result, name) is not None}
+def _facts(result: "cellcache.Evaluation") -> dict[str, Any]:
+    names = "algorithm hit_probability expected_hit_probability upper_bound gap seconds moved overfill".split()
+    names += ["byte_hit_ratio", "mean_delay", "empty_delay", "backhaul_bytes"]
+    return {name: value for name in names if (value := getattr(result, name, None)) is not None}
 
 
 def evaluate(
     stations: Stations,
     placement: Annotated[str, typer.Argument(help="A placement file.", show_default=False)],
     inputs: Inputs,
+    delay: DelayOptions,
     as_json: Json = False,
 ) -> None:
     """Score a placement."""
@@ -91,8 +99,8 @@ def evaluate(
     demand, placed = inputs.read_demand(), cellcache.read_placement(placement, on_warning=warn)
     network = inputs.read_network(stations, default_capacity=max(map(len, placed.values()), default=0))
     began = time.perf_counter()
-    hit = cellcache.hit_probability(network, demand, placed)
-    document = placement_document(placed, hit, seconds=time.perf_counter() - began, **_caveats(network))
+    measures = _facts(cellcache.evaluate(network, demand, placed, delay.model()))
+    document = placement_document(placed, **measures, seconds=time.perf_counter() - began, **_caveats(network))
     return print_json(document) if as_json else _summarise(network, demand, document)
 
 
@@ -114,6 +122,10 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
         facts["Expected over draws"] = document["expected_hit_probability"]
     if "gap" in document:
         facts["Upper bound"] = f"{document['upper_bound']:.6f} (at most {document['gap']:.2%} is left)"
+    if "mean_delay" in document:
+        facts["Byte hit ratio"] = document["byte_hit_ratio"]
+        facts["Mean delay"] = f"{document['mean_delay']:.6g} s (with empty caches, {document['empty_delay']:.6g} s)"
+        facts["Backhaul"] = f"{document['backhaul_bytes']:,.0f} bytes a request"
     if "moved" in document:
         facts["To fetch"] = f"{document['moved']:,} {'bytes' if network.capacity_in_bytes else 'items'}"
     print_facts(facts | {"Seconds": f"{document['seconds']:.2f}"})

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 import cellcache
-from cellcache_cli._options import Seed, option
-from cellcache_cli._output import note, warn
+from cellcache_cli._options import DelayOptions, Objective, Seed, option
+from cellcache_cli._output import note, progress_line, warn
 
-_PROGRESS_GAP_S = 0.2 if sys.stderr.isatty() else 5.0
 
 
 @dataclass(frozen=True)
-class Search:
+class Search(DelayOptions):
+    objective: Objective = "hit"
     seed: Seed = 0
     time_limit: Annotated[
         float | None, option("Search", "Seconds of solving.", show_default="for anneal, 1 to 60 by the network's size")
@@ -51,6 +51,7 @@ class Search:
                 for name in ("seed", "time_limit", "steps", "workers", "group_size", "move_price")
             },
             "cooling": cellcache.Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau),
+            "objective": self.model() if self.objective == "delay" else None,
             "pinned": self.pin or (),
             "banned": self.ban or (),
             "previous": None if self.previous is None else cellcache.read_placement(self.previous, on_warning=warn),
@@ -59,25 +60,19 @@ class Search:
 
 
 @contextmanager
-def watched() -> Iterator[dict[str, Any]]:
+def watched(search: Search) -> Iterator[dict[str, Any]]:
     """`progress` and `stop` for a planner. The first Ctrl-C keeps the best so far, and the second gives up."""
-    stop, shown_at, on_terminal = threading.Event(), time.monotonic(), sys.stderr.isatty()
+    stop, label = threading.Event(), "delay saved" if search.objective == "delay" else "hit probability"
 
     def interrupt(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)
         stop.set()
 
-    def progress(seconds: float, hit: float) -> None:
-        nonlocal shown_at
-        if time.monotonic() > shown_at + _PROGRESS_GAP_S:
-            shown_at = time.monotonic()
-            print(f"{seconds:6.1f} s  hit probability {hit:.6f}", end="\r" if on_terminal else "\n", file=sys.stderr)
-
     before = signal.signal(signal.SIGINT, interrupt)
     try:
-        yield {"progress": progress, "stop": stop}
+        with progress_line() as show:
+            yield {"progress": lambda seconds, value: show(f"{seconds:6.1f} s  {label} {value:.6f}"), "stop": stop}
     finally:
         signal.signal(signal.SIGINT, before)
-        print("\x1b[K" * on_terminal, end="", file=sys.stderr, flush=True)
     if stop.is_set():
         note("Stopped early; this is the best placement found so far.")

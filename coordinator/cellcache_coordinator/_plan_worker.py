@@ -27,6 +27,7 @@ def main() -> None:
     try:
         network = cellcache.read_network(job["network"].encode(), on_warning=lambda said_at_upload: None)
         demand = cellcache.read_demand(job["demand"].encode(), on_warning=lambda said_at_upload: None)
+        job["options"]["objective"] = job["delay"] and cellcache.Delay(**job["delay"])
         result = cellcache.plan(
             network, demand, **job["options"], progress=lambda seconds, hit: _tell(seconds=seconds, hit_probability=hit)
         )

@@ -8,6 +8,7 @@ import secrets
 import sys
 import time
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 from fastapi import HTTPException
@@ -144,9 +145,11 @@ async def _talk(worker: asyncio.subprocess.Process, request: PlanRequest, tally:
         options["previous"] = tally.placement()
     options |= {"pinned": scenario.rules.pinned, "banned": scenario.rules.banned}
 
+    delay = asdict(aim) if (aim := scenario.policy.aim()) else None
+
     def line() -> bytes:
         documents = {"network": network_document(scenario.network), "demand": demand_document(scenario.demand)}
-        return json.dumps({name: text.decode() for name, text in documents.items()} | {"options": options}).encode()
+        return json.dumps({name: text.decode() for name, text in documents.items()} | {"options": options, "delay": delay}).encode()
 
     worker.stdin.write(await asyncio.to_thread(line) + b"\n")
     async for text in worker.stdout:

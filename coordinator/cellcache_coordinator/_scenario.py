@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from cellcache import Demand, InputError, Network
+from cellcache._planners import BLIND
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
@@ -34,6 +35,7 @@ class Analysis:
         self.rules = rules
         self.problem = problem = Problem(network, demand, rules.pinned, rules.banned)
         self.independent = Draws(problem, "independent")
+        self.for_delay = lru_cache(1)(partial(Problem, network, demand, rules.pinned, rules.banned, None))
         self.joint = lru_cache(1)(partial(Draws, problem))
         self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
         self._bound = next(upper_bounds(problem, lambda: True, timed=False))
@@ -64,9 +66,14 @@ class Scenario:
     rollout_epoch: int = 0
 
     def __post_init__(self) -> None:
-        if self.policy.algorithm == "dsa" and self.analysis.problem.sized:
-            raise InputError("dsa is defined for slots only, and capacities are in bytes; choose another algorithm")
-        _ = self.draws  # slow, and it may refuse the policy
+        if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
+            raise InputError("dsa is defined for slots and hits only; choose another algorithm")
+        _ = self.problem.typical_worth, self.draws  # slow, and they may refuse the policy
+
+    @cached_property
+    def problem(self) -> Problem:
+        aim = None if self.policy.algorithm in BLIND else self.policy.aim()
+        return self.analysis.for_delay(aim) if aim else self.analysis.problem
 
     @cached_property
     def draws(self) -> Draws | None:
@@ -89,10 +96,10 @@ class Scenario:
 
     @cached_property
     def _items(self) -> list[str]:
-        return self.demand.names(self.analysis.problem.ranks.tolist())
+        return self.demand.names(self.problem.ranks.tolist())
 
     def config_for(self, station: str) -> StationConfig:
-        network, problem = self.network, self.analysis.problem
+        network, problem = self.network, self.problem
         index = network._index[station]
         shares, covers = network._surroundings(index)
         start = Start(epoch=self.rollout_epoch, items=self.rollout.placement.get(station)) if self.rollout else None
@@ -114,7 +121,8 @@ class Scenario:
             ),
             items=tuple(self._items[:head]),
             popularity=problem.popularity[:head].tolist(),
-            sizes=problem.size[:head].tolist() if problem.sized else None,
+            sizes=None if self.demand.sizes is None else self.demand.sizes[problem.ranks[:head]].tolist(),
+            capacity_in_bytes=problem.sized,
             pinned=self.rules.pinned if network.capacity[index] else (),
             station_count=len(network),
             item_count=len(self.demand),

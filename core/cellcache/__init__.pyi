@@ -26,3 +26,16 @@ from ._randomised.variants import Provider as Provider
 from ._score import hit_probability as hit_probability
 from ._score import miss_probability as miss_probability
 from ._sites import Sites as Sites
+from ._delay import Delay as Delay
+from ._evaluation import Evaluation as Evaluation
+from ._evaluation import evaluate as evaluate
+from ._online.players import Replan as Replan
+from ._online.policies import POLICIES as POLICIES
+from ._online.policy import OnlinePolicy as OnlinePolicy
+from ._online.policy import Sight as Sight
+from ._online.simulation import Replay as Replay
+from ._online.simulation import simulate as simulate
+from ._online.traffic import Traffic as Traffic
+from ._plots import plot_replays as plot_replays
+from ._yardstick import Yardstick as Yardstick
+from ._yardstick import infeasible_greedy as infeasible_greedy

@@ -53,7 +53,12 @@ def lean(function: Callable[P, R]) -> Callable[P, R]:
 def callable_when_compiled(*functions: Callable[..., Any]) -> None:
     """Let compiled code call these plain functions."""
     for function in functions:
-        numba.extending.register_jitable(error_model="numpy")(function)
+        _register(function)
+
+
+@cache
+def _register(function: Callable[..., Any]) -> None:
+    numba.extending.register_jitable(error_model="numpy")(function)
 
 
 def view(function: Callable[P, R]) -> Callable[P, R]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from cellcache._arrays import Floats, Ints
 from cellcache._errors import InputError
+from cellcache._units import byte_count
 
 MAX_ITEMS = 100_000_000
 MAX_SIZE = 2**46
@@ -57,6 +58,14 @@ class Demand:
         order = np.argsort(-values, kind="stable")
         whole_sizes = None if sizes is None else np.ceil(sizes[order]).astype(np.int64)
         return cls(values[order], [names[index] for index in order.tolist()], whole_sizes)
+
+    def with_sizes(self, smallest: float | str, largest: float | str | None = None, *, seed: int = 0) -> Demand:
+        """The same items with made-up sizes: all alike, or exponential within a range, as in the qLRU-HS paper."""
+        low, high = (byte_count(size, "a size") for size in (smallest, smallest if largest is None else largest))
+        if not 1 <= low <= high <= MAX_SIZE:
+            raise InputError(f"sizes run from the smallest to the largest, within 1 and {MAX_SIZE:,} bytes")
+        spread = -np.log1p(np.random.default_rng(seed).random(len(self)) * math.expm1(-2)) / 2
+        return Demand(self._weights, self._names, np.ceil(low + (high - low) * spread).astype(np.int64))
 
     def __len__(self) -> int:
         return len(self.popularity)

@@ -7,15 +7,17 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from importlib import import_module
 from typing import Any
 
 from cellcache._arrays import Ragged
 from cellcache._cooling import Cooling
+from cellcache._delay import Delay
 from cellcache._demand import Demand
 from cellcache._errors import InputError
+from cellcache._evaluation import Evaluation, evaluation
 from cellcache._network import Network
 from cellcache._placement import Placement, PlacementLike, named
 from cellcache._planners import ALGORITHMS, BLIND, budget
@@ -28,12 +30,11 @@ _WORKERS_WITH_STEPS = 2  # not the number of cores, so that another machine give
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class Plan(Evaluation):
     """A planner's result."""
 
     algorithm: str
     placement: Placement
-    hit_probability: float
     #: Proven: no placement under the same capacities, pins and bans has a higher hit probability.
     upper_bound: float
     seconds: float
@@ -42,7 +43,7 @@ class Plan:
     #: With `previous`: the bytes, or with slots the items, to be fetched; and the price that was put on each.
     moved: int | None = None
     move_price: float = 0.0
-    #: Pairs of seconds and hit probability.
+    #: Pairs of seconds and the objective: the hit probability, or the share of delay saved.
     history: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
@@ -69,6 +70,7 @@ def plan(
     previous: PlacementLike | None = None,
     move_price: float | None = None,
     move_budget: float | None = None,
+    objective: Delay | None = None,
     cooling: Cooling | None = None,
     group_size: int | None = None,
     certify: bool = True,
@@ -77,26 +79,29 @@ def plan(
 ) -> Plan:
     """Decide what every station holds. `ALGORITHMS` lists the planners, and `docs/algorithms.md` the options.
 
-    `progress` is told the seconds and the hit probability so far. Setting `stop` ends the search early, with
-    the best placement found. Without `certify`, the upper bound is a quick and loose one.
+    With a `Delay` as the `objective` it minimises that, while the bound and the gap still speak of hits.
+    `progress` is told the seconds and the objective so far. Setting `stop` ends the search early, with the best
+    placement found. Without `certify`, the upper bound is a quick and loose one.
     """
     _check(algorithm, previous is not None, time_limit, steps, workers, move_price, move_budget)
     _warm_up(algorithm, network.capacity_in_bytes, certify)
     if algorithm == "anneal" and time_limit is None and steps is None:
         time_limit = min(max(1.0, len(network) / 12), 60.0)
-    workers = workers or (_cores() if steps is None else _WORKERS_WITH_STEPS)
+    workers = workers or (cores() if steps is None else _WORKERS_WITH_STEPS)
     run = Run(seed, time_limit, steps, workers, cooling or Cooling(), stop or threading.Event(), group_size)
-    problem = Problem(network, demand, pinned, banned, previous)
+    pinned, banned = list(pinned), list(banned)
+    for_hits = Problem(network, demand, pinned, banned, previous)
+    problem = for_hits if objective is None or algorithm in BLIND else Problem(network, demand, pinned, banned, previous, objective)
     history: list[tuple[float, float]] = []
 
     def report(value: float) -> None:
-        history.append((run.seconds, float(value) + problem.pinned_value))
+        history.append((run.seconds, float(value) + (0 if problem.delay else problem.pinned_value)))
         if progress:
             progress(*history[-1])
 
     run.report = report
     with ThreadPoolExecutor(1) as pool:
-        bounds = upper_bounds(problem, lambda: run.over, timed=time_limit is not None)
+        bounds = upper_bounds(for_hits, lambda: run.over, timed=time_limit is not None)
         run.bound = next(bounds)
         proofs = [pool.submit(run.tighten, bounds)] if certify else []
         try:
@@ -106,17 +111,19 @@ def plan(
         finally:
             run.abandon()
     seconds = run.seconds
-    hit, placement = score(network, demand, ranks), named(network, demand, ranks)
+    measures, placement = evaluation(network, demand, ranks, objective or Delay()), named(network, demand, ranks)
+    hit = measures.hit_probability
+    final = 1 - (measures.mean_delay or 0) / (measures.empty_delay or 1) if objective else hit
     return Plan(
         algorithm=algorithm,
         placement=placement,
-        hit_probability=hit,
+        **asdict(measures),
         upper_bound=_at_least(hit, min(1.0, run.bound + problem.pinned_value)),
         seconds=seconds,
         expected_hit_probability=run.expected,
         moved=None if previous is None else problem.moved(placement, previous),
         move_price=run.move_price,
-        history=(*history, (seconds, hit)),
+        history=(*history, (seconds, final)),
     )
 
 
@@ -171,7 +178,7 @@ def _check(
             raise Unsuited(f"{algorithm} takes no notice of an earlier placement, so it cannot keep to a {name}")
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from cellcache._demand import Demand
 from cellcache._files.writers import check_plot_path, write_bytes
 from cellcache._network import Network
+from cellcache._online.simulation import Replay
 from cellcache._placement import PlacementLike, ranked
 from cellcache._plan import Plan
 from cellcache._planners.problem import Problem
@@ -83,17 +84,23 @@ def plot_placement(path: str | PathLike[str], network: Network, demand: Demand, 
 def plot_convergence(path: str | PathLike[str], plans: Sequence[Plan]) -> None:
     """Each plan's hit probability against time, under the bound; and how far each ends from the bound."""
     made, (curves, gaps) = figure(2)
+    for_delay = plans[0].history[-1][1] != plans[0].hit_probability
     for number, result in enumerate(plans):
         seconds, hits = np.array(result.history).T
         style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else ":"}
         curves.step(seconds, hits, where="post", marker="o", markevery=[-1], label=result.algorithm, **style)  # type: ignore[arg-type]
         gaps.bar_label(gaps.barh(result.algorithm, 100 * result.gap, color=style["color"]), fmt=" %.2f")
+    if for_delay:
+        curves.set(xscale="log", xlabel="seconds", ylabel="share of the delay saved")
+        curves.legend(ncols=2, fontsize="small", loc="lower right")
+        gaps.remove()
+        return save(made, path)
     curves.axhline(min(result.upper_bound for result in plans), color="black", linestyle="--", label="upper bound")
     curves.set(xscale="log", xlabel="seconds", ylabel="hit probability")
     curves.legend(ncols=2, fontsize="small", loc="lower right")
     gaps.set(xlabel="gap to the upper bound, %")
     gaps.invert_yaxis()
-    save(made, path)
+    return save(made, path)
 
 
 def probabilities_figure(result: Probabilities) -> Figure:
@@ -114,3 +121,17 @@ def probabilities_figure(result: Probabilities) -> Figure:
 def plot_probabilities(path: str | PathLike[str], result: Probabilities) -> None:
     """Each item's probability, and the coverage that they were computed for."""
     save(probabilities_figure(result), path)
+
+
+def plot_replays(path: str | PathLike[str], replays: Sequence[Replay]) -> None:
+    """Each contender's hit ratio, and with sizes its delay, over time. The warm-up is shaded."""
+    measures = {"hit_ratio": "hit ratio"} | ({"mean_delay": "mean delay, s"} if replays[0].mean_delay else {})
+    made, axes = figure(len(measures))
+    for panel, (name, label) in zip(axes, measures.items(), strict=True):
+        for number, result in enumerate(replays):
+            style, label_text = "-" if number < 10 else ":", result.policy.replace("$", r"\$")
+            panel.plot(result.over_time["requests"], result.over_time[name], style, label=label_text, linewidth=1.2)
+        panel.axvspan(0, replays[0].warmup, color="grey", alpha=0.12, linewidth=0)
+        panel.set(xlabel="requests", ylabel=label)
+    made.legend(*axes[0].get_legend_handles_labels(), loc="outside right upper", fontsize="small")
+    save(made, path)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cellcache._arrays import Floats, Ragged
+from cellcache._arrays import Floats, Indices, Ragged
 from cellcache._compiled import compiled
 from cellcache._coverage.incidence import transpose
 from cellcache._demand import Demand
@@ -20,9 +20,14 @@ def miss_probability(network: Network, demand: Demand, placement: PlacementLike)
     return 1 - hit_probability(network, demand, placement)
 
 
-def score(network: Network, demand: Demand, ranks: Ragged) -> float:
+def holders_of(ranks: Ragged) -> tuple[Indices, Ragged]:
+    """The items that are placed, and the stations of each."""
     placed, position = np.unique(ranks.values, return_inverse=True)
-    holders = transpose(Ragged(ranks.start, position.astype(np.int32)), len(placed))
+    return placed, transpose(Ragged(ranks.start, position.astype(np.int32)), len(placed))
+
+
+def score(network: Network, demand: Demand, ranks: Ragged) -> float:
+    placed, holders = holders_of(ranks)
     return min(1.0, float(demand.popularity[placed] @ _reach(holders, network._regions_of, network._shares)))
 
 

@@ -2,8 +2,10 @@
 
 from typing import Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from cellcache._arrays import Flags
 from cellcache._randomised.lottery import Lottery
 from cellcache._seeds import stable_hash
 from cellcache_services._messages import Address, Count, Frozen
@@ -14,6 +16,9 @@ class Neighbour(Frozen):
     id: str
     earlier: bool  # in the network's order, which round robin follows
     covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
+
+    def covered(self, regions: int) -> Flags:
+        return np.unpackbits(np.frombuffer(bytes.fromhex(self.covers), np.uint8), count=regions).view(np.bool_)
 
 
 class Start(Frozen):
@@ -36,7 +41,8 @@ class StationConfig(Frozen):
     neighbours: tuple[Neighbour, ...]
     items: tuple[str, ...]
     popularity: tuple[float, ...]
-    sizes: tuple[int, ...] | None = None  # if capacity is in bytes
+    sizes: tuple[int, ...] | None = None
+    capacity_in_bytes: bool = False
     pinned: tuple[str, ...] = ()
     station_count: Count
     item_count: Count

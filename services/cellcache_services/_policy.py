@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cellcache._cooling import Cooling
+from cellcache._delay import Delay
 from cellcache._errors import InputError
 from cellcache_services._invalid import explain
 
@@ -24,6 +25,8 @@ class Policy(BaseModel):
 
     algorithm: LiveAlgorithm = "robr"
     seed: int = Field(0, ge=0, lt=2**53)
+    objective: Literal["hit", "delay"] = "hit"
+    delay: Delay = Field(Delay(), description="The model of joint transmission, for the delay objective")
     group_size: int | None = Field(None, ge=1, le=64, description="joint: the largest group; else the best size")
     steps: int = Field(30, ge=1, le=100_000, description="ssa, dsa, gibbs: each station's turns before best response")
     beta: float | None = Field(None, ge=0, lt=1e100, description="gibbs: a fixed inverse temperature; else it rises")
@@ -37,6 +40,9 @@ class Policy(BaseModel):
     heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
     dead_s: Seconds = Field(6.0, description="Silence after which a neighbour counts as holding nothing")
+
+    def aim(self) -> Delay | None:
+        return self.delay if self.objective == "delay" else None
 
     def cooling(self) -> Cooling:
         return Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau)

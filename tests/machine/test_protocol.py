@@ -113,3 +113,13 @@ def test_with_sizes_pins_and_bans_no_station_is_ever_overfilled(algorithm):
         assert {name: set(items) for name, items in simulator.placement().items()} == {
             n: set(i) for n, i in planned.items()
         }
+
+
+def test_agents_lower_the_delay_as_the_planner_does():
+    network, demand = plain.scattered(6, 0, radius=[500, 510, 520, 530, 540, 550]), DEMAND.with_sizes("1GB", "10GB")
+    simulator = at_rest(network, demand)
+    simulator.configure(algorithm="rrbr", objective="delay")
+    simulator.settle()
+    again = cellcache.plan(network, demand, "rrbr", objective=cellcache.Delay(), previous=simulator.placement(), move_price=0)
+    assert again.moved == 0
+    assert again.mean_delay < cellcache.plan(network, demand, "rrbr").mean_delay

@@ -59,3 +59,9 @@ TORUS_OPTIMUM = 0.268243
 
 def torus():
     return cellcache.read_network(CASES / "torus16.json", capacity=3), cellcache.Demand.zipf(1, 1000)
+
+
+def paper_setting(capacity="50GB"):
+    """That of the qLRU-HS paper: 10 stations, about 5.9 in reach, 10,000 items of 1 to 10 GB."""
+    network = cellcache.read_network(SMALL10.path(), radius=1400, capacity=capacity)
+    return network, cellcache.Demand.zipf(0.8, 10_000).with_sizes("1GB", "10GB")

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Indices, Ints, Ragged, starts_of
-from cellcache._compiled import called, hot, lean, lowest_bit, view
+from cellcache._compiled import called, hot, lean, lowest_bit, view, whole
 from cellcache._errors import InputError
 from cellcache._planners.problem import Problem
 
@@ -33,6 +33,15 @@ class BitSets(NamedTuple):
     bits: Bits
 
 
+class Graded(NamedTuple):
+    """For an objective under which later copies are worth something too. Under hits, `gains` is empty."""
+
+    gains: Floats  # by item, by the copies before, and by whether it is on the last station in reach
+    regions_of: Ragged
+    depth: Ints
+    copies: Ints  # scratch, by region
+
+
 class Board(NamedTuple):
     popularity: Floats
     size: Ints
@@ -45,6 +54,7 @@ class Board(NamedTuple):
     near: BitSets
     regions: BitSets
     shares_before: Floats
+    graded: Graded
     previous: Ragged
     held_before: Bits  # by word and item; empty if there is no earlier placement
     cell_start: Ints  # station m has a cell for each item of its head, from here on
@@ -75,7 +85,7 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
     held_before = np.zeros(shape if problem.previous else (0, 0), np.uint64)
     bit = bit_of[previous.row_of_values()]
     np.bitwise_or.at(held_before, (bit >> 6, previous.values), _ONE << (bit & 63).astype(np.uint8))
-    most = np.minimum(problem.capacity // problem.size.min(initial=2**62), len(problem.ranks))
+    most = np.minimum(problem.capacity // problem.size.min(initial=2**62) + 1, len(problem.ranks))
     board = Board(
         popularity=problem.popularity,
         size=problem.size,
@@ -87,6 +97,7 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
         near=_bit_sets(Ragged(neighbours.start, near.astype(np.int32))),
         regions=_bit_sets(network._regions_of),
         shares_before=np.concatenate(([0], np.cumsum(network._shares))),
+        graded=Graded(problem.gains, network._regions_of, network._regions.lengths(), np.zeros(network.region_count, np.int64)),
         previous=_wide(previous),
         held_before=held_before,
         cell_start=cell_start,
@@ -108,6 +119,7 @@ def copy_of(board: Board) -> Board:
     own: dict[str, Any] = {
         name: getattr(board, name).copy() for name in ("holders", "filled", "room", "totals", "scratch")
     }
+    own["graded"] = board.graded._replace(copies=board.graded.copies.copy())
     slots = Ragged(board.slots.start, board.slots.values.copy())
     return board._replace(
         slots=slots, cells=np.zeros(len(board.cells), _MEMO), memo=_memo(32 * len(board.cells)), **own
@@ -239,7 +251,9 @@ def worth(board: Board, station: int, item: int) -> float:
 
 @hot
 def _gain(board: Board, station: int, item: int) -> float:
-    key = np.uint64(station + 1) * _MIX * _MIX
+    graded = len(board.graded.gains) > 0
+    key = np.uint64(station + 1 + (item << 32) * graded) * _MIX
+    key = (key ^ (key >> _HALF)) * _MIX
     for at in range(board.near.start[station], board.near.start[station + 1]):
         key = (key ^ (board.near.bits[at] & board.holders[board.near.word[at], item])) * _MIX
         key ^= key >> _HALF
@@ -249,44 +263,50 @@ def _gain(board: Board, station: int, item: int) -> float:
         return float(board.popularity[item] * board.cells[cell].share)
     entry = board.memo[key & np.uint64(len(board.memo) - 1)]
     if entry.key != key:
-        entry.key, entry.share = (
-            key,
-            _exclusive_share(
-                board.near,
-                board.regions,
-                board.holders,
-                board.station_at,
-                board.shares_before,
-                board.scratch,
-                station,
-                item,
-            ),
-        )
+        entry.key, entry.share = key, _graded_share(board, station, item) if graded else _exclusive_share(board, station, item)
     if has_cell:
         board.cells[cell].key, board.cells[cell].share = key, entry.share
     return float(board.popularity[item] * entry.share)
 
 
+@hot
+def _next_rival(board: Board, station: int, item: int, close: int, rivals: np.uint64) -> tuple[int, int, np.uint64]:
+    """The next neighbour that holds the item, or -1; and where to go on from."""
+    while not rivals:
+        close += 1
+        if close >= board.near.start[station + 1]:
+            return whole(-1), close, rivals
+        rivals = board.near.bits[close] & board.holders[board.near.word[close], item]
+    return board.station_at[64 * board.near.word[close] + whole(lowest_bit(rivals))], close, rivals & (rivals - _ONE)
+
+
 @called
-def _exclusive_share(
-    near: BitSets,
-    regions: BitSets,
-    holders: Bits,
-    station_at: Ints,
-    shares_before: Floats,
-    scratch: Bits,
-    station: int,
-    item: int,
-) -> float:
+def _graded_share(board: Board, station: int, item: int) -> float:
+    graded, of = board.graded, board.graded.regions_of
+    for region in of.values[of.start[station] : of.start[station + 1]]:
+        graded.copies[region] = 0
+    other, close, rivals = _next_rival(board, station, item, board.near.start[station] - 1, np.uint64(0))
+    while other >= 0:
+        for region in of.values[of.start[other] : of.start[other + 1]]:
+            graded.copies[region] += 1
+        other, close, rivals = _next_rival(board, station, item, close, rivals)
+    share = 0.0
+    for region in of.values[of.start[station] : of.start[station + 1]]:
+        copies, weight = graded.copies[region], board.shares_before[region + 1] - board.shares_before[region]
+        share += weight * graded.gains[item, copies, whole(copies + 1 == graded.depth[region])]
+    return share
+
+
+@called
+def _exclusive_share(board: Board, station: int, item: int) -> float:
+    regions, scratch, shares_before = board.regions, board.scratch, board.shares_before
     for at in range(regions.start[station], regions.start[station + 1]):
         scratch[regions.word[at]] = regions.bits[at]
-    for close in range(near.start[station], near.start[station + 1]):
-        rivals = near.bits[close] & holders[near.word[close], item]
-        while rivals:
-            other = station_at[64 * near.word[close] + np.int64(lowest_bit(rivals))]
-            rivals &= rivals - _ONE
-            for at in range(regions.start[other], regions.start[other + 1]):
-                scratch[regions.word[at]] &= ~regions.bits[at]
+    other, close, rivals = _next_rival(board, station, item, board.near.start[station] - 1, np.uint64(0))
+    while other >= 0:
+        for at in range(regions.start[other], regions.start[other + 1]):
+            scratch[regions.word[at]] &= ~regions.bits[at]
+        other, close, rivals = _next_rival(board, station, item, close, rivals)
     share = 0.0
     for word in regions.word[regions.start[station] : regions.start[station + 1]]:
         # Regions lie in runs along the circles, and a run costs two look-ups whatever its length.

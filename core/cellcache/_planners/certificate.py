@@ -24,7 +24,8 @@ from cellcache._compiled import called, lean
 from cellcache._planners.problem import Problem
 
 _MAX_CELLS = 100_000_000  # of a region and an item; a larger connected part gets the pooled bound only
-_USUAL_WORK = 3e9  # cells times iterations
+_USUAL_WORK = 2e9  # cells times iterations
+_LEAST_ITERATIONS = 30  # already most of the way from the pooled bound
 _MAX_ITERATIONS, _CHECK_EVERY, _ENOUGH = 3_000, 50, 3e-5
 _BALANCE = 0.6  # of the step of u against that of x
 _ROUNDING = 1e-10
@@ -65,7 +66,7 @@ def upper_bounds(problem: Problem, enough: Callable[[], bool], timed: bool) -> I
     yield bound + _ROUNDING
     work_left = np.inf if timed else _USUAL_WORK
     for stations, regions, head in _batches(problem):
-        if enough() or work_left < len(regions) * head * _CHECK_EVERY:
+        if enough():
             return
         part, own = _part(problem, stations, regions, head), float(pooled[regions].sum())
         checkpoint = np.inf
@@ -74,8 +75,10 @@ def upper_bounds(problem: Problem, enough: Callable[[], bool], timed: bool) -> I
             if value < own:
                 bound, own = bound + value - own, value
                 yield bound + _ROUNDING
-            if enough() or work_left < 0:
+            if enough():
                 return
+            if work_left < 0 and iteration >= _LEAST_ITERATIONS:
+                break
             if iteration % _CHECK_EVERY == 0:
                 if own == value and checkpoint - own < _ENOUGH * own:
                     break

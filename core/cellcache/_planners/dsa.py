@@ -12,8 +12,8 @@ from cellcache._planners.run import Run
 
 def solve(problem: Problem, run: Run) -> Ragged:
     """Stations start empty and hold fractions of items, which harden as tau falls."""
-    if problem.sized:
-        raise Unsuited("dsa is defined for slots only; with sizes, use gibbs or anneal")
+    if problem.sized or problem.delay:
+        raise Unsuited("dsa is defined for slots and hits only; use gibbs or anneal")
     network, random, count = problem.network, run.random(), len(problem.network)
     best = [np.zeros(0, np.int64)] * count
     fractions, taus = [np.zeros(0)] * count, np.zeros(count)

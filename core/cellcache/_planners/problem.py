@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged, starts_of
+from cellcache._delay import Delay
 from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
 from cellcache._network import Network
@@ -36,8 +37,10 @@ class Problem:
         pinned: Iterable[str] = (),
         banned: Iterable[str] = (),
         previous: PlacementLike | None = None,
+        delay: Delay | None = None,
     ) -> None:
-        self.network, self.demand = network, demand
+        self.network, self.demand, self.delay = network, demand, delay
+        self._value = demand.popularity if delay is None else _delay_values(demand, delay)
         self._sizes = sizes_on(network, demand)
         self.pinned = _pinned_ranks(demand, list(pinned), banned := set(banned))
         self._excluded = np.array([*self.pinned, *(r for r in map(demand.rank, banned) if r is not None)], np.int64)
@@ -49,11 +52,13 @@ class Problem:
         self.ranks = order[: self.head.max() + 1]
         #: No item that is not a candidate has more popularity for its size than this.
         beyond = order[len(self.ranks) : len(self.ranks) + 1]
-        self.tail_density = float((demand.popularity[beyond] / self.sizes_of(beyond)).sum())
+        self.tail_density = float((self._value[beyond] / self.sizes_of(beyond)).sum())
         self.sized = self._sizes is not None
         self.sorted_count = len(self.ranks)
         self.previous = None if previous is None else self._as_candidates(previous)
-        self.popularity: Floats = demand.popularity[self.ranks]
+        #: What a candidate's first copy is worth for each user. With delay as the objective, it is a share of
+        #: the delay of empty caches, and `gains` says how much of it each further copy is worth.
+        self.popularity: Floats = self._value[self.ranks]
         self.size = self.sizes_of(self.ranks)
 
     def sizes_of(self, ranks: Ints) -> Ints:
@@ -79,11 +84,12 @@ class Problem:
         return np.asarray(self.capacity + around, np.float64)
 
     def _order(self) -> Ints:
-        if self._sizes is None:
+        if self._sizes is None and self.delay is None:
             order = np.arange(min(len(self.demand), int(self._room_around.max()) + len(self._excluded) + 2))
         else:
-            order = np.flatnonzero(self._sizes <= self.capacity.max())
-            order = order[np.argsort(-self.demand.popularity[order] / self._sizes[order], kind="stable")]
+            sizes = self.sizes_of(np.arange(len(self.demand)))
+            order = np.flatnonzero(sizes <= self.capacity.max())
+            order = order[np.argsort(-self._value[order] / sizes[order], kind="stable")]
         return order[~np.isin(order, self._excluded)]
 
     def _heads(self, order: Ints) -> Ints:
@@ -146,6 +152,13 @@ class Problem:
         return int(self.sizes_of(np.array([r for r in map(self.demand.rank, new) if r is not None], np.int64)).sum())
 
     @cached_property
+    def gains(self) -> Floats:
+        """Empty for hits, where only the first copy counts."""
+        if self.delay is None or self.demand.sizes is None:
+            return np.zeros((0, 0, 2))
+        return self.delay._gains(self.demand.sizes[self.ranks], int(self.network._regions.lengths().max()))
+
+    @cached_property
     def pinned_value(self) -> float:
         regions = self.network._regions
         served = np.logical_or.reduceat((self.network.capacity > 0)[regions.values], regions.start[:-1])
@@ -181,6 +194,13 @@ class Problem:
     @cached_property
     def typical_worth(self) -> float:
         return float(np.median(self.marginal_worth)) or float(self.marginal_worth.max()) or 1.0
+
+
+def _delay_values(demand: Demand, delay: Delay) -> Floats:
+    if demand.sizes is None:
+        raise InputError("delay depends on the items' sizes; add a size column to the demand, or give --sizes")
+    empty = delay.seconds(float(demand.popularity @ demand.sizes), 0, 1)
+    return np.asarray(demand.popularity * delay._first_gain(demand.sizes) / empty)
 
 
 def _pinned_ranks(demand: Demand, pinned: list[str], banned: set[str]) -> Ints:

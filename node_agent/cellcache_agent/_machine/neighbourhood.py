@@ -18,13 +18,18 @@ class Neighbourhood:
         self._config = config
         self._rank = {item: rank for rank, item in enumerate(config.items)}
         self._popularity = np.array(config.popularity)
-        self.size: Ints = np.array(config.sizes or [1] * len(config.items), np.int64)
+        self.size: Ints = np.array(config.sizes if config.capacity_in_bytes else [1] * len(config.items), np.int64)
         self._shares = np.array(config.shares)
-        self._covers = {n.id: np.frombuffer(bytes.fromhex(n.covers), np.uint8) for n in config.neighbours}
+        self._covers = {n.id: n.covered(len(config.shares)) for n in config.neighbours}
         self._offers: dict[str, tuple[tuple[str, ...], float]] = dict.fromkeys(self._covers, ((), 0.0))
         self._holders: dict[int, set[str]] = defaultdict(set)
         self._exclusive = np.full(len(config.items), self._shares.sum())
         self._changed: set[int] = set()
+        self._gains: Floats | None = None
+        if (delay := config.policy.aim()) and config.sizes:
+            self._depth = 1 + self._copies(self._covers)
+            self._gains = delay._gains(np.array(config.sizes), int(self._depth.max(initial=1)))
+            self._changed = set(range(len(config.items)))
 
     def update(self, neighbour: str, wanted: tuple[str, ...], tau: float = 0.0) -> None:
         for item in self._ranks(set(wanted).symmetric_difference(self._offers[neighbour][0])):
@@ -45,8 +50,7 @@ class Neighbourhood:
             row[:] = tau
             for item, fraction in zip(chosen, dsa_fractions(len(chosen), self._config.item_count, tau), strict=True):
                 row[self._ranks([item])] = fraction
-        covers = np.unpackbits(np.array(list(self._covers.values())), axis=1, count=len(self._shares))
-        return self._popularity, self._shares, covers.astype(np.bool_), fractions
+        return self._popularity, self._shares, np.array(list(self._covers.values())), fractions
 
     def best_response(self, wanted: Iterable[str]) -> tuple[str, ...]:
         sizes = self.size if self.size.max(initial=1) > 1 else None
@@ -73,11 +77,17 @@ class Neighbourhood:
         flags[self._ranks(items)] = True
         return flags
 
+    def _copies(self, holders: Iterable[str]) -> Ints:
+        """How many of these neighbours cover each region."""
+        copies = np.zeros(len(self._shares), np.int64)
+        for holder in holders:
+            copies += self._covers[holder]
+        return copies
+
     def _worth(self) -> Floats:
         for item in self._changed:
-            covered = np.zeros((len(self._shares) + 7) // 8, np.uint8)
-            for holder in self._holders[item]:
-                covered |= self._covers[holder]
-            self._exclusive[item] = self._shares @ np.unpackbits(~covered, count=len(self._shares))
+            copies = self._copies(self._holders.get(item, ()))
+            gains = copies == 0 if self._gains is None else self._gains[item, copies, 1 * (copies + 1 == self._depth)]
+            self._exclusive[item] = self._shares @ gains
         self._changed.clear()
         return np.asarray(self._popularity * self._exclusive)

@@ -53,7 +53,7 @@ def improvement(neighbourhood: Neighbourhood, state: Stored) -> Choice | None:
     if set(best) == set(state.wanted):
         return Choice(state.wanted, "hardened its fractions") if state.tau else None
     gain = neighbourhood.value(best) - neighbourhood.value(state.wanted)
-    return Choice(best, f"best response: {len(set(best) - set(state.wanted))} new, hit probability up by {gain:.3g}")
+    return Choice(best, f"best response: {len(set(best) - set(state.wanted))} new, for a gain of {gain:.3g}")
 
 
 def move(

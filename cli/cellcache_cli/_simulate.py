@@ -1,0 +1,93 @@
+"""`simulate` and `reproduce`."""
+
+import time
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import cellcache
+from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Seed, Stations, option
+from cellcache_cli._output import note, print_json, print_table, progress_line, warn
+
+
+def simulate(
+    stations: Stations,
+    inputs: Inputs,
+    delay: DelayOptions,
+    policy: Annotated[
+        list[str] | None, option("Contenders", f"{', '.join(cellcache.POLICIES)}, or all. Or as qlru-hs:q=0.001.")
+    ] = None,
+    q: Annotated[list[float] | None, option("Contenders", "Run each qLRU policy with each q.", "--q", show_default="0.01")] = None,
+    placement: Annotated[list[str] | None, option("Contenders", "A fixed placement.", metavar="FILE")] = None,
+    replan_every: Annotated[list[int] | None, option("Contenders", "Plan from the past, every so many requests.")] = None,
+    replan_with: Annotated[list[str] | None, option("Contenders", "The planner for that.", show_default="robr")] = None,
+    trace: Annotated[str | None, option("Requests", "A trace or an access log.", metavar="FILE")] = None,
+    requests: Annotated[int | None, option("Requests", "Generate so many, after the warm-up.", min=1)] = None,
+    lifetime: Annotated[float | None, option("Requests", "Generated items rise and fade over so many requests.")] = None,
+    warmup: Annotated[int, option("Requests", "Requests that are not measured.", min=0)] = 0,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Replay requests against online policies and placements."""
+    from cellcache._files.writers import check_plot_path
+
+    check_plot_path(plot)
+    if (trace is None) == (requests is None) or (trace and lifetime):
+        raise cellcache.InputError("give either --trace FILE, or --requests N and perhaps --lifetime")
+    names = [name for given in policy or () for name in (cellcache.POLICIES if given == "all" else [given])]
+    contenders: list[Any] = [
+        tuned for name in names for tuned in ([f"{name}:q={each:g}" for each in q] if q and name.startswith("qlru") and ":" not in name else [name])
+    ]
+    contenders += [cellcache.Replan(every, planner) for every in replan_every or () for planner in replan_with or ["robr"]]
+    contenders += [cellcache.read_placement(file, on_warning=warn) for file in placement or ()]
+    if not contenders:
+        raise cellcache.InputError("give a --policy, a --placement or --replan-every")
+    network = inputs.read_network(stations)
+    if trace is None:
+        traffic = cellcache.Traffic.generate(inputs.read_demand(), requests or 0, lifetime=lifetime)
+    else:
+        traffic = cellcache.Traffic.read(trace, **inputs.reading(where=None))
+    with progress_line() as show:
+        options = {"warmup": warmup, "delay": delay.model(), "seed": seed}
+        replays = cellcache.simulate(network, traffic, contenders, progress=lambda done, total: show(f"{done:,} of {total:,} requests"), **options)  # type: ignore[arg-type]
+    files = placement or []
+    replays[len(replays) - len(files) :] = [replace(r, policy=f) for r, f in zip(replays[len(replays) - len(files) :], files, strict=True)]
+    if plot:
+        cellcache.plot_replays(plot, replays)
+    results = [{name: value for name, value in asdict(each).items() if value is not None} for each in replays]
+    return print_json(results[0] | {"results": results}) if as_json else _show(results)
+
+
+def _show(results: list[dict[str, Any]]) -> None:
+    first = results[0]
+    print(f"{first['requests']:,} requests after {first['warmup']:,} of warm-up, placed by {first['placed_by']}.")
+    if first["unplaced"]:
+        print(f"{first['unplaced']:,} more had no station in reach.")
+    labels = {"hit_ratio": "Hit ratio", "byte_hit_ratio": "Byte hit ratio", "mean_delay": "Mean delay, s"}
+    measures, written = list(first["intervals"]), "bytes_written" if "bytes_written" in first else "items_written"
+    rows = [
+        [each["policy"], *(f"{each[m]:.4f} ± {each['intervals'][m]:.4f}" for m in measures), f"{each[written]:,}", f"{each['seconds']:.2f}"]
+        for each in results
+    ]
+    print_table(["Policy", *map(labels.__getitem__, measures), written.replace("_", " ").capitalize(), "Seconds"], rows)
+
+
+def reproduce(
+    out: Annotated[Path, typer.Option(help="The report.")] = Path("reproduction.html"),
+    quick: Annotated[bool, typer.Option("--quick", help="Fewer runs and requests.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run the experiments of the five papers again, and say which claims hold."""
+    from cellcache._files.writers import check_writable
+    from cellcache._reproduce.report import write_report
+
+    check_writable(out)
+    began = time.perf_counter()
+    claims = write_report(out, quick, lambda title: note(f"{time.perf_counter() - began:4.0f} s  {title}"))
+    if as_json:
+        listed = [claim._replace(holds=bool(claim.holds))._asdict() for claim in claims]
+        return print_json({"report": str(out), "claims": listed, "seconds": time.perf_counter() - began})
+    return print(f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold. The report is {out}")

@@ -1,0 +1,63 @@
+"""Download delay when the stations that hold an item transmit it jointly (Ricardo, Neglia and Spyropoulos)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellcache._arrays import Floats
+from cellcache._errors import InputError
+
+
+class Rates(NamedTuple):
+    """Seconds for each byte: over the air from 0, 1, 2, ... stations, and over the backhaul."""
+
+    air: Floats
+    backhaul: float
+    latency: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Delay:
+    """The defaults are the paper's."""
+
+    bandwidth: float = 5e6  #: of the radio channel, in hertz
+    snr_db: float = 10.0  #: from each station in reach
+    backhaul: float = 1e8  #: bits a second
+    latency: float = 0.01  #: of the backhaul, in seconds
+
+    def __post_init__(self) -> None:
+        if not (1 <= self.bandwidth < 1e18 and 1 <= self.backhaul < 1e18 and 0 <= self.latency < 1e9 and abs(self.snr_db) <= 100):
+            raise InputError("bandwidth and backhaul are 1 or more, latency 0 or more, and snr_db within ±100")
+
+    def seconds(self, size: float, copies: int, in_reach: int) -> float:
+        """For an item of `size` bytes, of which `copies` are among the stations in reach."""
+        return float(seconds_for(self._rates(in_reach), size, copies, in_reach))
+
+    def _rates(self, most_in_reach: int) -> Rates:
+        air = 8 / (self.bandwidth * np.log2(1 + 10 ** (self.snr_db / 10) * np.arange(1, most_in_reach + 2)))
+        return Rates(np.append(np.inf, air), 8 / self.backhaul, float(self.latency))
+
+    def _first_gain(self, sizes: Any) -> Floats:
+        """The most that any one copy saves."""
+        rates = self._rates(2)
+        return np.asarray(seconds_for(rates, sizes, 0, 2) - seconds_for(rates, sizes, 1, 2))
+
+    def _gains(self, sizes: Any, most_in_reach: int) -> Floats:
+        """What one more copy saves, as a share of the first gain.
+
+        By item, by the copies before it, and by whether it is on the last station in reach.
+        """
+        rates, gains = self._rates(most_in_reach + 1), np.zeros((len(sizes), most_in_reach, 2))
+        for copies in range(most_in_reach):
+            for last, in_reach in enumerate((copies + 2, copies + 1)):
+                gains[:, copies, last] = seconds_for(rates, sizes, copies, in_reach) - seconds_for(rates, sizes, copies + 1, in_reach)
+        return np.asarray(gains / self._first_gain(sizes)[:, None, None])
+
+
+def seconds_for(rates: Rates, size: Any, copies: int, in_reach: int) -> Any:
+    """The holders send it; or, if that is quicker, one more station fetches it first and joins in."""
+    helped = rates.latency + size * (rates.backhaul + rates.air[min(copies + 1, in_reach)])
+    return np.minimum(size * rates.air[copies], helped)

@@ -1,0 +1,72 @@
+"""Every measure of a placement."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._compiled import callable_when_compiled, compiled
+from cellcache._delay import Delay, Rates, seconds_for
+from cellcache._demand import Demand
+from cellcache._network import Network
+from cellcache._placement import PlacementLike, ranked
+from cellcache._score import holders_of, score
+
+callable_when_compiled(seconds_for)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Evaluation:
+    """All but the hit probability need the items' sizes, and are None without them."""
+
+    hit_probability: float
+    byte_hit_ratio: float | None = None
+    #: Seconds for a request; and the same with empty caches.
+    mean_delay: float | None = None
+    empty_delay: float | None = None
+    #: For a request. It includes fetches by which a station joins a transmission.
+    backhaul_bytes: float | None = None
+
+
+def evaluate(network: Network, demand: Demand, placement: PlacementLike, delay: Delay | None = None) -> Evaluation:
+    """The hit probability; and with sizes the byte hit ratio, the mean delay and the backhaul's load."""
+    return evaluation(network, demand, ranked(network, demand, placement), delay or Delay())
+
+
+def evaluation(network: Network, demand: Demand, ranks: Ragged, delay: Delay) -> Evaluation:
+    hit = score(network, demand, ranks)
+    if demand.sizes is None:
+        return Evaluation(hit_probability=hit)
+    placed, holders = holders_of(ranks)
+    depth, sizes, popularity = network._regions.lengths(), demand.sizes.astype(np.float64), demand.popularity
+    rates = delay._rates(int(depth.max()))
+    reach, saved, spared = _savings(holders, network._regions_of, network._shares, depth, sizes[placed], rates)
+    empty, mean_size, bytes_of = float(popularity @ seconds_for(rates, sizes, 0, 1)), float(popularity @ sizes), (popularity * sizes)[placed]
+    return Evaluation(
+        hit_probability=hit,
+        byte_hit_ratio=float(bytes_of @ reach) / mean_size,
+        mean_delay=empty - float(popularity[placed] @ saved),
+        empty_delay=empty,
+        backhaul_bytes=max(0.0, mean_size - float(bytes_of @ spared)),
+    )
+
+
+@compiled
+def _savings(holders: Ragged, regions_of: Ragged, shares: Floats, depth: Ints, sizes: Floats, rates: Rates) -> Floats:
+    """For each item: the share of users who reach it, the seconds saved, and the share with no backhaul fetch."""
+    found, copies = np.zeros((3, len(sizes))), np.zeros(len(shares), np.int64)
+    for item, size in enumerate(sizes):
+        for counting in range(2):
+            for station in holders.values[holders.start[item] : holders.start[item + 1]]:
+                for region in regions_of.values[regions_of.start[station] : regions_of.start[station + 1]]:
+                    if counting == 0:
+                        copies[region] += 1
+                    elif copies[region]:
+                        seconds = seconds_for(rates, size, copies[region], depth[region])
+                        found[0, item] += shares[region]
+                        found[1, item] += shares[region] * (rates.latency + size * (rates.backhaul + rates.air[1]) - seconds)
+                        found[2, item] += shares[region] * (seconds == size * rates.air[copies[region]])
+                        copies[region] = 0
+    return found

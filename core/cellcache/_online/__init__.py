@@ -1,0 +1,1 @@
+"""Policies that decide request by request, and the replay that measures them."""

@@ -1,0 +1,51 @@
+"""Which stations each request's user reaches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cellcache._arrays import Ints, Ragged
+from cellcache._coverage.points import in_reach
+from cellcache._coverage.surface import surface_of
+from cellcache._errors import InputError, quoted
+from cellcache._network import Network
+from cellcache._online.loop import Chunk
+from cellcache._online.policy import USUAL_SIZE
+from cellcache._online.sampling import Aliases
+from cellcache._online.traffic import Traffic
+
+_NO_HOMES = np.zeros(0, np.int64)
+
+
+def placed_by(traffic: Traffic) -> str:
+    return "station" if traffic._stations else "region weight" if traffic._degrees is None else "position"
+
+
+def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterator[Chunk]:
+    """A request at a station is made from one of that station's regions, drawn by weight."""
+    items_random, random = np.random.default_rng(seed).spawn(2)
+    # One more row, an empty one, takes the requests that no station can serve.
+    regions = Ragged(np.append(network._regions.start, network._regions.start[-1]), network._regions.values)
+    aliases, known = Aliases(network._shares), np.array([network._index.get(name, -1) for name in traffic._stations], np.int64)
+    if len(known) and known.max() < 0:
+        raise InputError(f"the trace's stations ({quoted(traffic._stations, 3)}) are not the network's ({quoted(network.ids, 3)})")
+    if traffic._degrees is not None and (network.sites is None or network.sites.degrees != traffic._degrees):
+        raise InputError("the trace has positions, and the network has none in the same units; give --crs")
+    before = np.append(0, np.cumsum(network._shares[network._regions_of.values])) if len(known) else np.zeros(1)
+
+    for columns in traffic._columns(total, items_random):
+        items: Ints = np.ascontiguousarray(columns["item"], np.int64)
+        reach, homes = regions, _NO_HOMES
+        if "station" in columns:
+            homes = known[columns["station"]]
+            first, last = network._regions_of.start[homes], network._regions_of.start[homes + 1]
+            at = np.searchsorted(before, before[first] + random.random(len(homes)) * (before[last] - before[first]), "right")
+            rows = np.where(first < last, network._regions_of.values[np.clip(at - 1, first, last - 1)], network.region_count)
+        elif "x" in columns and network.sites:
+            reach = in_reach(network.sites, surface_of(columns["x"], columns["y"], network.sites.degrees).point)
+            rows = np.arange(len(items))
+        else:
+            rows = aliases.draw(random, len(items))
+        yield Chunk(items, traffic._sizes_of(items, USUAL_SIZE), rows.astype(np.int64, copy=False), reach, homes)

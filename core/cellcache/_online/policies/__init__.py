@@ -1,0 +1,17 @@
+"""The registry. An online policy is a module of this package with a `POLICY`, and a line here."""
+
+from types import MappingProxyType
+
+#: Every online policy's name, and what it does.
+POLICIES = MappingProxyType(
+    {
+        "lru": "the user asks one station, which runs LRU",
+        "multi-lru-one": "any station in reach may serve, and one updates",
+        "multi-lru-all": "any station in reach may serve, and all update",
+        "qlru": "every station in reach runs qLRU by itself",
+        "qlru-dh": "qLRU that values only the one copy that makes a hit",
+        "qlru-dd": "qLRU that values a copy by the delay it saves",
+        "qlru-hs": "qLRU that values a copy by the delay it saves for each byte",
+        "gdsize-all": "every station in reach runs greedy-dual-size by itself",
+    }
+)

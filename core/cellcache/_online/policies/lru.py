@@ -1,0 +1,10 @@
+"""Least recently used, at the one station that the user asks."""
+
+from cellcache._online.policy import OnlinePolicy, Sight
+
+
+def chance(sight: Sight) -> float:
+    return 1.0
+
+
+POLICY = OnlinePolicy("lru", chance, single=True)

@@ -1,0 +1,132 @@
+"""`simulate`: several contenders on the same requests."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import stdtrit
+
+from cellcache._arrays import Floats
+from cellcache._delay import Delay
+from cellcache._errors import InputError
+from cellcache._network import Network
+from cellcache._online.loop import BYTES, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk
+from cellcache._online.placing import chunks, placed_by
+from cellcache._online.players import FixedPlayer, Player, Replan, ReplanningPlayer
+from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, online_policy
+from cellcache._online.traffic import Traffic
+from cellcache._placement import PlacementLike
+from cellcache._plan import cores
+
+Contender = str | OnlinePolicy | Replan | PlacementLike
+_BATCHES, _WINDOWS_EACH, _WARMUP_WINDOWS = 20, 5, 50
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replay:
+    """One contender's result, without the warm-up. What needs sizes is None without them."""
+
+    policy: str
+    requests: int
+    hits: int
+    hit_ratio: float
+    byte_hit_ratio: float | None
+    mean_delay: float | None
+    bytes_written: int | None
+    items_written: int | None  #: where there are no sizes
+    #: The half-width of a 95 % confidence interval for each ratio and the delay, from the means of 20 batches.
+    intervals: dict[str, float]
+    seconds: float
+    #: `station`, `position` or `region weight`; and how many requests then had no station in reach.
+    placed_by: str
+    unplaced: int
+    warmup: int
+    #: For plots, with the warm-up: the requests so far, and the hit ratio and mean delay of each window.
+    over_time: dict[str, list[float]] = field(repr=False)
+
+
+def simulate(
+    network: Network,
+    traffic: Traffic,
+    policies: Iterable[Contender] | str,
+    *,
+    warmup: int = 0,
+    delay: Delay | None = None,
+    seed: int = 0,
+    progress: Callable[[int, int], None] | None = None,
+) -> list[Replay]:
+    """Replay the same requests against each contender, in parallel.
+
+    A contender is a name in `POLICIES`, an `OnlinePolicy`, a `Replan` or a placement. The first `warmup` requests
+    are not measured. `progress` is told how many requests are done, of how many.
+    """
+    total = len(traffic) + warmup * traffic._generated
+    if not 0 <= warmup < total:
+        raise InputError(f"the warm-up must be from 0 to less than the {total:,} requests there are")
+    if network.capacity_in_bytes and traffic._sizes is None:
+        raise InputError("capacities are in bytes, but the requests have no sizes; give sizes, or count slots")
+    listed = [policies] if isinstance(policies, str) else policies
+    players = [_player(contender, network, traffic, delay or Delay(), seed) for contender in listed]
+    warm = np.linspace(0, warmup, _WARMUP_WINDOWS + 1)[:-1]
+    edges = np.append(warm, np.linspace(warmup, total, _BATCHES * _WINDOWS_EACH + 1)).astype(np.int64)
+    totals, done = np.zeros((len(players), len(edges) - 1, 8)), 0
+
+    def play(at: int, chunk: Chunk) -> None:
+        for window, (begin, end) in enumerate(pairwise(np.clip(edges - done, 0, len(chunk.items)).tolist())):
+            if end > begin or done + window == 0:  # an empty call compiles, off the clock
+                players[at].play(chunk, begin, begin, totals[at, window])
+                players[at].play(chunk, begin, end, totals[at, window])
+
+    with ThreadPoolExecutor(cores()) if len(players) > 1 else nullcontext() as pool:
+        for chunk in chunks(network, traffic, total, seed):
+            list((pool.map if pool else map)(play, range(len(players)), [chunk] * len(players)))
+            done += len(chunk.items)
+            if progress:
+                progress(done, total)
+    return [_result(player, rows, edges.tolist(), traffic) for player, rows in zip(players, totals, strict=True)]
+
+
+def _player(contender: Contender, network: Network, traffic: Traffic, delay: Delay, seed: int) -> Player:
+    if isinstance(contender, Replan):
+        return ReplanningPlayer(contender, network, traffic, delay)
+    if isinstance(contender, Mapping):
+        fixed = FixedPlayer("placement", network, traffic, delay)
+        fixed.hold(contender)
+        return fixed
+    return Player(online_policy(contender) if isinstance(contender, str) else contender, network, traffic, delay, seed)
+
+
+def _result(player: Player, windows: Floats, edges: list[int], traffic: Traffic) -> Replay:
+    batches = windows[_WARMUP_WINDOWS:].reshape(_BATCHES, _WINDOWS_EACH, -1).sum(axis=1)
+    total, sized, warmup = batches.sum(axis=0), traffic._sizes is not None, edges[_WARMUP_WINDOWS]
+    if not total[REQUESTS]:
+        raise InputError("no measured request is in reach of a station")
+    ratios = {"hit_ratio": (HITS, REQUESTS)} | ({"byte_hit_ratio": (HIT_BYTES, BYTES), "mean_delay": (SECONDS, REQUESTS)} if sized else {})
+    means = {name: float(total[part] / total[whole]) for name, (part, whole) in ratios.items()}
+    spread = stdtrit(_BATCHES - 1, 0.975) * np.sqrt(_BATCHES)
+    used = windows[:, REQUESTS] > 0
+    return Replay(
+        policy=player.name,
+        requests=int(total[REQUESTS]),
+        hits=int(total[HITS]),
+        hit_ratio=means["hit_ratio"],
+        byte_hit_ratio=means.get("byte_hit_ratio"),
+        mean_delay=means.get("mean_delay"),
+        bytes_written=int(total[WRITTEN]) if sized else None,
+        items_written=None if sized else round(total[WRITTEN] / USUAL_SIZE),
+        intervals={
+            name: float(spread * np.std(batches[:, part] - means[name] * batches[:, whole], ddof=1) / total[whole])
+            for name, (part, whole) in ratios.items()
+        },
+        seconds=player.seconds,
+        placed_by=placed_by(traffic),
+        unplaced=edges[-1] - warmup - int(total[REQUESTS]),
+        warmup=warmup,
+        over_time={"requests": np.array(edges[1:], float)[used].tolist()}
+        | {name: (windows[used, part] / windows[used, whole]).tolist() for name, (part, whole) in ratios.items()},
+    )

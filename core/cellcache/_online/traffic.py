@@ -1,0 +1,146 @@
+"""The requests to replay: generated, or read from a trace."""
+
+from __future__ import annotations
+
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import IO, Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cellcache._arrays import Floats, Ints
+from cellcache._demand import Demand
+from cellcache._errors import InputError
+from cellcache._files.demands import requests_in
+from cellcache._files.opening import opened
+from cellcache._files.reading import ReadOptions, Source
+from cellcache._files.requests import Catalog
+from cellcache._online.sampling import Aliases
+
+CHUNK = 2**16
+#: A stretch of requests: `item`, and perhaps `station`, or `x` and `y`.
+Columns = dict[str, Any]
+
+
+class Traffic:
+    """Requests in time order. Build it with `generate`, `read` or `of`."""
+
+    def __init__(self, count: int, names: Callable[[list[int]], list[str]], number: Callable[[str], int | None], sizes: Floats | None) -> None:
+        self._count, self._names, self._number, self._sizes = count, names, number, sizes
+        self._columns: Callable[[int, np.random.Generator], Iterator[Columns]]
+        self._generated = False
+        self._stations: Sequence[str] = ()
+        self._degrees: bool | None = None
+
+    def __len__(self) -> int:
+        return self._count
+
+    @classmethod
+    def generate(cls, demand: Demand, count: int, *, lifetime: float | None = None) -> Traffic:
+        """`count` independent requests, after any warm-up.
+
+        With `lifetime`, each rank's item is succeeded by a new one every so many requests, and an item's
+        requests rise and then fade.
+        """
+        if count < 1 or not 1 <= (1 if lifetime is None else lifetime) < 1e15:
+            raise InputError("the number of requests and the lifetime must be 1 or more")
+        ranks = len(demand)
+
+        def names(items: list[int]) -> list[str]:
+            plain = demand.names(item % ranks for item in items)
+            return [f"{name}~{item // ranks}" if item // ranks else name for name, item in zip(plain, items, strict=True)]
+
+        def columns(total: int, random: np.random.Generator) -> Iterator[Columns]:
+            aliases, phase = Aliases(demand.popularity), random.random(ranks if lifetime else 0)
+            for begin in range(0, total, CHUNK):
+                items = aliases.draw(random, min(CHUNK, total - begin))
+                if lifetime:
+                    born = (begin + np.arange(len(items))) / lifetime - random.gamma(2, 0.25, len(items))
+                    items += ranks * np.floor(born + phase[items]).astype(np.int64)
+                yield {"item": items}
+
+        traffic = cls(count, names, demand.rank, None if demand.sizes is None else demand.sizes.astype(np.float64))
+        traffic._columns, traffic._generated = columns, True
+        return traffic
+
+    @classmethod
+    def of(cls, items: ArrayLike, sizes: ArrayLike | None = None) -> Traffic:
+        """Requests for items numbered from 0, which are named by their numbers. `sizes` is by item."""
+        numbers, by_item = np.asarray(items), None if sizes is None else np.ceil(np.asarray(sizes, np.float64))
+        if numbers.ndim != 1 or not len(numbers) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
+            raise InputError("items must be a list of whole numbers, 0 or more")
+        if by_item is not None and not (by_item.ndim == 1 and len(by_item) > numbers.max() and (by_item >= 1).all()):
+            raise InputError("sizes must give every item a size of 1 or more")
+        count = int(numbers.max()) + 1
+
+        def number(name: str) -> int | None:
+            return int(name) if name.isdecimal() and int(name) < count else None
+
+        traffic = cls(len(numbers), lambda items: list(map(str, items)), number, by_item)
+        traffic._columns = lambda total, _: ({"item": numbers[at : at + CHUNK]} for at in range(0, total, CHUNK))
+        return traffic
+
+    @classmethod
+    def read(cls, source: Source, **options: Unpack[ReadOptions]) -> Traffic:
+        """A trace or an access log, stably sorted by time. Memory grows with its length only if it needs sorting."""
+        spool, catalog, stations = _Spool(), Catalog(), Catalog()
+        degrees = None
+        with opened(source, options) as (content, reading):
+            for batch in requests_in(content, reading, catalog, detailed=True):
+                if batch.weights is not None:
+                    raise InputError("it is a popularity list, not a trace; give it as --demand, with --requests N")
+                catalog.add(batch)
+                columns: Columns = {"item": batch.items} | ({} if batch.times is None else {"time": batch.times})
+                if batch.stations is not None:
+                    columns["station"] = np.fromiter(map(stations.number, batch.stations), np.int64)
+                elif batch.positions is not None:
+                    columns["x"], columns["y"], degrees = batch.positions
+                spool.append(columns)
+            reading.require_rows()
+            if not spool.count:
+                raise InputError("it has no request that could be cached")
+            if not spool.in_order:
+                reading.warn("it was not in time order, and has been sorted")
+                spool.sort()
+            index = {name: number for number, name in enumerate(catalog.names)}
+            traffic = cls(spool.count, lambda items: [catalog.names[item] for item in items], index.get, catalog.sizes(reading))
+        traffic._columns, traffic._stations, traffic._degrees = lambda total, _: spool.chunks(), stations.names, degrees
+        return traffic
+
+    def _sizes_of(self, items: Ints, usual: float) -> Floats:
+        if self._sizes is None:
+            return np.full(len(items), usual)
+        return self._sizes[items % len(self._sizes) if self._generated else items]
+
+
+class _Spool:
+    """Parsed requests in a temporary file, so that the trace is read once, even from a pipe."""
+
+    def __init__(self) -> None:
+        self.count, self.in_order = 0, True
+        self._latest = -np.inf
+        self._file: IO[bytes] = tempfile.TemporaryFile()  # noqa: SIM115
+        self._record = np.dtype([])
+        weakref.finalize(self, self._file.close)
+
+    def append(self, columns: Columns) -> None:
+        records = np.rec.fromarrays(list(columns.values()), names=list(columns))
+        self._record, self.count = records.dtype, self.count + len(records)
+        if "time" in columns and len(records):
+            self.in_order &= bool((np.diff(columns["time"], prepend=self._latest) >= 0).all())
+            self._latest = columns["time"][-1]
+        self._file.write(records.tobytes())
+
+    def sort(self) -> None:
+        self._file.seek(0)
+        records = np.frombuffer(self._file.read(), self._record)
+        self._file.seek(0)
+        self._file.write(records[np.argsort(records["time"], kind="stable")].tobytes())
+
+    def chunks(self) -> Iterator[Columns]:
+        for begin in range(0, self.count, CHUNK):
+            self._file.seek(begin * self._record.itemsize)
+            records = np.frombuffer(self._file.read(CHUNK * self._record.itemsize), self._record)
+            yield {name: records[name].copy() for name in self._record.names or ()}

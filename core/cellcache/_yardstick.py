@@ -1,0 +1,29 @@
+"""IGA, the infeasible greedy algorithm of Ricardo, Neglia and Spyropoulos. It is a yardstick and never a plan."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+
+from cellcache._arrays import Ragged
+from cellcache._delay import Delay
+from cellcache._demand import Demand
+from cellcache._evaluation import Evaluation, evaluation
+from cellcache._network import Network
+from cellcache._planners.board import board_of, placement_on
+from cellcache._planners.greedy import fill
+from cellcache._planners.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Yardstick(Evaluation):
+    #: By how much the fullest cache is over its capacity, as a share of it.
+    overfill: float
+
+
+def infeasible_greedy(network: Network, demand: Demand, delay: Delay | None = None) -> Yardstick:
+    """The delay of greedy filling when every cache may take one item more than fits."""
+    problem = Problem(network, demand, delay=delay or Delay())
+    board = board_of(problem, Ragged.from_rows([()] * len(network)))
+    fill(board, True)
+    measures = evaluation(network, demand, problem.in_ranks(placement_on(board)), delay or Delay())
+    return Yardstick(**asdict(measures), overfill=max(0.0, float(np.max(-board.room / np.maximum(board.capacity, 1)))))
