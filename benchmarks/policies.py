@@ -11,13 +11,26 @@ REQUESTS = 10**7
 
 def paper():
     network, demand = paper_setting()
-    policies = [f"qlru-hs:q={q}" for q in (1, 0.1, 0.01, 0.001, 0.0001)] + ["qlru-dd:q=0.001", "qlru-dd:q=0.0001", "gdsize-all", "multi-lru-all"]
+    policies = [f"qlru-hs:q={q}" for q in (1, 0.1, 0.01, 0.001, 0.0001)] + [
+        "qlru-dd:q=0.001",
+        "qlru-dd:q=0.0001",
+        "gdsize-all",
+        "multi-lru-all",
+    ]
     iga = cellcache.infeasible_greedy(network, demand)
-    found = [(r.policy, r.mean_delay, r.hit_ratio) for r in cellcache.simulate(network, Traffic.generate(demand, REQUESTS), policies, warmup=REQUESTS)]
+    found = [
+        (r.policy, r.mean_delay, r.hit_ratio)
+        for r in cellcache.simulate(network, Traffic.generate(demand, REQUESTS), policies, warmup=REQUESTS)
+    ]
     plans = [cellcache.plan(network, demand, algorithm, objective=Delay()) for algorithm in ("greedy", "anneal")]
     found += [(f"{plan.algorithm} plan", plan.mean_delay, plan.hit_probability) for plan in plans]
     for name, delay, hit in [*found, (f"IGA, {iga.overfill:.0%} over capacity", iga.mean_delay, iga.hit_probability)]:
-        yield {"Policy": name, "Mean delay, s": f"{delay:.1f}", "Saved": f"{1 - delay / iga.empty_delay:.2%}", "Hit ratio": f"{hit:.4f}"}
+        yield {
+            "Policy": name,
+            "Mean delay, s": f"{delay:.1f}",
+            "Saved": f"{1 - delay / iga.empty_delay:.2%}",
+            "Hit ratio": f"{hit:.4f}",
+        }
 
 
 def on_trace(file, capacity, every, **options):

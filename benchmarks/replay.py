@@ -32,4 +32,6 @@ def rows(folder):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        table(dict(zip(("Replay", "Million requests/s", "libCacheSim"), row, strict=True)) for row in rows(Path(folder)))
+        table(
+            dict(zip(("Replay", "Million requests/s", "libCacheSim"), row, strict=True)) for row in rows(Path(folder))
+        )

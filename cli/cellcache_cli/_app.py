@@ -21,7 +21,9 @@ for command in (
     _planning.compare,
     _planning.evaluate,
     _probabilities.probabilities,
-    _simulate.simulate, _inspect.inspect, _simulate.reproduce,
+    _simulate.simulate,
+    _inspect.inspect,
+    _simulate.reproduce,
     _serving.coordinator,
     _serving.agent,
 ):

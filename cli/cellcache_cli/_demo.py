@@ -1,5 +1,6 @@
 """`demo`."""
 
+import re
 import signal
 import tempfile
 import time
@@ -31,7 +32,9 @@ def demo(
         str | None,
         typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
     ] = None,
-    algorithm: Annotated[str, typer.Option(help="Any planner but greedy and exact.")] = "robr",
+    algorithm: Annotated[
+        str, typer.Option(help="Any planner but greedy and exact; with an origin, also an online policy.")
+    ] = "robr",
     processes: Annotated[int, typer.Option(min=1, max=256, help="Agent processes that share the stations.")] = 4,
     port: Annotated[
         int | None, typer.Option(min=0, max=65535, help="0 picks a free one.", show_default="8000 if free")
@@ -43,6 +46,12 @@ def demo(
         typer.Option(help="Mean wait before a station's turn.", show_default="1; 0.1 with --until-converged"),
     ] = None,
     until_converged: Annotated[bool, typer.Option("--until-converged", help="Then print the result and stop.")] = False,
+    origin: Annotated[str | None, typer.Option(help="Fetch and serve real content from this URL.")] = None,
+    learn: Annotated[
+        bool | None, typer.Option(help="Learn the demand from requests.", show_default="with an origin and no demand")
+    ] = None,
+    learn_every_s: Annotated[float, typer.Option(help="The estimation period.")] = 5,
+    q: Annotated[float, typer.Option("--q", help="qLRU policies: the chance of admission.")] = 0.01,
     steps: Annotated[int, typer.Option(help="ssa, dsa and gibbs: turns of each station.")] = 30,
     time_limit: Annotated[float | None, typer.Option(help="anneal: seconds of planning.", min=0.01, max=3600)] = None,
     objective: Objective = "hit",
@@ -51,14 +60,28 @@ def demo(
 ) -> None:
     """Run a live network on this machine, with its dashboard."""
     from cellcache_cli._testbed import Testbed, all_converged, share_out
+    from cellcache_services._messages import ADDRESS_PATTERN
     from cellcache_services._policy import checked_policy
 
+    if origin and not re.fullmatch(ADDRESS_PATTERN, origin):
+        raise cellcache.InputError(f"--origin is a URL like http://127.0.0.1:8080/videos, not {origin!r}")
     if as_json and not until_converged:
         raise cellcache.InputError("--json prints the final result, so it needs --until-converged")
     pace = {} if until_converged and turn_s is None else {"turn_s": _WATCHABLE_TURN_S if turn_s is None else turn_s}
-    aim = {"objective": objective, "delay": delay.model()}
-    policy = checked_policy(algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **aim, **pace)
-    demand = inputs.read_demand()
+    if algorithm in cellcache.POLICIES and (until_converged or not origin):
+        raise cellcache.InputError(f"{algorithm} follows requests: it needs --origin, and it never converges")
+    unknown = bool(origin) and (inputs.demand, inputs.zipf, inputs.items) == (None, None, None) and learn is not False
+    aim = {
+        "objective": objective,
+        "delay": delay.model(),
+        "q": q,
+        "learn": bool(learn or unknown),
+        "learn_every_s": learn_every_s,
+    }
+    policy = checked_policy(
+        algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **aim, **pace
+    )
+    demand = None if unknown else inputs.read_demand()
     network = _generated(inputs, seed) if stations is None else inputs.read_network(stations)
     groups = share_out(network, processes)
 
@@ -66,9 +89,10 @@ def demo(
         folder = state or Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cellcache-")))
         testbed = cleanup.enter_context(Testbed(folder, _usual_port() if port is None else port, redis_url))
         note(f"Starting Redis, the coordinator and {len(groups)} agents for {len(network):,} stations ...")
-        testbed.start(groups)
-        testbed.client.set_policy(policy.model_copy(update={"algorithm": "popular"}))
-        testbed.client.set_demand(demand)
+        testbed.start(groups, origin=origin)
+        testbed.client.set_policy(policy.model_copy(update={"algorithm": "popular", "fill": False}))
+        if demand:
+            testbed.client.set_demand(demand)
         testbed.client.set_network(network)
         start = testbed.wait_for(all_converged)
 
@@ -80,8 +104,7 @@ def demo(
             )
             if job.state != "applied":
                 raise Failure(f"the plan {job.state}: {job.error}")
-        else:
-            testbed.client.set_policy(policy)
+        testbed.client.set_policy(policy)
         testbed.publish()
         note(f"Dashboard: {testbed.url}/")
         note(

@@ -36,7 +36,9 @@ class DelayOptions:
     latency: Annotated[float, option("Delay", "Of the backhaul, in seconds.")] = 0.01
 
     def model(self) -> "cellcache.Delay":
-        return cellcache.Delay(bandwidth=self.bandwidth, snr_db=self.snr_db, backhaul=self.backhaul, latency=self.latency)
+        return cellcache.Delay(
+            bandwidth=self.bandwidth, snr_db=self.snr_db, backhaul=self.backhaul, latency=self.latency
+        )
 
 
 @dataclass(frozen=True)

@@ -74,7 +74,9 @@ def compare(
         return print_json({"upper_bound": plans[0].upper_bound, "plans": list(map(_facts, plans))} | extra)
     if yardstick:
         rows = [(each.algorithm, each.hit_probability, each.mean_delay, f"{each.seconds:.3f}") for each in plans]
-        rows.append((f"IGA (infeasible: {yardstick.overfill:.0%} over)", yardstick.hit_probability, yardstick.mean_delay, ""))
+        rows.append(
+            (f"IGA (infeasible: {yardstick.overfill:.0%} over)", yardstick.hit_probability, yardstick.mean_delay, "")
+        )
         return print_table(["Planner", "Hit probability", "Mean delay, s", "Seconds"], rows)
     gaps = [(each.algorithm, each.hit_probability, f"{each.gap:.2%}", f"{each.seconds:.3f}") for each in plans]
     return print_table(["Planner", "Hit probability", "Gap", "Seconds"], [*gaps, ("upper bound", plans[0].upper_bound)])

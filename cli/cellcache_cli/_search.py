@@ -1,9 +1,7 @@
 """The options of a search for a placement, its progress line, and Ctrl-C."""
 
 import signal
-import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,7 +10,6 @@ from typing import Annotated, Any
 import cellcache
 from cellcache_cli._options import DelayOptions, Objective, Seed, option
 from cellcache_cli._output import note, progress_line, warn
-
 
 
 @dataclass(frozen=True)

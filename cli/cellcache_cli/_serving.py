@@ -22,14 +22,29 @@ def _setting(help: str, default: str | bool = False) -> Any:
 class Common:
     host: Annotated[str | None, _setting("The address to listen on.", "127.0.0.1")] = None
     redis_url: Annotated[str | None, _setting("Redis 7 or later, or Valkey.", "redis://127.0.0.1:6379/0")] = None
-    secret: Annotated[str | None, _setting("The cluster secret. Prefer the variable: flags show in ps.")] = None
+    secret: Annotated[str | None, _setting("The cluster secret, or @FILE. A flag's value shows in ps.")] = None
+    read_token: Annotated[str | None, _setting("Reads need it, or @FILE. Required off loopback.")] = None
+    tls_cert: Annotated[Path | None, _setting("Serve HTTPS with this certificate.")] = None
+    tls_key: Annotated[Path | None, _setting("Its private key.")] = None
+    tls_ca: Annotated[Path | None, _setting("Trust this authority for peers, Redis and the origin.")] = None
     log_level: Annotated[str | None, _setting("debug, info, warning or error.", "info")] = None
+    log_format: Annotated[str | None, _setting("text or json.", "text")] = None
+
+
+@dataclass(frozen=True)
+class ContentOptions:
+    origin: Annotated[str | None, _setting("Fetch and serve real content from this URL.")] = None
+    public_url: Annotated[str | None, _setting("Where users are redirected to.", "the advertised URL")] = None
+    fill_rate: Annotated[str | None, _setting("The most bytes a second for filling, as in 10MB.")] = None
+    fill_window: Annotated[str | None, _setting("Fill only then, local time, as in 01:00-05:30.")] = None
+    default_ttl: Annotated[float | None, _setting("Seconds of freshness if the origin gives none.", "3600")] = None
+    origin_timeout: Annotated[float | None, _setting("Seconds of silence from the origin.", "15")] = None
 
 
 def coordinator(
     common: Common,
     port: Annotated[int | None, _setting("0 picks a free one.", "8000")] = None,
-    token: Annotated[str | None, _setting("The operator's token. Prefer the variable.")] = None,
+    token: Annotated[str | None, _setting("The operator's token, or @FILE.")] = None,
 ) -> None:
     """Run the REST API, the monitor and the dashboard. Each flag is also a CELLCACHE_* variable."""
     from cellcache_coordinator._service import run
@@ -40,9 +55,12 @@ def coordinator(
 
 def agent(
     common: Common,
+    content: ContentOptions,
     stations: Annotated[str | None, _setting("The ids to run, separated by commas.")] = None,
     shard: Annotated[str | None, _setting("INDEX/COUNT: run this part of the stations nobody names.")] = None,
-    coordinator_url: Annotated[str | None, _setting("Where to register.", "http://127.0.0.1:8000")] = None,
+    coordinator_url: Annotated[
+        str | None, _setting("Where to register; several are tried in turn.", "http://127.0.0.1:8000")
+    ] = None,
     advertise_url: Annotated[str | None, _setting("How other agents reach this one.", "host and port")] = None,
     port: Annotated[int | None, _setting("0 picks a free one.", "8100")] = None,
     state: Annotated[Path | None, _setting("The folder for the inventory.", "cellcache-agent")] = None,
@@ -52,7 +70,18 @@ def agent(
     from cellcache_agent._settings import AgentSettings
 
     urls = {"coordinator_url": coordinator_url, "advertise_url": advertise_url}
-    run(_settings(AgentSettings, **asdict(common), **urls, stations=stations, shard=shard, port=port, state=state))
+    run(
+        _settings(
+            AgentSettings,
+            **asdict(common),
+            **asdict(content),
+            **urls,
+            stations=stations,
+            shard=shard,
+            port=port,
+            state=state,
+        )
+    )
 
 
 def _settings(kind: type[Settings], **flags: Any) -> Settings:

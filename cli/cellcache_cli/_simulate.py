@@ -19,13 +19,19 @@ def simulate(
     policy: Annotated[
         list[str] | None, option("Contenders", f"{', '.join(cellcache.POLICIES)}, or all. Or as qlru-hs:q=0.001.")
     ] = None,
-    q: Annotated[list[float] | None, option("Contenders", "Run each qLRU policy with each q.", "--q", show_default="0.01")] = None,
+    q: Annotated[
+        list[float] | None, option("Contenders", "Run each qLRU policy with each q.", "--q", show_default="0.01")
+    ] = None,
     placement: Annotated[list[str] | None, option("Contenders", "A fixed placement.", metavar="FILE")] = None,
-    replan_every: Annotated[list[int] | None, option("Contenders", "Plan from the past, every so many requests.")] = None,
+    replan_every: Annotated[
+        list[int] | None, option("Contenders", "Plan from the past, every so many requests.")
+    ] = None,
     replan_with: Annotated[list[str] | None, option("Contenders", "The planner for that.", show_default="robr")] = None,
     trace: Annotated[str | None, option("Requests", "A trace or an access log.", metavar="FILE")] = None,
     requests: Annotated[int | None, option("Requests", "Generate so many, after the warm-up.", min=1)] = None,
-    lifetime: Annotated[float | None, option("Requests", "Generated items rise and fade over so many requests.")] = None,
+    lifetime: Annotated[
+        float | None, option("Requests", "Generated items rise and fade over so many requests.")
+    ] = None,
     warmup: Annotated[int, option("Requests", "Requests that are not measured.", min=0)] = 0,
     seed: Seed = 0,
     plot: Plot = None,
@@ -39,9 +45,15 @@ def simulate(
         raise cellcache.InputError("give either --trace FILE, or --requests N and perhaps --lifetime")
     names = [name for given in policy or () for name in (cellcache.POLICIES if given == "all" else [given])]
     contenders: list[Any] = [
-        tuned for name in names for tuned in ([f"{name}:q={each:g}" for each in q] if q and name.startswith("qlru") and ":" not in name else [name])
+        tuned
+        for name in names
+        for tuned in (
+            [f"{name}:q={each:g}" for each in q] if q and name.startswith("qlru") and ":" not in name else [name]
+        )
     ]
-    contenders += [cellcache.Replan(every, planner) for every in replan_every or () for planner in replan_with or ["robr"]]
+    contenders += [
+        cellcache.Replan(every, planner) for every in replan_every or () for planner in replan_with or ["robr"]
+    ]
     contenders += [cellcache.read_placement(file, on_warning=warn) for file in placement or ()]
     if not contenders:
         raise cellcache.InputError("give a --policy, a --placement or --replan-every")
@@ -51,10 +63,18 @@ def simulate(
     else:
         traffic = cellcache.Traffic.read(trace, **inputs.reading(where=None))
     with progress_line() as show:
-        options = {"warmup": warmup, "delay": delay.model(), "seed": seed}
-        replays = cellcache.simulate(network, traffic, contenders, progress=lambda done, total: show(f"{done:,} of {total:,} requests"), **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"warmup": warmup, "delay": delay.model(), "seed": seed}
+        replays = cellcache.simulate(
+            network,
+            traffic,
+            contenders,
+            progress=lambda done, total: show(f"{done:,} of {total:,} requests"),
+            **options,
+        )
     files = placement or []
-    replays[len(replays) - len(files) :] = [replace(r, policy=f) for r, f in zip(replays[len(replays) - len(files) :], files, strict=True)]
+    replays[len(replays) - len(files) :] = [
+        replace(r, policy=f) for r, f in zip(replays[len(replays) - len(files) :], files, strict=True)
+    ]
     if plot:
         cellcache.plot_replays(plot, replays)
     results = [{name: value for name, value in asdict(each).items() if value is not None} for each in replays]
@@ -69,7 +89,12 @@ def _show(results: list[dict[str, Any]]) -> None:
     labels = {"hit_ratio": "Hit ratio", "byte_hit_ratio": "Byte hit ratio", "mean_delay": "Mean delay, s"}
     measures, written = list(first["intervals"]), "bytes_written" if "bytes_written" in first else "items_written"
     rows = [
-        [each["policy"], *(f"{each[m]:.4f} ± {each['intervals'][m]:.4f}" for m in measures), f"{each[written]:,}", f"{each['seconds']:.2f}"]
+        [
+            each["policy"],
+            *(f"{each[m]:.4f} ± {each['intervals'][m]:.4f}" for m in measures),
+            f"{each[written]:,}",
+            f"{each['seconds']:.2f}",
+        ]
         for each in results
     ]
     print_table(["Policy", *map(labels.__getitem__, measures), written.replace("_", " ").capitalize(), "Seconds"], rows)

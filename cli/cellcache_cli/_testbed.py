@@ -74,13 +74,13 @@ class Testbed:
         (self.folder / "testbed.json").unlink(missing_ok=True)
         self._exit.close()
 
-    def start(self, groups: Sequence[Sequence[str]]) -> None:
+    def start(self, groups: Sequence[Sequence[str]], **agent_settings: object) -> None:
         """Start everything, with one agent for each group of stations, and wait until all are ready."""
         self.start_redis()
         self.start_coordinator()
         for index, (group, port) in enumerate(zip(groups, free_ports(len(groups)), strict=True)):
             # The shard takes up any stations that a later network adds.
-            self.start_agent(group, port=port, shard=f"{index}/{len(groups)}")
+            self.start_agent(group, port=port, shard=f"{index}/{len(groups)}", **agent_settings)
         self.wait_until_ready(self.url, *(agent.url for agent in self.agents))
 
     def start_redis(self) -> None:
@@ -91,7 +91,7 @@ class Testbed:
         password, config = secrets.token_urlsafe(24), self.folder / "redis.conf"
         lines = ["bind 127.0.0.1", f"port {self._redis_port}", f"requirepass {password}"]
         write_bytes(config, "\n".join([*lines, "appendonly yes", "appendfsync always", 'save ""']).encode(), 0o600)
-        self.redis = self._spawn("redis", [str(get_binary_path()), str(config), "--dir", str(self.folder)], {})
+        self.redis = self.spawn("redis", [str(get_binary_path()), str(config), "--dir", str(self.folder)], {})
         self.redis_url = f"redis://:{password}@127.0.0.1:{self._redis_port}/0"
         return None
 
@@ -106,7 +106,7 @@ class Testbed:
             raise InputError(f"cannot use the Redis at {shown}: {error}") from None
 
     def start_coordinator(self) -> None:
-        self.coordinator = self._service("coordinator", "coordinator", port=self._port, token=self.token)
+        self.coordinator = self.service("coordinator", "coordinator", port=self._port, token=self.token)
 
     def start_agent(self, stations: Sequence[str], port: int = 0, **settings: object) -> Agent:
         name, port, row = f"agent-{len(self.agents)}", port or free_ports(1)[0], io.StringIO()
@@ -119,17 +119,17 @@ class Testbed:
             "coordinator_url": self.url,
             "state": self.folder / name,
         }
-        child = self._service(name, "agent", **own | settings)
+        child = self.service(name, "agent", **own | settings)
         self.agents.append(Agent(child, f"http://127.0.0.1:{port}", list(stations)))
         return self.agents[-1]
 
-    def _service(self, name: str, command: str, **settings: object) -> Child:
+    def service(self, name: str, command: str, **settings: object) -> Child:
         settings = {"redis_url": self.redis_url, "secret": self.secret} | settings
-        variables = {f"CELLCACHE_{key.upper()}": str(value) for key, value in settings.items()}
+        variables = {f"CELLCACHE_{key.upper()}": str(value) for key, value in settings.items() if value is not None}
         variables["OPENBLAS_NUM_THREADS"] = "1"
-        return self._spawn(name, [sys.executable, "-P", "-m", "cellcache_cli", command], variables)
+        return self.spawn(name, [sys.executable, "-P", "-m", "cellcache_cli", command], variables)
 
-    def _spawn(self, name: str, command: list[str], variables: dict[str, str]) -> Child:
+    def spawn(self, name: str, command: list[str], variables: dict[str, str]) -> Child:
         self._children.append(Child(name, command, variables, self.folder))
         return self._children[-1]
 
@@ -176,7 +176,7 @@ class Testbed:
 
 
 def all_converged(status: Status) -> bool:
-    return status.state == "converged" and status.stations_live == status.stations
+    return status.state in ("converged", "online") and status.stations_live == status.stations
 
 
 def share_out(network: Network, processes: int) -> list[list[str]]:

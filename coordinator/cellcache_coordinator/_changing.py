@@ -1,19 +1,17 @@
-"""The routes that need a credential: the operator's changes, and the agents' registration."""
+"""The routes that replace the network, the demand and the policy."""
 
 import asyncio
 from collections.abc import Sequence
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Query, Request
+from fastapi import APIRouter, Header, Query, Request
 
 from cellcache import read_demand, read_network
 from cellcache._files.documents import demand_document, network_document
-from cellcache_coordinator._directory import Directory
 from cellcache_coordinator._monitor import Monitor
 from cellcache_coordinator._scenario import Rollout
-from cellcache_coordinator._store import Store
+from cellcache_coordinator._store import Parts, Store
 from cellcache_coordinator._uploads import FileQuery, NetworkQuery
-from cellcache_services._enrolment import Assignment, Registration
 from cellcache_services._policy import Policy
 from cellcache_services._server import NEEDS_BEARER
 from cellcache_services._views import Accepted
@@ -30,51 +28,47 @@ def _upload(json_example: object, csv_example: str) -> dict[str, Any]:
     return {"requestBody": {"required": True, "content": content}}
 
 
-def changing_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
-    router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER)
+IfMatch = Annotated[str | None, Header(description="An epoch in quotes, as in an ETag. If it is not current: 412")]
 
-    async def replace(part: str, document: bytes, parsed: object, warnings: Sequence[str] = ()) -> Accepted:
-        epoch = await store.replace({part: document.decode()}, {part: parsed})
+
+def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
+    router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER, tags=["change"])
+
+    async def accepted(epoch: int, warnings: Sequence[str] = ()) -> Accepted:
         await monitor.update()  # the next status must not be the old epoch's "converged"
         return Accepted(epoch=epoch, warnings=tuple(warnings))
 
-    @router.put("/network", tags=["change"], openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
-    async def put_network(request: Request, query: Annotated[NetworkQuery, Query()]) -> Accepted:
+    @router.put("/network", openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
+    async def put_network(
+        request: Request, query: Annotated[NetworkQuery, Query()], if_match: IfMatch = None
+    ) -> Accepted:
         """Replace the stations with a site list or measured regions, in any form that the command line reads."""
         warnings: list[str] = []
         network = await asyncio.to_thread(read_network, await request.body(), **query.reading(warnings))
-        return await replace("network", await asyncio.to_thread(network_document, network), network, warnings)
+        store.builder.remember(text := (await asyncio.to_thread(network_document, network)).decode(), network)
+        why = f"a new network of {len(network):,} stations"
+        return await accepted(await store.replace(why, {"network": text, "rollout": ""}, if_match), warnings)
 
-    @router.put("/demand", tags=["change"], openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
-    async def put_demand(request: Request, query: Annotated[FileQuery, Query()]) -> Accepted:
+    @router.put("/demand", openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
+    async def put_demand(request: Request, query: Annotated[FileQuery, Query()], if_match: IfMatch = None) -> Accepted:
         """Replace the demand with a popularity list, a trace or an access log."""
         warnings: list[str] = []
         demand = await asyncio.to_thread(read_demand, await request.body(), **query.reading(warnings))
-        return await replace("demand", await asyncio.to_thread(demand_document, demand), demand, warnings)
+        store.builder.remember(text := (await asyncio.to_thread(demand_document, demand)).decode(), demand)
+        return await accepted(
+            await store.replace(f"a new demand of {len(demand):,} items", {"demand": text}, if_match), warnings
+        )
 
-    @router.put("/policy", tags=["change"])
-    async def put_policy(policy: Policy, restart: bool = False) -> Accepted:
+    @router.put("/policy")
+    async def put_policy(policy: Policy, restart: bool = False, if_match: IfMatch = None) -> Accepted:
         """Replace the policy. Stations carry on from what they have, or with `restart` from most-popular."""
-        rollout = {"rollout": Rollout().model_dump_json()} if restart else {}
-        epoch = await store.replace({"policy": policy.model_dump_json(), **rollout})
-        await monitor.update()
-        return Accepted(epoch=epoch)
 
-    async def assign(agent: Registration) -> Assignment:
-        scenario = monitor.tally.scenario if monitor.tally else None
-        return await directory.assign(agent, scenario, (scenario.policy if scenario else Policy()).suspect_s)
+        def change(stored: Parts, epoch: int) -> Parts:
+            return {"policy": policy.model_dump_json()} | (
+                {"rollout": Rollout(epoch=epoch).model_dump_json()} if restart else {}
+            )
 
-    @router.post("/agents", tags=["agents"])
-    async def register_agent(agent: Registration) -> Assignment:
-        """An agent asks what to run, and waits up to `wait_s` for news. Needs the cluster secret."""
-        if await store.overtake(agent.epoch, agent.revision) or monitor.status.epoch < agent.epoch:
-            await monitor.update()
-        epoch = monitor.status.epoch
-        assignment = await assign(agent)
-        lost = assignment.stations is not None and not assignment.stations.keys() >= set(agent.configured)
-        if assignment.configs or lost or not agent.wait_s:
-            return assignment
-        await monitor.wait_until(lambda: monitor.status.epoch != epoch, agent.wait_s)
-        return await assign(agent)
+        why = f"the policy is {policy.algorithm}" + ", from most-popular" * restart
+        return await accepted(await store.replace(why, change, if_match))
 
     return router

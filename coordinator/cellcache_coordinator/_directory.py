@@ -9,7 +9,7 @@ from typing import Any
 from redis.asyncio import Redis
 
 from cellcache_coordinator._scenario import Scenario
-from cellcache_services._enrolment import Assignment, Registration
+from cellcache_services._enrolment import Assignment, Registration, digest_of
 from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS
 
 # A station is free if its owner's lease ran out, or if the owner had this address and so must be gone.
@@ -37,6 +37,21 @@ end
 return rivals
 """
 )
+
+
+_KEEPERS = 16
+
+
+def _backup_for(agent: Registration, scenario: Scenario, stations: list[str]) -> dict[str, str]:
+    """The agents of a few stations, spread over the network, keep the whole scenario in case Redis loses it."""
+    network = scenario.network
+    if not any(network._index[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
+        return {}
+    # A part that the scenario lacks is blanked, so that nothing outdated is ever restored.
+    blanks = {part: ("", digest_of("")) for part in agent.kept}
+    return {
+        part: text for part, (text, digest) in {**blanks, **scenario.parts}.items() if agent.kept.get(part) != digest
+    }
 
 
 class Directory:
@@ -67,6 +82,7 @@ class Directory:
         return Assignment(
             stations={name: int(seen or 0) for name, seen in zip(granted, incarnations, strict=True)},
             refused=refused,
+            backup=_backup_for(agent, scenario, granted),
             addresses=await self.addresses(neighbours),
             configs=await asyncio.to_thread(lambda: tuple(map(scenario.config_for, lacking))) if lacking else (),
         )

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
+import secrets
 import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -12,24 +14,34 @@ from typing import Any
 from fastapi import HTTPException
 from redis.asyncio import Redis
 
+from cellcache import InputError
+from cellcache_coordinator._journal import Journal
 from cellcache_coordinator._scenario import Analysis
 from cellcache_coordinator._store import Store
 from cellcache_coordinator._tally import Tally
 from cellcache_services import _redis
-from cellcache_services._server import Outage
-from cellcache_services._views import HistoryPoint, Status
+from cellcache_services._health import Outage, Pulse
+from cellcache_services._views import Status
 
 _MAX_READ = 2_000
 _BLOCK_MS = 200  # well under the socket timeout
 _GATHER_S = 0.02
 _RETRY_S = 0.5
+_STALL_S = 120.0  # reading and analysing a very large network takes a minute
+
+_LEAD_MS = 3_000
+_MEASURED_OVER_S = 60
 
 # A lapsed lease is removed, so that its agent finds it gone if it comes back, and reports everything again.
-_LIVE_PROCESSES = (
+_LOOK_AROUND = (
     _redis.LUA_NOW_MS
-    + """
+    + f"""
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now_ms)
-return redis.call('ZRANGE', KEYS[1], 0, -1)
+local leads = (redis.call('GET', KEYS[2]) or ARGV[1]) == ARGV[1]
+if leads and redis.call('PTTL', KEYS[2]) < {_LEAD_MS - 500} then
+    redis.call('SET', KEYS[2], ARGV[1], 'PX', {_LEAD_MS})
+end
+return {{redis.call('ZRANGE', KEYS[1], 0, -1), leads and 1 or 0, redis.call('HMGET', KEYS[3], 'requests', 'hits')}}
 """
 )
 
@@ -42,10 +54,13 @@ class Monitor:
         self.closing = False
         self._redis: Any = redis
         self._store = store
-        self._live_processes = redis.register_script(_LIVE_PROCESSES)
+        #: Whether this coordinator does the background work.
+        self.leads = False
+        self.journal, self.pulse = Journal(redis), Pulse("the monitor", _STALL_S)
+        self._look_around, self._name = redis.register_script(_LOOK_AROUND), secrets.token_hex(8)
         self._revision: str | None = None
-        self._position = "0-0"
-        self._recorded: object = None
+        self._epoch, self._position = 0, "0-0"
+        self._traffic: deque[tuple[float, int, int]] = deque(maxlen=_MEASURED_OVER_S)
         self._updating = asyncio.Lock()
         self._changed = asyncio.Event()
 
@@ -69,13 +84,14 @@ class Monitor:
 
     async def run(self) -> None:
         while True:
+            self.pulse.beat()
             try:
                 if not await self.update():
                     await self._redis.xread({_redis.CHANGES: self._position}, count=1, block=_BLOCK_MS)
                     await asyncio.sleep(_GATHER_S if self.tally else _RETRY_S)
-            except _redis.UNAVAILABLE as error:
+            except (*_redis.UNAVAILABLE, InputError) as error:
                 self.outage.began(error)
-                self._revision = None  # Redis may come back with other contents
+                self._revision, self.leads = None, False  # Redis may come back with other contents
                 self._publish(self.status.model_copy(update={"state": "stale"}))
                 await asyncio.sleep(_RETRY_S)
 
@@ -86,45 +102,50 @@ class Monitor:
                 await self._reload()
             self.outage.ended()
             if self.tally is None:
-                self._publish(Status(state="empty", time=time.time()))
+                self._publish(Status(state="empty", time=time.time(), epoch=self._epoch))
                 return False
             # From the last entry read, inclusive: if that one was trimmed away, others may have been.
             entries = await self._redis.xrange(_redis.CHANGES, self._position, count=_MAX_READ)
             if self._position != "0-0" and (not entries or entries[0][0] != self._position):
                 self._revision = None
                 return True
-            self.tally.set_alive(set(await self._live_processes([_redis.LEASES])))
+            alive, leads, traffic = await self._look_around(
+                [_redis.LEASES, _redis.LEADER, _redis.TRAFFIC], [self._name]
+            )
+            self.leads = bool(leads)
+            self.tally.set_alive(set(alive))
             self.tally.fold(fields["report"] for position, fields in entries if position != self._position)
             self._position = entries[-1][0] if entries else self._position
-            behind = len(entries) == _MAX_READ
-            status = self.tally.status(time.time())
-            if behind and status.state == "converged":
-                status = status.model_copy(update={"state": "converging"})
-            await self._record(status)
+            behind, status = len(entries) == _MAX_READ, self.tally.status(time.time())
+            state = "converging" if behind and status.state == "converged" else status.state
+            status = status.model_copy(
+                update={"state": state, **self._measured(*(int(count or 0) for count in traffic))}
+            )
+            if self.leads:
+                await self.journal.record(status, self.tally)
             self._publish(status)
             return behind
 
+    def _measured(self, requests: int, hits: int) -> dict[str, object]:
+        samples, now = self._traffic, time.monotonic()
+        if not samples or now >= samples[-1][0] + 1:
+            samples.append((now, requests, hits))
+        asked, found = requests - samples[0][1], hits - samples[0][2]
+        return {
+            "requests": requests,
+            "hits": hits,
+            "measured_hit_ratio": found / asked if 0 <= found <= asked > 0 else None,
+        }
+
     async def _reload(self) -> None:
-        revision, scenario = await self._store.load()
+        revision, epoch, scenario = await self._store.load()
         async with self._redis.pipeline() as snapshot:
             reports, last = await snapshot.hvals(_redis.REPORTS).xrevrange(_redis.CHANGES, count=1).execute()
         tally = Tally(scenario) if scenario else None
         if tally:
-            alive = set(await self._live_processes([_redis.LEASES]))
-            tally.set_alive(alive)
+            tally.set_alive(set(await self._redis.zrange(_redis.LEASES, 0, -1)))
             await asyncio.to_thread(tally.fold, reports)
-        self.tally, self._revision, self._position = tally, revision, last[0][0] if last else "0-0"
-
-    async def _record(self, status: Status) -> None:
-        news = (status.epoch, status.state, status.miss_probability, status.stations_live)
-        if news != self._recorded and (status.state != "waiting" or self._recorded):
-            point = HistoryPoint.model_validate(status, from_attributes=True).model_dump_json()
-            await self._redis.xadd(_redis.HISTORY, {"point": point}, maxlen=_redis.MAX_HISTORY)
-            self._recorded = news
-
-    async def history(self, limit: int) -> list[HistoryPoint]:
-        entries = await self._redis.xrevrange(_redis.HISTORY, count=limit)
-        return [HistoryPoint.model_validate_json(fields["point"]) for _, fields in reversed(entries)]
+        self.tally, self._revision, self._epoch, self._position = tally, revision, epoch, last[0][0] if last else "0-0"
 
     def _publish(self, status: Status) -> None:
         self.status = status

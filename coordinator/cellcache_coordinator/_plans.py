@@ -16,11 +16,13 @@ from redis.asyncio import Redis
 
 from cellcache._files.documents import demand_document, network_document
 from cellcache._placement import Placement
+from cellcache_coordinator._building import policy_in
 from cellcache_coordinator._monitor import Monitor
 from cellcache_coordinator._scenario import Rollout
-from cellcache_coordinator._store import Store
+from cellcache_coordinator._store import Parts, Store
 from cellcache_coordinator._tally import Tally
 from cellcache_services import _redis
+from cellcache_services._enrolment import digest_of
 from cellcache_services._views import PlanJob, PlanRequest
 
 MAX_KEPT = 20
@@ -79,11 +81,17 @@ class Plans:
 
     async def apply(self, job: PlanJob) -> PlanJob:
         """One epoch carries every station's part, and no station responds until its neighbours have theirs."""
-        result, policy = await self.result(job.id), await self._store.policy()
-        keeps = {"algorithm": "rrbr" if policy.algorithm == "rrbr" else "robr", "move_price": job.move_price}
-        rollout = Rollout(plan=job.id, placement=result["placement"])
-        parts = {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout.model_dump_json()}
-        epoch = await self._store.replace(parts, network_revision=result["network_revision"])
+        result = await self.result(job.id)
+
+        def change(stored: Parts, epoch: int) -> Parts:
+            if digest_of(stored.get("network", "")) != result["network"]:
+                raise HTTPException(409, "the network has changed since this plan was made; plan again")
+            policy = policy_in(stored)
+            keeps = {"algorithm": "rrbr" if policy.algorithm == "rrbr" else "robr", "move_price": job.move_price}
+            rollout = Rollout(epoch=epoch, placement=result["placement"])
+            return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout.model_dump_json()}
+
+        epoch = await self._store.replace(f"plan {job.id} is rolled out", change)
         await self._monitor.update()
         await self._save(job := job.model_copy(update={"state": "applied", "applied_epoch": epoch}))
         return job
@@ -120,7 +128,7 @@ class Plans:
             moved = await asyncio.to_thread(scenario.analysis.problem.moved, Placement(placement), now)
             gain = job.hit_probability - (tally.status(0).hit_probability or 0)
             job = job.model_copy(update={"state": "done", "gain": gain, "moved": moved})
-            result = {"placement": placement, "network_revision": scenario.network_revision}
+            result = {"placement": placement, "network": scenario.parts["network"][1]}
             await self._redis.hset(_redis.PLAN_RESULTS, job.id, json.dumps(result))
         try:
             job = await self.apply(job) if job.state == "done" and job.request.apply else job
@@ -143,13 +151,15 @@ async def _talk(worker: asyncio.subprocess.Process, request: PlanRequest, tally:
     scenario, options = tally.scenario, request.model_dump(exclude={"apply"})
     if request.move_price is not None or request.move_budget is not None:
         options["previous"] = tally.placement()
-    options |= {"pinned": scenario.rules.pinned, "banned": scenario.rules.banned}
+    options |= {"pinned": scenario.rules.pinned, "banned": sorted(scenario.analysis.left_out)}
 
     delay = asdict(aim) if (aim := scenario.policy.aim()) else None
 
     def line() -> bytes:
         documents = {"network": network_document(scenario.network), "demand": demand_document(scenario.demand)}
-        return json.dumps({name: text.decode() for name, text in documents.items()} | {"options": options, "delay": delay}).encode()
+        return json.dumps(
+            {name: text.decode() for name, text in documents.items()} | {"options": options, "delay": delay}
+        ).encode()
 
     worker.stdin.write(await asyncio.to_thread(line) + b"\n")
     async for text in worker.stdout:

@@ -19,7 +19,8 @@ class Reach:
         self._network, self._demand = network, demand
         self._items: dict[int, frozenset[str]] = {}
         self._copies: dict[int, NDArray[np.uint16]] = {}
-        self._share: dict[int, float] = {}
+        #: For each item that is placed, the share of users who reach it.
+        self.by_rank: dict[int, float] = {}
 
     def set(self, station: int, items: Iterable[str]) -> None:
         before, after = self._items.get(station, frozenset()), frozenset(items)
@@ -32,16 +33,16 @@ class Reach:
             if (rank := self._demand.rank(item)) is None:
                 continue
             if rank not in self._copies:
-                self._copies[rank], self._share[rank] = np.zeros(self._network.region_count, np.uint16), 0.0
+                self._copies[rank], self.by_rank[rank] = np.zeros(self._network.region_count, np.uint16), 0.0
             copies = self._copies[rank][regions]
             if item in after:
-                self._share[rank] += float(shares.dot(copies == 0))
+                self.by_rank[rank] += float(shares.dot(copies == 0))
                 self._copies[rank][regions] = copies + 1
             else:
-                self._share[rank] -= float(shares.dot(copies == 1))
+                self.by_rank[rank] -= float(shares.dot(copies == 1))
                 self._copies[rank][regions] = copies - 1
-            if not self._share[rank]:
-                del self._copies[rank], self._share[rank]
+            if not self.by_rank[rank]:
+                del self._copies[rank], self.by_rank[rank]
 
     def hit_probability(self) -> float:
-        return min(1.0, math.fsum(self._demand.popularity[list(self._share)] * list(self._share.values())))
+        return min(1.0, math.fsum(self._demand.popularity[list(self.by_rank)] * list(self.by_rank.values())))

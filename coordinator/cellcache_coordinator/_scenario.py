@@ -2,29 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from pydantic import Field
 
 from cellcache import Demand, InputError, Network
-from cellcache._planners import BLIND
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
 from cellcache._score import score
-from cellcache_services._enrolment import Neighbour, Start, StationConfig
+from cellcache_services._enrolment import Neighbour, Purges, Start, StationConfig
 from cellcache_services._messages import Frozen
-from cellcache_services._policy import Policy
+from cellcache_services._policy import NEGOTIATED, Policy
 from cellcache_services._views import Levels, Rules
 
 
 class Rollout(Frozen):
     """A placement that every station takes up once. Without one, they start again from most-popular."""
 
-    plan: str | None = None
+    epoch: int
     placement: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
 
@@ -33,9 +32,14 @@ class Analysis:
 
     def __init__(self, network: Network, demand: Demand, rules: Rules) -> None:
         self.rules = rules
-        self.problem = problem = Problem(network, demand, rules.pinned, rules.banned)
+        if rules.drained:
+            serving = [name not in rules.drained for name in network.ids]
+            network = network.with_capacity(network.capacity * serving, network.capacity_in_bytes)
+        demand = _including(demand, rules.pinned)
+        self.left_out = left_out = {*rules.banned, *(rules.absent.keys() - rules.pinned)}
+        self.problem = problem = Problem(network, demand, rules.pinned, left_out)
         self.independent = Draws(problem, "independent")
-        self.for_delay = lru_cache(1)(partial(Problem, network, demand, rules.pinned, rules.banned, None))
+        self.for_delay = lru_cache(1)(partial(Problem, network, demand, rules.pinned, left_out, None))
         self.joint = lru_cache(1)(partial(Draws, problem))
         self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
         self._bound = next(upper_bounds(problem, lambda: True, timed=False))
@@ -55,15 +59,29 @@ class Analysis:
         self._bound = min(self._bound, *upper_bounds(self.problem, enough, timed=False))
 
 
+def _including(demand: Demand, pinned: tuple[str, ...]) -> Demand:
+    """An item can be pinned before anyone asks for it. Until its size is known, it counts as the median."""
+    new = [item for item in pinned if demand.rank(item) is None]
+    if not new:
+        return demand
+    sizes = (
+        None
+        if demand.sizes is None
+        else np.append(demand.sizes, [np.median(demand.sizes)] * len(new)).astype(np.float64)
+    )
+    return Demand._sorted(demand.names(range(len(demand))) + new, np.append(demand._weights, [0.0] * len(new)), sizes)
+
+
 @dataclass(frozen=True)
 class Scenario:
     epoch: int
     revision: str
     policy: Policy
     analysis: Analysis
-    network_revision: str = ""
     rollout: Rollout | None = None
-    rollout_epoch: int = 0
+    purges: Purges = field(default_factory=Purges)
+    #: The texts that it was built from, each with its digest.
+    parts: Mapping[str, tuple[str, str]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
@@ -72,7 +90,7 @@ class Scenario:
 
     @cached_property
     def problem(self) -> Problem:
-        aim = None if self.policy.algorithm in BLIND else self.policy.aim()
+        aim = self.policy.aim() if self.policy.algorithm in NEGOTIATED else None
         return self.analysis.for_delay(aim) if aim else self.analysis.problem
 
     @cached_property
@@ -102,8 +120,8 @@ class Scenario:
         network, problem = self.network, self.problem
         index = network._index[station]
         shares, covers = network._surroundings(index)
-        start = Start(epoch=self.rollout_epoch, items=self.rollout.placement.get(station)) if self.rollout else None
-        head = int(problem.head[index])
+        start = Start(epoch=self.rollout.epoch, items=self.rollout.placement.get(station)) if self.rollout else None
+        head = 0 if self.policy.online() else int(problem.head[index])
         lottery = self.draws.lottery_for(index) if self.draws else None
         return StationConfig(
             station=station,
@@ -124,6 +142,8 @@ class Scenario:
             sizes=None if self.demand.sizes is None else self.demand.sizes[problem.ranks[:head]].tolist(),
             capacity_in_bytes=problem.sized,
             pinned=self.rules.pinned if network.capacity[index] else (),
+            banned=self.rules.banned,
+            purges=self.purges,
             station_count=len(network),
             item_count=len(self.demand),
             typical_worth=problem.typical_worth,

@@ -2,6 +2,8 @@
 
 import logging
 import math
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,66 +14,105 @@ from prometheus_client import CollectorRegistry, Gauge
 
 from cellcache_coordinator._changing import changing_routes
 from cellcache_coordinator._directory import Directory
+from cellcache_coordinator._enrolling import enrolling_routes
+from cellcache_coordinator._jobs import job_routes
 from cellcache_coordinator._monitor import Monitor
 from cellcache_coordinator._planning import planning_routes
 from cellcache_coordinator._plans import Plans
 from cellcache_coordinator._reading import reading_routes
 from cellcache_coordinator._settings import CoordinatorSettings
+from cellcache_coordinator._steward import Steward
 from cellcache_coordinator._store import Store
 from cellcache_coordinator._what_if import what_if_routes
+from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._guard import Rule
+from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
-from cellcache_services._server import create_app, listen, serve
+from cellcache_services._server import PUBLIC, Health, create_app, listen, read_credentials, serve
 
 MAX_UPLOAD_BYTES = 128 * 2**20
 _DASHBOARD = Path(__file__).parent / "dashboard"
 _PAGE_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'"
+_GAUGES = {
+    "miss_probability": "Of the wanted placement",
+    "held_miss_probability": "Of what is verified on disk",
+    "measured_hit_ratio": "Of the requests of the last minute",
+    "gap": "The share of the upper bound that the hit probability falls short of",
+    "stations": "Stations in the network",
+    "stations_live": "Stations whose agent is alive",
+    "epoch": "Rises with every change of configuration",
+}
 
 
 def run(settings: CoordinatorSettings) -> None:
-    redis = connect(settings.redis_url.get_secret_value())
-    store = Store(redis)
+    start_logging(settings)
+    redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca)
+    store, directory = Store(redis), Directory(redis)
     monitor = Monitor(redis, store)
-    anyone = Rule(None, max_body_bytes=8 * 2**20)
-    agents = Rule(settings.secret.get_secret_value(), "cluster secret", 16 * 2**20)
-    operator = Rule(settings.token.get_secret_value(), "operator's token", MAX_UPLOAD_BYTES)
-
-    def rule_for(method: str, path: str) -> Rule:
-        reads = method in ("GET", "HEAD") or path == "/v1/probabilities"
-        return anyone if reads else agents if path == "/v1/agents" else operator
 
     def not_ready() -> str | None:
         return (monitor.outage.reason or "starting") if monitor.status.state == "stale" else None
 
-    app = create_app("cellcache coordinator", rule_for, not_ready, _metrics(monitor))
-    app.include_router(reading_routes(monitor, store))
-    app.include_router(changing_routes(monitor, store, Directory(redis)))
-    app.include_router(planning_routes(monitor, Plans(redis, store, monitor)))
-    app.include_router(what_if_routes(monitor))
+    app = create_app(
+        "cellcache coordinator", settings, _rules(settings), Health(monitor.pulse.stalled, not_ready), _metrics(monitor)
+    )
+    for router in (
+        reading_routes(monitor, store, directory),
+        what_if_routes(monitor),
+        changing_routes(monitor, store),
+        planning_routes(monitor, Plans(redis, store, monitor)),
+        job_routes(redis, store, monitor),
+        enrolling_routes(monitor, store, directory),
+    ):
+        app.include_router(router)
     _add_dashboard(app)
     listener = listen(settings)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
-    serve(app, listener, [monitor.run, monitor.certify], monitor.close)
+    serve(app, settings, listener, [monitor.run, monitor.certify, Steward(redis, store, monitor).run], monitor.close)
+
+
+def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
+    secret = Credential("cluster secret", settings.secret.get_secret_value())
+    token, readers = Credential("operator's token", settings.token.get_secret_value()), read_credentials(settings)
+    check_separate(secret, token, *readers)
+    readers = (*readers, token) if readers else ()
+    anyone, reading, changing = Rule(), Rule(readers), Rule((token,), max_at_once=32)
+    uploading = Rule((token,), MAX_UPLOAD_BYTES, max_at_once=4)
+    by_path = {
+        "/v1/events": Rule(readers, max_at_once=200),
+        "/v1/probabilities": Rule(readers, 2**23, max_at_once=4),
+        "/v1/network": uploading,
+        "/v1/demand": uploading,
+        "/v1/agents": Rule((secret,), 2**24, max_at_once=20_000),
+        "/v1/agents/backup": Rule((secret,), 2**29, max_at_once=2),
+    }
+
+    def rule_for(method: str, path: str) -> Rule:
+        if path in by_path:
+            return by_path[path]
+        if method not in ("GET", "HEAD"):
+            return changing
+        return anyone if path == "/" or path.startswith((*PUBLIC, "/dashboard/", "/vendor/")) else reading
+
+    return rule_for
 
 
 def _metrics(monitor: Monitor) -> CollectorRegistry:
     registry = CollectorRegistry()
 
-    def missing_as_nan(value: float | None) -> float:
-        return math.nan if value is None else value
+    def show(name: str, meaning: str, read: Callable[[], float | None]) -> None:
+        gauge = Gauge(f"cellcache_{name}", meaning, registry=registry)
+        gauge.set_function(lambda: math.nan if (value := read()) is None else value)
 
-    for name, meaning, read in (
-        (
-            "miss_probability",
-            "Of the wanted placement",
-            lambda: missing_as_nan(monitor.status.miss_probability),
-        ),
-        ("stations", "Stations in the network", lambda: monitor.status.stations),
-        ("stations_live", "Stations whose agent is alive", lambda: monitor.status.stations_live),
-        ("converged", "1 if no live station can gain", lambda: monitor.status.state == "converged"),
-        ("epoch", "Rises with every change of configuration", lambda: monitor.status.epoch),
-    ):
-        Gauge(f"cellcache_{name}", meaning, registry=registry).set_function(read)
+    for name, meaning in _GAUGES.items():
+        show(name, meaning, partial(lambda name: getattr(monitor.status, name), name))
+    show(
+        "converged",
+        "1 if no live station can gain, or the policy is online",
+        lambda: monitor.status.state in ("converged", "online"),
+    )
+    show("stale", "1 if Redis is away", lambda: monitor.status.state == "stale")
+    show("leader", "1 on the coordinator that does the background work", lambda: monitor.leads)
     return registry
 
 

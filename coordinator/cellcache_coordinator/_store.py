@@ -1,30 +1,35 @@
-"""The network, demand and policy, kept in Redis under an epoch."""
+"""The network, demand, policy and rules, kept in Redis under an epoch."""
 
 from __future__ import annotations
 
 import asyncio
-import hashlib
+import math
 import secrets
-from collections import OrderedDict
+import time
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 from fastapi import HTTPException
 from redis.asyncio import Redis
 
-from cellcache import InputError, read_demand, read_network
-from cellcache_coordinator._scenario import Analysis, Rollout, Scenario
+from cellcache import InputError
+from cellcache_coordinator._building import KEPT, Builder, rules_in
+from cellcache_coordinator._scenario import Scenario
+from cellcache_services._enrolment import digest_of
 from cellcache_services._policy import Policy
-from cellcache_services._redis import FORMAT, SCENARIO
-from cellcache_services._views import Rules
+from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, SCENARIO
+from cellcache_services._views import Event, Rules
 
-Built = TypeVar("Built")
-_REMEMBERED, _ATTEMPTS = 6, 5
+Parts = Mapping[str, str]
+_ATTEMPTS = 5
+_BLANK = digest_of("")
+_REPLICA_WAIT_MS = 500
 
 # Writes only if nothing changed since the caller looked: it checked the parts together.
-_REPLACE = """
+_REPLACE = f"""
 if (redis.call('HGET', KEYS[1], 'revision') or '') ~= ARGV[1] then return 0 end
-redis.call('HSET', KEYS[1], unpack(ARGV, 2))
+redis.call('HSET', KEYS[1], unpack(ARGV, 3))
+redis.call('XADD', KEYS[2], 'MAXLEN', {MAX_EVENTS}, '*', 'event', ARGV[2])
 return 1
 """
 
@@ -40,89 +45,90 @@ return 0
 """
 
 
-def _digest(text: str) -> str:
-    return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
-
-
 class Store:
     def __init__(self, redis: Redis) -> None:
+        self.builder = Builder()
         self._redis: Any = redis
-        self._replace = redis.register_script(_REPLACE)
         self._overtake = redis.register_script(_OVERTAKE)
-        self._built: OrderedDict[str, Any] = OrderedDict()
-        self._building = asyncio.Lock()
+        self._writing = asyncio.Lock()
 
     async def replace(
-        self, parts: Mapping[str, str], parsed: Mapping[str, object] | None = None, network_revision: str | None = None
+        self, why: str, change: Parts | Callable[[Parts, int], Parts], if_match: str | None = None
     ) -> int:
-        """Store these parts under a new epoch, if they fit the others. `parsed` saves reading them back."""
-        for part, value in (parsed or {}).items():
-            self._built[_digest(parts[part])] = value
-        for _ in range(_ATTEMPTS):
-            stored = await self._stored()
-            if network_revision not in (None, _digest(stored.get("network", ""))):
-                raise HTTPException(409, "the network has changed since this plan was made; plan again")
-            epoch = str(int(stored.get("epoch", 0)) + 1)
-            fields = {**parts, "format": str(FORMAT), "epoch": epoch, "revision": secrets.token_hex(8)}
-            if "rollout" in parts:
-                fields["rollout_epoch"] = epoch
-            elif "network" in parts:
-                fields["rollout"] = ""
-            await self._scenario(stored | fields)
-            if await self._replace(
-                [SCENARIO], [stored.get("revision", ""), *(x for pair in fields.items() for x in pair)]
-            ):
-                return int(epoch)
+        """Store parts under a new epoch, if they fit the others.
+
+        A function is given what is stored and the epoch to come. If it gives no parts, nothing changes.
+        """
+        async with self._writing:
+            for _ in range(_ATTEMPTS):
+                stored = await self._stored()
+                epoch = int(stored.get("epoch", 0)) + 1
+                if if_match not in (None, "*") and f'"{epoch - 1}"' not in str(if_match).replace(" ", "").split(","):
+                    raise HTTPException(412, f"it was changed meanwhile: the epoch is now {epoch - 1}")
+                if not (parts := change(stored, epoch) if callable(change) else change):
+                    return epoch - 1
+                now = max(time.time(), float(stored.get("changed_at", 0)) + 1e-3)
+                own = {"format": str(FORMAT), "epoch": str(epoch), "revision": secrets.token_hex(8)}
+                fields = {"changed_at": repr(now), **parts, **own}
+                await self.builder.build({**stored, **fields})
+                if await self._write(stored.get("revision", ""), fields, Event(time=now, kind="change", text=why)):
+                    return epoch
         raise HTTPException(409, "other changes kept coming in between; try again")
+
+    async def _write(self, revision: str, fields: Parts, event: Event) -> bool:
+        listed = [text for pair in fields.items() for text in pair]
+        replicas = (await self._redis.info("replication")).get("connected_slaves", 0)
+        async with self._redis.pipeline(transaction=False) as both:
+            both.eval(_REPLACE, 2, SCENARIO, EVENTS, revision, event.model_dump_json(), *listed)
+            written, _ = await both.wait(min(replicas, 1), _REPLICA_WAIT_MS).execute()
+        return bool(written)
 
     async def overtake(self, epoch: int, revision: str) -> bool:
         return epoch > 0 and bool(await self._overtake([SCENARIO], [epoch, revision, secrets.token_hex(8)]))
 
+    async def lacks(self, backup_changed_at: float, digests: Parts) -> bool:
+        """Whether a backup is newer than what Redis has, or has a network or demand where Redis has none."""
+        async with self._redis.pipeline() as both:
+            both.hget(SCENARIO, "changed_at").hexists(SCENARIO, "network").hexists(SCENARIO, "demand")
+            changed_at, network, demand = await both.execute()
+        gaps = [part for part, there in (("network", network), ("demand", demand)) if not there]
+        return backup_changed_at > float(changed_at or 0) or any(digests.get(part, _BLANK) != _BLANK for part in gaps)
+
+    async def restore(self, backup: Parts) -> None:
+        """The newer side wins, and the other fills its gaps."""
+
+        def merged(stored: Parts, epoch: int) -> Parts:
+            newer = float(backup.get("changed_at", 0)) > float(stored.get("changed_at", 0))
+            taken = {
+                part: text for part, text in backup.items() if text and part in KEPT and (newer or part not in stored)
+            }
+            return taken and {"changed_at": stored.get("changed_at", "0"), **taken}
+
+        try:
+            if not math.isfinite(float(backup.get("changed_at", 0))):
+                raise ValueError
+        except ValueError:
+            raise InputError("the backup's changed_at is not a time") from None
+        await self.replace("the network was rebuilt from an agent's backup", merged)
+
     async def revision(self) -> str:
         return await self._redis.hget(SCENARIO, "revision") or ""
 
-    async def policy(self) -> Policy:
-        return Policy.model_validate_json(await self._redis.hget(SCENARIO, "policy") or "{}")
+    async def policy(self) -> tuple[Policy, int]:
+        """With the epoch."""
+        text, epoch = await self._redis.hmget(SCENARIO, ["policy", "epoch"])
+        return Policy.model_validate_json(text or "{}"), int(epoch or 0)
 
     async def rules(self) -> Rules:
-        return Rules.model_validate_json(await self._redis.hget(SCENARIO, "rules") or "{}")
+        return rules_in({"rules": await self._redis.hget(SCENARIO, "rules") or "{}"})
 
-    async def load(self) -> tuple[str, Scenario | None]:
-        """The revision, and the scenario if both network and demand are set."""
+    async def load(self) -> tuple[str, int, Scenario | None]:
+        """The revision, the epoch, and the scenario if it is complete."""
         stored = await self._stored()
-        return stored.get("revision", ""), await self._scenario(stored)
+        return stored.get("revision", ""), int(stored.get("epoch", 0)), await self.builder.build(stored)
 
     async def _stored(self) -> dict[str, str]:
         stored: dict[str, str] = await self._redis.hgetall(SCENARIO)
         if int(stored.get("format", FORMAT)) > FORMAT:
             raise InputError(f"Redis holds format {stored['format']}, from a newer cellcache; this reads {FORMAT}")
         return stored
-
-    async def _scenario(self, stored: dict[str, str]) -> Scenario | None:
-        if not (stored.get("network") and stored.get("demand")):
-            return None
-        async with self._building:
-            return await asyncio.to_thread(self._build, stored)
-
-    def _build(self, stored: dict[str, str]) -> Scenario:
-        quiet: Any = {"on_warning": lambda said_at_upload: None}
-        keys = {part: _digest(stored.get(part, "")) for part in ("network", "demand", "rules")}
-        network = self._remembered(keys["network"], lambda: read_network(stored["network"].encode(), **quiet))
-        demand = self._remembered(keys["demand"], lambda: read_demand(stored["demand"].encode(), **quiet))
-        rules = Rules.model_validate_json(stored.get("rules", "{}"))
-        return Scenario(
-            int(stored["epoch"]),
-            stored["revision"],
-            Policy.model_validate_json(stored.get("policy", "{}")),
-            self._remembered(" ".join(keys.values()), lambda: Analysis(network, demand, rules)),
-            keys["network"],
-            Rollout.model_validate_json(stored["rollout"]) if stored.get("rollout") else None,
-            int(stored.get("rollout_epoch", 0)),
-        )
-
-    def _remembered(self, key: str, build: Callable[[], Built]) -> Built:
-        found: Built = self._built.pop(key) if key in self._built else build()
-        self._built[key] = found
-        while len(self._built) > _REMEMBERED:
-            self._built.popitem(last=False)
-        return found

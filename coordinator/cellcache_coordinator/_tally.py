@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from cellcache import POLICIES
 from cellcache_coordinator._reach import Reach
 from cellcache_coordinator._scenario import Scenario
 from cellcache_services._enrolment import Report, view_token
@@ -21,8 +22,10 @@ class Tally:
         count = len(scenario.network)
         self.scenario = scenario
         self.reports: dict[int, Report] = {}
-        self.versions = np.zeros(count, np.int64)
-        self._reach = Reach(scenario.network, scenario.demand)
+        self.report_counts = np.zeros(count, np.int64)
+        self.reach, self._held = (Reach(scenario.network, scenario.demand) for _ in range(2))
+        self._unkeepable: dict[int, tuple[str, ...]] = {}
+        self._has_origin = False
         self._alive: set[str] = set()
         self._process_of: dict[int, str] = {}
         self._stations_of: dict[str, set[int]] = defaultdict(set)
@@ -52,7 +55,7 @@ class Tally:
         self._stations_of[process].add(station)
         self._process_of[station], self.reports[station] = process, report
         current = report.epoch == self.scenario.epoch
-        self.versions[station] = report.version
+        self.report_counts[station] += 1
         self._moves[station] = report.moves * current
         self._settled[station] = current and report.settled_on is not None
         self._judged_by[station] = int(report.settled_on or "0", 16)
@@ -71,7 +74,19 @@ class Tally:
         if token != self._token[station]:
             self._true_view[self.scenario.network._neighbours.row(station)] ^= self._token[station] ^ token
             self._token[station] = token
-            self._reach.set(station, report.wanted if live else ())
+            self.reach.set(station, report.wanted if live else ())
+        if report.holdings:
+            self._has_origin = True
+            self._held.set(station, report.holdings.held if live else ())
+            self._unkeepable.pop(station, None)
+            if live and report.holdings.unkeepable and report.epoch == self.scenario.epoch:
+                self._unkeepable[station] = report.holdings.unkeepable
+
+    def is_live(self, station: int) -> bool:
+        return bool(self._live[station])
+
+    def unkeepable(self) -> set[str]:
+        return {item for items in self._unkeepable.values() for item in items}
 
     def station_states(self) -> NDArray[np.int8]:
         """Indices into `STATION_STATES`."""
@@ -85,7 +100,9 @@ class Tally:
     def status(self, now: float) -> Status:
         _, moving, settled = np.bincount(self.station_states(), minlength=3).tolist()
         state: State = "converging" if moving else "converged" if settled else "waiting"
-        hit, bound = self._reach.hit_probability(), self.scenario.analysis.upper_bound
+        if state != "waiting" and self.scenario.policy.algorithm in POLICIES:
+            state = "online"
+        hit, bound = self.reach.hit_probability(), self.scenario.analysis.upper_bound
         return Status(
             state=state,
             time=now,
@@ -94,6 +111,7 @@ class Tally:
             hit_probability=hit,
             miss_probability=1 - hit,
             expected_hit_probability=self.scenario.draws.hit_probability if self.scenario.draws else None,
+            held_miss_probability=1 - self._held.hit_probability() if self._has_origin else None,
             upper_bound=bound,
             gap=max(0.0, 1 - hit / bound),
             stations=len(self._live),

@@ -3,7 +3,7 @@
 import asyncio
 from typing import Annotated, Any, Literal
 
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import APIRouter, Query, Response
 
 import cellcache
 from cellcache import Demand, InputError
@@ -13,28 +13,20 @@ from cellcache_coordinator._scenario import Scenario
 from cellcache_services._views import Catalog, ProbabilitiesView, WhatIf, WhatIfQuery
 
 _IMAGES = {"svg": "image/svg+xml", "png": "image/png"}
-_MAX_WAITING = 4
 _MAX_LISTED = 1_000_000  # items in all the batches of one answer
 
 
 def what_if_routes(monitor: Monitor) -> APIRouter:
     images: dict[int | str, dict[str, Any]] = {200: {"content": {kind: {} for kind in _IMAGES.values()}}}
     router = APIRouter(prefix="/v1/probabilities", tags=["read"], responses=images)
-    turn, waiting = asyncio.Lock(), 0
+    turn = asyncio.Lock()
 
     async def answer(question: WhatIf) -> Any:
-        nonlocal waiting
-        if waiting >= _MAX_WAITING:
-            raise HTTPException(429, "too many computations are waiting", {"Retry-After": "1"})
         own_demand = question.providers or question.zipf is not None or question.weights
         stands_alone = own_demand and (question.coverage or question.mobility) and question.capacity
         scenario = None if stands_alone else monitor.current().scenario
-        waiting += 1
-        try:
-            async with turn:
-                return await asyncio.to_thread(_answer, question, scenario)
-        finally:
-            waiting -= 1
+        async with turn:
+            return await asyncio.to_thread(_answer, question, scenario)
 
     @router.get("", response_model=ProbabilitiesView)
     async def get_probabilities(question: Annotated[WhatIfQuery, Query()]) -> Any:

@@ -29,7 +29,12 @@ class Delay:
     latency: float = 0.01  #: of the backhaul, in seconds
 
     def __post_init__(self) -> None:
-        if not (1 <= self.bandwidth < 1e18 and 1 <= self.backhaul < 1e18 and 0 <= self.latency < 1e9 and abs(self.snr_db) <= 100):
+        if not (
+            1 <= self.bandwidth < 1e18
+            and 1 <= self.backhaul < 1e18
+            and 0 <= self.latency < 1e9
+            and abs(self.snr_db) <= 100
+        ):
             raise InputError("bandwidth and backhaul are 1 or more, latency 0 or more, and snr_db within ±100")
 
     def seconds(self, size: float, copies: int, in_reach: int) -> float:
@@ -53,7 +58,9 @@ class Delay:
         rates, gains = self._rates(most_in_reach + 1), np.zeros((len(sizes), most_in_reach, 2))
         for copies in range(most_in_reach):
             for last, in_reach in enumerate((copies + 2, copies + 1)):
-                gains[:, copies, last] = seconds_for(rates, sizes, copies, in_reach) - seconds_for(rates, sizes, copies + 1, in_reach)
+                gains[:, copies, last] = seconds_for(rates, sizes, copies, in_reach) - seconds_for(
+                    rates, sizes, copies + 1, in_reach
+                )
         return np.asarray(gains / self._first_gain(sizes)[:, None, None])
 
 

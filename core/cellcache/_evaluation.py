@@ -43,7 +43,11 @@ def evaluation(network: Network, demand: Demand, ranks: Ragged, delay: Delay) ->
     depth, sizes, popularity = network._regions.lengths(), demand.sizes.astype(np.float64), demand.popularity
     rates = delay._rates(int(depth.max()))
     reach, saved, spared = _savings(holders, network._regions_of, network._shares, depth, sizes[placed], rates)
-    empty, mean_size, bytes_of = float(popularity @ seconds_for(rates, sizes, 0, 1)), float(popularity @ sizes), (popularity * sizes)[placed]
+    empty, mean_size, bytes_of = (
+        float(popularity @ seconds_for(rates, sizes, 0, 1)),
+        float(popularity @ sizes),
+        (popularity * sizes)[placed],
+    )
     return Evaluation(
         hit_probability=hit,
         byte_hit_ratio=float(bytes_of @ reach) / mean_size,
@@ -66,7 +70,9 @@ def _savings(holders: Ragged, regions_of: Ragged, shares: Floats, depth: Ints, s
                     elif copies[region]:
                         seconds = seconds_for(rates, size, copies[region], depth[region])
                         found[0, item] += shares[region]
-                        found[1, item] += shares[region] * (rates.latency + size * (rates.backhaul + rates.air[1]) - seconds)
+                        found[1, item] += shares[region] * (
+                            rates.latency + size * (rates.backhaul + rates.air[1]) - seconds
+                        )
                         found[2, item] += shares[region] * (seconds == size * rates.air[copies[region]])
                         copies[region] = 0
     return found

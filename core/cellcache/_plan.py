@@ -91,7 +91,11 @@ def plan(
     run = Run(seed, time_limit, steps, workers, cooling or Cooling(), stop or threading.Event(), group_size)
     pinned, banned = list(pinned), list(banned)
     for_hits = Problem(network, demand, pinned, banned, previous)
-    problem = for_hits if objective is None or algorithm in BLIND else Problem(network, demand, pinned, banned, previous, objective)
+    problem = (
+        for_hits
+        if objective is None or algorithm in BLIND
+        else Problem(network, demand, pinned, banned, previous, objective)
+    )
     history: list[tuple[float, float]] = []
 
     def report(value: float) -> None:

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import asyncio
 import heapq
+import sqlite3
 import time
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from cellcache_agent._courier import Courier
-from cellcache_agent._inventory import Inventory
+from cellcache_agent._inventory import Changes, Inventory
 from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Tick
 from cellcache_agent._machine.station import Station
-from cellcache_agent._metrics import MESSAGES, SAVES, STATIONS
+from cellcache_agent._metrics import MESSAGES, SAVES, SILENT, STATIONS
 from cellcache_agent._reporter import Reporter
 from cellcache_services._enrolment import Report, StationConfig
+from cellcache_services._health import Outage, Pulse
 from cellcache_services._messages import Batch, Message
 
 MAX_INBOX = 200_000
@@ -26,16 +28,19 @@ class Host:
     def __init__(self, inventory: Inventory, courier: Courier, reporter: Reporter) -> None:
         self.stations: dict[str, Station] = {}
         #: What is on disk, and so may be shown.
-        self.saved = inventory.states()
-        self._addresses = inventory.addresses()
+        self.saved = inventory.states
+        self.addresses = inventory.addresses
+        self.backup = inventory.backup
+        self.pulse, self.disk = Pulse("the control loop"), Outage("the disk")
+        self.on_configured: Callable[[StationConfig], None] = lambda config: None
         self._inventory, self._courier, self._reporter = inventory, courier, reporter
         self._inbox: deque[tuple[str, Event]] = deque()
         self._pending: list[Instruction] = []
-        self._new_addresses: dict[str, str] = {}
-        self._retired: dict[str, Stored] = {}
+        self._unsaved = Changes()
         self._timers: list[tuple[float, str]] = []
         self._wake = asyncio.Event()
         STATIONS.set_function(lambda: len(self.stations))
+        SILENT.set_function(lambda: sum(peer.dead for s in self.stations.values() for peer in s.peers.by_id.values()))
 
     @property
     def overloaded(self) -> bool:
@@ -46,21 +51,34 @@ class Host:
         name = config.station
         running = self.stations.get(name)
         if running is None or running.state.incarnation < reported_incarnation:
-            stored = running.state if running else self._retired.pop(name, self.saved.get(name, Stored()))
+            # With no record of its own, only the clock is sure to be past whatever its neighbours remember.
+            unknown = Stored(incarnation=int(time.time()))
+            stored = running.state if running else self._unsaved.retired.pop(name, self.saved.get(name, unknown))
+            if config.epoch < stored.epoch:
+                return
             self.stations[name] = Station(name, stored, reported_incarnation)
         self._reporter.policy = config.policy
-        self._handle(name, Configured(config))
+        self.post(name, Configured(config))
+        self.on_configured(self.stations[name].config)
+
+    def post(self, name: str, event: Event) -> None:
+        self._handle(name, event)
+        self._wake.set()
+
+    def keep(self, backup: Mapping[str, str]) -> None:
+        self.backup |= backup
+        self._unsaved.backup |= backup
         self._wake.set()
 
     def retire(self, name: str) -> None:
-        self._retired[name] = self.stations.pop(name).state
+        self._unsaved.retired[name] = self.stations.pop(name).state
         self._reporter.forget(name)
         self._wake.set()
 
     def learn_addresses(self, addresses: Mapping[str, str]) -> None:
-        news = {name: url for name, url in addresses.items() if self._addresses.get(name) != url}
-        self._addresses |= news
-        self._new_addresses |= news
+        news = {name: url for name, url in addresses.items() if self.addresses.get(name) != url}
+        self.addresses |= news
+        self._unsaved.addresses |= news
 
     def receive(self, batch: Batch) -> None:
         senders = {}
@@ -78,6 +96,7 @@ class Host:
     async def run(self) -> None:
         while True:
             await self._wait()
+            self.pulse.beat()
             for _ in range(min(len(self._inbox), _MAX_STEP)):
                 self._handle(*self._inbox.popleft())
             now = time.monotonic()
@@ -92,7 +111,7 @@ class Host:
             return await asyncio.sleep(0)
         self._wake.clear()
         # The event loop's timers are whole milliseconds, and an early one would spin.
-        delay = max(0.001, self._timers[0][0] - time.monotonic()) if self._timers else 1.0
+        delay = min(max(0.001, self._timers[0][0] - time.monotonic()), 1.0) if self._timers else 1.0
         alarm = asyncio.get_running_loop().call_later(delay, self._wake.set)
         await self._wake.wait()
         return alarm.cancel()
@@ -104,16 +123,25 @@ class Host:
             if station.wake_at != due or event is _TICK:
                 heapq.heappush(self._timers, (station.wake_at, name))
 
+    async def _save(self, changes: Changes) -> None:
+        """While the disk fails, the stations fall silent and their neighbours cover for them."""
+        while True:
+            try:
+                await asyncio.to_thread(self._inventory.write, changes)
+                break
+            except sqlite3.Error as error:
+                self.disk.began(error)
+                await asyncio.sleep(1)
+        self.disk.ended()
+        self.saved |= {save.station: save.state for save in changes.saves}
+        SAVES.inc(len(changes.saves))
+
     async def _carry_out(self) -> None:
-        instructions, self._pending = self._pending, []
-        saves = [instruction for instruction in instructions if isinstance(instruction, Save)]
-        if saves or self._new_addresses or self._retired:
-            addresses, self._new_addresses = self._new_addresses, {}
-            self.saved |= self._retired
-            retired, self._retired = list(self._retired), {}
-            await asyncio.to_thread(self._inventory.write, saves, addresses, retired)
-            self.saved |= {save.station: save.state for save in saves}
-            SAVES.inc(len(saves))
+        instructions, self._pending, changes, self._unsaved = self._pending, [], self._unsaved, Changes()
+        changes.saves = [instruction for instruction in instructions if isinstance(instruction, Save)]
+        self.saved |= changes.retired
+        if changes != Changes():
+            await self._save(changes)
         for instruction in instructions:
             if isinstance(instruction, Message):
                 self._route(instruction)
@@ -127,7 +155,7 @@ class Host:
         for name in message.to:
             if name in self.stations:
                 self._inbox.append((name, event))
-            elif url := self._addresses.get(name):
+            elif url := self.addresses.get(name):
                 remote[url].append(name)
         for url, names in remote.items():
             self._courier.send(url, Message(to=tuple(names), header=message.header, body=message.body))

@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import asyncio
+import time
 from collections import deque
 from contextlib import suppress
 
 from redis.asyncio import Redis
 
 from cellcache_services import _redis
-from cellcache_services._enrolment import Report
+from cellcache_services._enrolment import Holdings, Report
+from cellcache_services._health import Outage
 from cellcache_services._policy import Policy
-from cellcache_services._server import Outage
 
 _MAX_QUEUED = 20_000
 _MAX_WRITE = 1_000
 _GATHER_S = 0.02
 
-# An older incarnation never overwrites a newer one. Returns 1 if Redis had no lease for this process.
+# An older incarnation never overwrites a newer one. Returns 1 if Redis had no lease for this process, and the
+# epoch in which the network is converged.
 _WRITE = (
     _redis.LUA_NOW_MS
     + f"""
@@ -30,7 +32,7 @@ for i = 3, #ARGV, 3 do
         redis.call('XADD', KEYS[4], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'report', entry)
     end
 end
-return unknown
+return {{unknown, tonumber(redis.call('GET', KEYS[5]) or 0)}}
 """
 )
 
@@ -43,9 +45,20 @@ class Reporter:
         self._process = process
         self._queue: deque[Report] = deque()
         self._latest: dict[str, Report] = {}
+        self._holdings: dict[str, Holdings] = {}
         self._wake = asyncio.Event()
+        #: The epoch in which the monitor calls the network converged, or 0; and when that was heard.
+        self.converged = (0, 0.0)
+
+    def hold(self, station: str, holdings: Holdings) -> None:
+        if holdings != self._holdings.get(station):
+            self._holdings[station] = holdings
+            if station in self._latest:
+                self.submit(self._latest[station])
 
     def submit(self, report: Report) -> None:
+        if report.station in self._holdings:
+            report = report.model_copy(update={"holdings": self._holdings[report.station]})
         self._latest[report.station] = report
         self._queue.append(report)
         if len(self._queue) > _MAX_QUEUED + len(self._latest):
@@ -54,6 +67,7 @@ class Reporter:
 
     def forget(self, station: str) -> None:
         self._latest.pop(station, None)
+        self._holdings.pop(station, None)
 
     def start_afresh(self) -> None:
         """Skip the steps between, and write where every station stands now."""
@@ -79,5 +93,11 @@ class Reporter:
         arguments: list[str | int] = [self._process, round(self.policy.suspect_s * 1000)]
         for report in reports:
             arguments += (report.station, report.incarnation, report.model_dump_json())
-        if await self._write([_redis.LEASES, _redis.INCARNATIONS, _redis.REPORTS, _redis.CHANGES], arguments):
+        keys, asked_at = (
+            [_redis.LEASES, _redis.INCARNATIONS, _redis.REPORTS, _redis.CHANGES, _redis.CONVERGED],
+            time.monotonic(),
+        )
+        unknown, epoch = await self._write(keys, arguments)
+        self.converged = (epoch, asked_at)
+        if unknown:
             self._queue.extend(self._latest.values())  # Redis may have lost them

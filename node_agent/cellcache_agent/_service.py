@@ -1,79 +1,109 @@
-"""The agent process: its parts, and its HTTP routes."""
+"""The agent process: its parts, put together."""
 
 import logging
+import re
 import secrets
+from collections.abc import Callable
 
 import httpx
-from fastapi import FastAPI, HTTPException
 
+from cellcache_agent._content.counting import Counts
+from cellcache_agent._content.fetches import Fetches
+from cellcache_agent._content.keeper import Keeper
+from cellcache_agent._content.origin import Origin
+from cellcache_agent._content.pacing import Pacing
+from cellcache_agent._content.reach import Reach
+from cellcache_agent._content.serving import Serving
+from cellcache_agent._content.shelf import Index
 from cellcache_agent._courier import MAX_BATCH_BYTES, Courier
 from cellcache_agent._host import Host
 from cellcache_agent._inventory import Inventory
-from cellcache_agent._metrics import REGISTRY
+from cellcache_agent._metrics import DEGRADED, REGISTRY
 from cellcache_agent._registrar import Registrar
 from cellcache_agent._reporter import Reporter
+from cellcache_agent._routes import Content, add_routes
 from cellcache_agent._settings import AgentSettings
+from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._enrolment import Registration
 from cellcache_services._guard import Rule
-from cellcache_services._messages import Batch
+from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
-from cellcache_services._server import NEEDS_BEARER, create_app, listen, serve
-from cellcache_services._views import InventoryView
+from cellcache_services._server import PUBLIC, Health, create_app, listen, read_credentials, serve
+from cellcache_services._settings import trusted
+
+MAX_USERS_AT_ONCE = 4_000
+_CONTENT = re.compile(r"/v1/stations/.*/content/", re.DOTALL)
+_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=256, keepalive_expiry=30)
 
 
 def run(settings: AgentSettings) -> None:
-    secret = settings.secret.get_secret_value()
-    inventory = Inventory(settings.state)
-    listener = listen(settings)
-    host_name = f"[{settings.host}]" if ":" in settings.host else settings.host
-    url = (settings.advertise_url or f"http://{host_name}:{listener.getsockname()[1]}").rstrip("/")
+    start_logging(settings)
+    secret, readers, authorities = (
+        Credential("cluster secret", settings.secret.get_secret_value()),
+        read_credentials(settings),
+        trusted(settings.tls_ca),
+    )
+    check_separate(secret, *readers)
+    inventory, listener = Inventory(settings.state), listen(settings)
+    name = f"[{settings.host}]" if ":" in settings.host else settings.host
+    url = (
+        settings.advertise_url or f"http{'s' * bool(settings.tls_cert)}://{name}:{listener.getsockname()[1]}"
+    ).rstrip("/")
     identity = Registration(process=secrets.token_hex(8), url=url, stations=settings.stations, shard=settings.shard)
 
+    # No time limit here: each call has an overall deadline instead.
+    headers = {"Content-Type": "application/json"}
     http = httpx.AsyncClient(
-        headers={"Authorization": f"Bearer {secret}", "Content-Type": "application/json"},
-        limits=httpx.Limits(max_connections=None, max_keepalive_connections=256, keepalive_expiry=30),
-        timeout=None,  # each call has an overall deadline instead
-        trust_env=False,
+        auth=secret, headers=headers, limits=_LIMITS, timeout=None, trust_env=False, verify=authorities
     )
-    reporter = Reporter(connect(settings.redis_url.get_secret_value()), identity.process)
+    redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca)
+    reporter = Reporter(redis, identity.process)
     host = Host(inventory, Courier(http, url), reporter)
-    registrar = Registrar(http, settings.coordinator_url.rstrip("/"), identity, host, inventory.configs())
+    registrar = Registrar(
+        http, [each.rstrip("/") for each in settings.coordinator_url], identity, host, inventory.configs
+    )
+    inventory.configs = []
+    loops = [host.run, reporter.run, registrar.run]
+    content = None
+    if settings.origin:
+        to_origin = httpx.AsyncClient(
+            limits=_LIMITS, timeout=settings.origin_timeout, trust_env=False, verify=authorities
+        )
+        pacing, fetches = Pacing(settings.fill_rate, settings.fill_window), Fetches(Origin(to_origin, settings.origin))
+        keeper = Keeper(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
+        reach, counts = (
+            Reach(http, host, keeper, (settings.public_url or url).rstrip("/")),
+            Counts(redis, identity.process),
+        )
+        content = Content(keeper, reach, Serving(host, keeper, reach, counts))
+        loops += [keeper.run, keeper.inspect, keeper.scrub, counts.run]
 
+    app = create_app("cellcache agent", settings, _rules(secret, readers), _health(host, registrar, reporter), REGISTRY)
+    add_routes(app, host, content)
+    logging.getLogger("cellcache").info("agent at %s, state in %s", url, settings.state)
+    serve(app, settings, listener, loops)
+
+
+def _rules(secret: Credential, readers: tuple[Credential, ...]) -> Callable[[str, str], Rule]:
+    users, anyone, reading = Rule(max_at_once=MAX_USERS_AT_ONCE), Rule(), Rule(readers)
+    peers = Rule((secret,), MAX_BATCH_BYTES)
+
+    def rule_for(method: str, path: str) -> Rule:
+        if method not in ("GET", "HEAD"):
+            return peers
+        return users if _CONTENT.match(path) else anyone if path.startswith(PUBLIC) else reading
+
+    return rule_for
+
+
+def _health(host: Host, registrar: Registrar, reporter: Reporter) -> Health:
     def not_ready() -> str | None:
         for station, reason in registrar.refused.items():
             return f"station {station!r} is refused: {reason}"
-        if not (registrar.registered or host.stations):
-            return registrar.outage.reason or "not registered yet"
-        return None
+        return None if registrar.registered or host.stations else registrar.outage.reason or "not registered yet"
 
-    anyone, peers = Rule(None), Rule(secret, "cluster secret", MAX_BATCH_BYTES)
-    app = create_app(
-        "cellcache agent",
-        lambda method, path: anyone if method in ("GET", "HEAD") else peers,
-        not_ready,
-        REGISTRY,
-    )
-    _add_routes(app, host)
-    logging.getLogger("cellcache").info("agent at %s, state in %s", url, settings.state)
-    serve(app, listener, [host.run, reporter.run, registrar.run])
+    def degraded() -> list[str]:
+        return [outage.reason for outage in (reporter.outage, registrar.outage, host.disk) if outage.reason]
 
-
-def _add_routes(app: FastAPI, host: Host) -> None:
-    @app.post("/v1/messages", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
-    async def receive_messages(batch: Batch) -> None:
-        """Messages from another agent's stations. Needs the cluster secret."""
-        if host.overloaded:
-            raise HTTPException(429, "the inbox is full", {"Retry-After": "1"})
-        host.receive(batch)
-
-    @app.get("/v1/stations", tags=["stations"])
-    async def list_stations() -> dict[str, list[str]]:
-        """The stations that this agent runs."""
-        return {"stations": list(host.stations)}
-
-    @app.get("/v1/stations/{id:path}/inventory", tags=["stations"])
-    async def get_inventory(id: str) -> InventoryView:
-        """What a station wants and holds, as saved on disk."""
-        if id not in host.stations or id not in host.saved:
-            raise HTTPException(404, f"this agent does not run a station {id!r}")
-        return InventoryView(station=id, capacity=host.stations[id].config.full_capacity, **dict(host.saved[id]))
+    DEGRADED.set_function(lambda: bool(degraded()))
+    return Health(host.pulse.stalled, not_ready, degraded)

@@ -3,24 +3,39 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import pairwise
+from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
 from cellcache._demand import Demand
+from cellcache._errors import InputError
 from cellcache._files.documents import demand_document, network_document
 from cellcache._network import Network
+from cellcache_services._credentials import Credential
 from cellcache_services._policy import Policy
+from cellcache_services._settings import trusted
 from cellcache_services._views import (
     Accepted,
+    Event,
+    Events,
     History,
     HistoryPoint,
+    ItemPage,
+    ItemView,
+    Job,
+    Jobs,
     PlacementView,
     PlanJob,
     PlanJobs,
     ProbabilitiesView,
+    Rules,
+    StationDetail,
     StationPage,
     StationView,
     Status,
@@ -38,11 +53,24 @@ class ApiError(Exception):
 
 
 class Client:
-    """Changes need the operator's `token`. Each returns the new epoch."""
+    """Changes need the operator's `token`, and each gives the new epoch.
 
-    def __init__(self, url: str = "http://127.0.0.1:8000", token: str | None = None, *, timeout: float = 120):
-        headers = {"Authorization": f"Bearer {token}"} if token else {}
-        self._http = httpx.Client(base_url=url, headers=headers, timeout=timeout, trust_env=False)
+    A change with `if_epoch` is refused, with status 412, if another change came in between.
+    """
+
+    def __init__(
+        self,
+        url: str = "http://127.0.0.1:8000",
+        token: str | None = None,
+        *,
+        timeout: float = 120,
+        tls_ca: str | Path | None = None,
+    ) -> None:
+        auth = Credential("token", token) if token else None
+        try:
+            self._http = httpx.Client(base_url=url, auth=auth, timeout=timeout, trust_env=False, verify=trusted(tls_ca))
+        except httpx.InvalidURL as error:
+            raise InputError(f"{url!r} is not a URL: {error}") from None
 
     def __enter__(self) -> Self:
         return self
@@ -77,15 +105,45 @@ class Client:
     def policy(self) -> Policy:
         return self._call(Policy, "GET", "/v1/policy")
 
-    def set_network(self, network: Network) -> int:
-        return self._call(Accepted, "PUT", "/v1/network", content=network_document(network)).epoch
+    def station(self, id: str) -> StationDetail:
+        return self._call(StationDetail, "GET", f"/v1/stations/{_segment(id)}")
 
-    def set_demand(self, demand: Demand) -> int:
-        return self._call(Accepted, "PUT", "/v1/demand", content=demand_document(demand)).epoch
+    def items(self, offset: int = 0, limit: int = 100) -> list[ItemView]:
+        return self._call(ItemPage, "GET", "/v1/items", params={"offset": offset, "limit": limit}).items
 
-    def set_policy(self, policy: Policy, *, restart: bool = False) -> int:
+    def recent_events(self) -> list[Event]:
+        return self._call(Events, "GET", "/v1/log").events
+
+    def rules(self) -> Rules:
+        return self._call(Rules, "GET", "/v1/rules")
+
+    def watch(self) -> Iterator[Status]:
+        """The status whenever it changes, and at least once a second."""
+        with self._reaching(), self._http.stream("GET", "/v1/events") as response:
+            _check(response)
+            for line, following in pairwise(response.iter_lines()):
+                if line == "event: status":
+                    yield Status.model_validate_json(following.removeprefix("data: "))
+
+    def set_network(self, network: Network, *, if_epoch: int | None = None) -> int:
+        return self._put("/v1/network", if_epoch, content=network_document(network))
+
+    def set_demand(self, demand: Demand, *, if_epoch: int | None = None) -> int:
+        return self._put("/v1/demand", if_epoch, content=demand_document(demand))
+
+    def set_policy(self, policy: Policy, *, restart: bool = False, if_epoch: int | None = None) -> int:
         """With `restart`, stations begin again from most-popular."""
-        return self._call(Accepted, "PUT", "/v1/policy", params={"restart": restart}, json=policy.model_dump()).epoch
+        return self._put("/v1/policy", if_epoch, params={"restart": restart}, json=policy.model_dump())
+
+    def start_job(self, action: str, target: str) -> Job:
+        """`pin`, `unpin`, `ban`, `unban` or `purge` an item; `drain` or `undrain` a station."""
+        return self._call(Job, "POST", "/v1/jobs", json={"action": action, "target": target})
+
+    def jobs(self) -> list[Job]:
+        return self._call(Jobs, "GET", "/v1/jobs").jobs
+
+    def job(self, id: str) -> Job:
+        return self._call(Job, "GET", f"/v1/jobs/{_segment(id)}")
 
     def start_plan(self, **request: Any) -> PlanJob:
         """Takes the fields of `POST /v1/plans`, such as `time_limit` and `apply`."""
@@ -111,14 +169,30 @@ class Client:
     def apply_plan(self, id: str) -> PlanJob:
         return self._call(PlanJob, "POST", f"/v1/plans/{_segment(id)}/apply")
 
+    def _put(self, path: str, if_epoch: int | None, **request: Any) -> int:
+        headers = {} if if_epoch is None else {"If-Match": f'"{if_epoch}"'}
+        return self._call(Accepted, "PUT", path, headers=headers, **request).epoch
+
     def _call(self, answer: type[Answer], method: str, path: str, **request: Any) -> Answer:
-        try:
+        with self._reaching():
             response = self._http.request(method, path, **request)
+            _check(response)
+            return answer.model_validate_json(response.content)
+
+    @contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
         except httpx.HTTPError as error:
             raise ApiError(f"cannot reach the coordinator at {self._http.base_url}: {error}") from None
-        if not response.is_success:
-            raise ApiError(refusal(response), response.status_code)
-        return answer.model_validate_json(response.content)
+        except ValidationError:
+            raise ApiError(f"{self._http.base_url} does not answer like a cellcache coordinator") from None
+
+
+def _check(response: httpx.Response) -> None:
+    if not response.is_success:
+        response.read()
+        raise ApiError(refusal(response), response.status_code)
 
 
 def _segment(name: str) -> str:

@@ -1,5 +1,6 @@
 """What agents and the coordinator tell each other."""
 
+import hashlib
 from typing import Self
 
 import numpy as np
@@ -28,6 +29,13 @@ class Start(Frozen):
     items: tuple[str, ...] | None
 
 
+class Purges(Frozen):
+    """Each purged item, with the epoch of its purge. A station that missed forgotten ones drops everything."""
+
+    items: dict[str, Count] = Field(default_factory=dict)
+    forgotten_through: Count = 0
+
+
 class StationConfig(Frozen):
     """All that a station knows: its own regions, its neighbours and the head of the catalog."""
 
@@ -44,6 +52,8 @@ class StationConfig(Frozen):
     sizes: tuple[int, ...] | None = None
     capacity_in_bytes: bool = False
     pinned: tuple[str, ...] = ()
+    banned: tuple[str, ...] = ()
+    purges: Purges = Purges()
     station_count: Count
     item_count: Count
     typical_worth: float
@@ -75,6 +85,8 @@ class Registration(Frozen):
     epoch: int = Field(0, ge=0, lt=10**12)
     revision: str = ""
     configured: tuple[str, ...] = Field((), description="The stations that already run that epoch")
+    kept: dict[str, str] = Field(default_factory=dict, description="The digest of each part of its backup")
+    kept_at: float = Field(0, description="When the scenario in its backup was last changed")
     wait_s: float = Field(0, ge=0, le=30, description="How long to wait for news before answering")
 
     def asks_for(self, station: str) -> bool:
@@ -87,6 +99,29 @@ class Assignment(Frozen):
     refused: dict[str, str] = Field(default_factory=dict)  # with the reason
     configs: tuple[StationConfig, ...] = ()
     addresses: dict[str, Address] = Field(default_factory=dict)
+    #: The parts of the scenario that differ from the agent's backup, if it is one of the few that keep one.
+    backup: dict[str, str] = Field(default_factory=dict)
+    #: Redis has lost something that the agent's backup has.
+    wants_backup: bool = False
+
+
+class Backup(Frozen):
+    parts: dict[str, str]
+
+
+def digest_of(part: str) -> str:
+    return hashlib.blake2b(part.encode(), digest_size=8).hexdigest()
+
+
+class Holdings(Frozen):
+    held: tuple[str, ...] = ()
+    failed: dict[str, str] = Field(default_factory=dict)  # with the reason
+    unkeepable: tuple[str, ...] = ()  # of those, the ones that no retry will bring
+    purged_through: Count = 0
+
+
+class RequestCounts(Frozen):
+    items: dict[str, tuple[Count, Count]]  # requests, and the size or 0
 
 
 class Report(Frozen):
@@ -101,7 +136,8 @@ class Report(Frozen):
     moves: Count  # in this epoch
     reason: str  # for the last change of `wanted`
     #: If the station has no gain left, the `view_token`s of the live neighbours it judged by, XOR-ed, in hex.
-    settled_on: str | None
+    settled_on: str | None = Field(pattern=r"^[0-9a-f]{1,16}$")
+    holdings: Holdings | None = None  # None without an origin
 
 
 def view_token(station: str, incarnation: int, version: int) -> int:

@@ -5,7 +5,8 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 Count = Annotated[int, Field(ge=0, lt=2**53)]
-Address = Annotated[str, Field(pattern=r"^https?://[A-Za-z0-9._\-\[\]:]+(/[A-Za-z0-9._~\-/]*)?$", max_length=512)]
+ADDRESS_PATTERN = r"^https?://[A-Za-z0-9._\-\[\]:]+(/[A-Za-z0-9._~%\-/]*)?$"
+Address = Annotated[str, Field(pattern=ADDRESS_PATTERN, max_length=512)]
 
 
 class Frozen(BaseModel):
@@ -76,3 +77,35 @@ class Batch(Frozen):
     protocol: Literal[1] = 1
     reply_to: Address
     messages: list[Message]
+
+
+MAX_ITEM_LENGTH = 8_192
+Item = Annotated[str, Field(min_length=1, max_length=MAX_ITEM_LENGTH)]
+
+
+class Lookup(Frozen):
+    """Which of these stations has the item?"""
+
+    to: tuple[str, ...]
+    item: Item
+
+
+class Found(Frozen):
+    held: bool  # whole and fresh
+    size: Count | None  # None unless it is held or, under an online policy, admitted
+
+
+class LookupAnswer(Frozen):
+    public_url: Address
+    found: dict[str, Found]
+
+
+class Notice(Frozen):
+    """Under an online policy: a user in reach of these stations asked for the item."""
+
+    to: tuple[str, ...]
+    item: Item
+    size: Count
+    copies: int = Field(ge=0, le=10_000)
+    in_reach: int = Field(ge=1, le=10_000)
+    chosen: str

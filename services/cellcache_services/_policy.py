@@ -1,15 +1,22 @@
 """How the live network decides, and how patient it is."""
 
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cellcache._cooling import Cooling
 from cellcache._delay import Delay
 from cellcache._errors import InputError
+from cellcache._online.policies import POLICIES
+from cellcache._online.policy import OnlinePolicy, online_policy
+from cellcache._planners import BLIND
 from cellcache_services._invalid import explain
 
-LiveAlgorithm = Literal["popular", "independent", "joint", "joint-opt", "robr", "rrbr", "ssa", "dsa", "gibbs"]
+NEGOTIATED = ("robr", "rrbr", "ssa", "dsa", "gibbs")
+if TYPE_CHECKING:
+    LiveAlgorithm = str
+else:
+    LiveAlgorithm = Literal[(*BLIND, *NEGOTIATED, *POLICIES)]
 Seconds = Annotated[float, Field(ge=0.01, le=3600)]
 
 
@@ -29,13 +36,19 @@ class Policy(BaseModel):
     delay: Delay = Field(Delay(), description="The model of joint transmission, for the delay objective")
     group_size: int | None = Field(None, ge=1, le=64, description="joint: the largest group; else the best size")
     steps: int = Field(30, ge=1, le=100_000, description="ssa, dsa, gibbs: each station's turns before best response")
-    beta: float | None = Field(None, ge=0, lt=1e100, description="gibbs: a fixed inverse temperature; else it rises")
+    beta: float | None = Field(None, ge=0, lt=1e100, description="gibbs: a fixed inverse temperature. qLRU: its β")
     depth: float = Field(Cooling.depth, gt=0, lt=1e100, description="ssa: d in its temperature, d / log(t + 1)")
     greed: float = Field(Cooling.greed, gt=0, lt=1, description="ssa: the chance of a best response")
     tau: float = Field(Cooling.tau, gt=0, le=1, description="dsa: the first tau, as a share of capacity / items")
     move_price: float = Field(
         0, ge=0, le=1, description="The hit probability that one item, or byte, fetched must earn"
     )
+    q: float = Field(0.01, gt=0, le=1, description="qLRU policies: the chance of admission")
+    fill: bool = Field(True, description="Whether agents with an origin fetch what they want")
+    learn: bool = Field(False, description="Replace the demand with what agents count, when that pays")
+    learn_every_s: float = Field(60, ge=0.5, le=86_400, description="The estimation period")
+    half_life_s: float | None = Field(None, ge=0.5, le=1e8, description="Of the counts; by default, 10 periods")
+    retry_absent_s: float = Field(600, ge=1, le=1e8, description="How long an item that cannot be kept is left out")
     turn_s: float = Field(0.1, ge=0, le=3600, description="Mean wait from a change nearby to a station's turn")
     heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
@@ -43,6 +56,9 @@ class Policy(BaseModel):
 
     def aim(self) -> Delay | None:
         return self.delay if self.objective == "delay" else None
+
+    def online(self) -> OnlinePolicy | None:
+        return online_policy(f"{self.algorithm}:{self.q},{self.beta or 0}") if self.algorithm in POLICIES else None
 
     def cooling(self) -> Cooling:
         return Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau)

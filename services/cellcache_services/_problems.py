@@ -8,6 +8,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
 
 from cellcache._errors import InputError
 from cellcache_services._invalid import explain
@@ -34,11 +35,21 @@ def answer_errors_with_problems(app: FastAPI) -> None:
             return problem(error.status_code, error.detail, error.headers)
         if isinstance(error, RequestValidationError | ValidationError):
             return problem(422, explain(error.errors()))
+        if isinstance(error, ClientDisconnect):
+            return problem(400, "the request was cut short")
         if isinstance(error, InputError):
             return problem(422, str(error))
         if isinstance(error, UNAVAILABLE):
             return problem(503, "the service's store is unavailable; try again", {"Retry-After": "1"})
         return problem(500, "an internal error; the service's log has the details")
 
-    for kind in (HTTPException, RequestValidationError, ValidationError, InputError, *UNAVAILABLE, Exception):
+    for kind in (
+        HTTPException,
+        RequestValidationError,
+        ValidationError,
+        InputError,
+        ClientDisconnect,
+        *UNAVAILABLE,
+        Exception,
+    ):
         app.add_exception_handler(kind, handle)

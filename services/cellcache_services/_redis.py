@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
-from urllib.parse import urlsplit
+import re
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qs, unquote, urlsplit
 
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
+from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisError
 
 from cellcache._errors import InputError
+from cellcache_services._credentials import text_of
 
 FORMAT = 1
-SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy, rules, rollout
+SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy and more
 OWNERS = "cellcache:owners"  # hash: station -> its agent
 LEASES = "cellcache:leases"  # sorted set: agent process -> when it counts as dead, by Redis's clock
 REPORTS = "cellcache:reports"  # hash: station -> "<process> <report>"
@@ -22,9 +27,20 @@ HISTORY = "cellcache:history"  # stream of points of the curve
 PLANS = "cellcache:plans"  # hash: id -> job
 PLAN_RESULTS = "cellcache:plan-results"  # hash: id -> placement
 PLANNING = "cellcache:planning"  # the id of the running job, for as long as its coordinator renews it
+JOBS = "cellcache:jobs"  # hash: id -> a pin, ban, purge or drain
+EVENTS = "cellcache:events"  # stream of what happened, in words
+LEADER = "cellcache:leader"  # the coordinator that does the background work, while it renews this
+CONVERGED = "cellcache:converged"  # the epoch, while the network is converged in it
+TRAFFIC = "cellcache:traffic"  # hash: requests, hits
+REQUESTS = "cellcache:requests"  # stream of request counts
+COUNTED = "cellcache:counted:"  # and an agent process: the number of its last report of counts
+ESTIMATE = "cellcache:estimate"  # the learnt popularity
 
-MAX_CHANGES = 100_000
+MAX_CHANGES = 20_000
 MAX_HISTORY = 10_000
+MAX_EVENTS = 500
+MAX_REQUEST_REPORTS = 20_000
+_MAX_CONNECTIONS = 2_000
 SOCKET_TIMEOUT_S = 3.0
 
 #: What a call raises when the server is away.
@@ -36,22 +52,47 @@ local now_ms = clock[1] * 1000 + math.floor(clock[2] / 1000)
 """
 
 
-def connect(url: str) -> Redis:
+def connect(setting: str, ca_file: Path | None = None) -> Redis:
     """A client that connects on first use. One quick retry hides a connection that went stale while idle."""
+    url = text_of(setting, "Redis URL")
+    scheme = url.partition("://")[0]
+    options: dict[str, Any] = {
+        "protocol": 2,
+        "socket_timeout": SOCKET_TIMEOUT_S,
+        "socket_connect_timeout": SOCKET_TIMEOUT_S,
+        "retry": Retry(NoBackoff(), 1),
+        **({"ssl_ca_certs": str(ca_file)} if ca_file and scheme in ("rediss", "sentinels") else {}),
+    }
+    pool: dict[str, Any] = {"decode_responses": True, "max_connections": _MAX_CONNECTIONS}
     try:
-        client: Redis = Redis.from_url(
-            url,
-            protocol=2,
-            decode_responses=True,
-            socket_timeout=SOCKET_TIMEOUT_S,
-            socket_connect_timeout=SOCKET_TIMEOUT_S,
-            retry=Retry(NoBackoff(), 1),
+        client: Redis = (
+            _through_sentinels(url, options, pool)
+            if scheme.startswith("sentinel")
+            else Redis.from_url(url, **options, **pool)
         )
     except ValueError:
-        raise InputError("the Redis URL must look like redis://host:6379/0, rediss://... or unix://...") from None
+        raise InputError(
+            "the Redis URL must look like redis://host:6379/0, rediss://..., unix://... "
+            "or sentinel://host:26379,other:26379/name/0"
+        ) from None
     return client
 
 
-def without_password(url: str) -> str:
+def _through_sentinels(url: str, options: dict[str, Any], pool: dict[str, Any]) -> Any:
     parts = urlsplit(url)
-    return parts._replace(netloc=parts.netloc.rpartition("@")[2], query="").geturl()
+    login, _, hosts = parts.netloc.rpartition("@")
+    username, _, password = map(unquote, login.partition(":"))
+    name, _, database = parts.path.strip("/").partition("/")
+    options = options | {"ssl": parts.scheme == "sentinels"}
+    own = {"password": parse_qs(parts.query).get("sentinel_password", [None])[0], "socket_timeout": 0.5}
+    addresses = [(each.hostname, each.port or 26379) for host in hosts.split(",") for each in [urlsplit(f"//{host}")]]
+    if not (name and hosts):
+        raise ValueError
+    sentinels: Any = Sentinel
+    return sentinels(addresses, sentinel_kwargs=options | own).master_for(
+        name, db=int(database or 0), username=username or None, password=password or None, **options, **pool
+    )
+
+
+def without_password(url: str) -> str:
+    return re.sub(r"(?<=//).*@|\?.*", "", url)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 import socket
 from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
 
@@ -16,9 +16,11 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 
 from cellcache._errors import InputError
+from cellcache_services._credentials import Credential
 from cellcache_services._guard import Guard, Rule
 from cellcache_services._problems import MEDIA_TYPE, Problem, answer_errors_with_problems
 from cellcache_services._settings import ServiceSettings
+from cellcache_services._views import HealthView
 
 #: Marks a route in the OpenAPI document; `Guard` does the checking.
 NEEDS_BEARER = [Depends(HTTPBearer(auto_error=False))]
@@ -27,38 +29,61 @@ NEEDS_BEARER = [Depends(HTTPBearer(auto_error=False))]
 _KEEP_ALIVE_S = 75
 
 
+#: Paths that need no credential anywhere: probes, and files that hold no data.
+PUBLIC = ("/healthz", "/readyz", "/docs", "/openapi.json", "/static-offline-docs/")
+
+
+@dataclass(frozen=True)
+class Health:
+    """Each gives the reasons, if there are any."""
+
+    stalled: Callable[[], str | None]
+    not_ready: Callable[[], str | None]
+    degraded: Callable[[], list[str]] = list
+
+
+def read_credentials(settings: ServiceSettings) -> tuple[Credential, ...]:
+    return (Credential("read token", settings.read_token.get_secret_value()),) if settings.read_token else ()
+
+
 def create_app(
     title: str,
+    settings: ServiceSettings,
     rule_for: Callable[[str, str], Rule],
-    not_ready: Callable[[], str | None],
+    health: Health,
     metrics: CollectorRegistry,
 ) -> FastAPI:
-    """An application with `/healthz`, `/readyz`, `/metrics` and `/docs`. `not_ready` gives the reason, if any."""
-    errors = {
-        "description": "A problem document",
-        "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}},
-    }
+    """An application with `/healthz`, `/readyz`, `/metrics` and `/docs`."""
+    errors = {"description": "A problem document", "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
     app = FastAPIOffline(
-        title=title, version=version("cellcache"), redoc_url=None, responses={"4XX": errors, "503": errors}
+        title=title,
+        version=version("cellcache"),
+        redoc_url=None,
+        responses={"4XX": errors, "503": errors},
+        separate_input_output_schemas=False,
     )
-    app.add_middleware(Guard, rule_for=rule_for)
+    app.add_middleware(Guard, rule_for=rule_for, unprotected=settings.read_token is None)
     answer_errors_with_problems(app)
     ProcessCollector(registry=metrics)
 
+    def answer(failure: str | None) -> HealthView:
+        if failure:
+            raise HTTPException(503, failure)
+        reasons = health.degraded()
+        return HealthView(status="degraded" if reasons else "ok", reasons=reasons)
+
     @app.get("/healthz", tags=["health"])
-    async def health() -> dict[str, str]:
-        """The process is alive."""
-        return {"status": "ok"}
+    async def get_health() -> HealthView:
+        """503 if the control loop has stalled, and the process should be restarted."""
+        return answer(health.stalled())
 
     @app.get("/readyz", tags=["health"])
-    async def readiness() -> dict[str, str]:
-        """The process can do its work; if not, 503 says why."""
-        if reason := not_ready():
-            raise HTTPException(503, reason)
-        return {"status": "ok"}
+    async def get_readiness() -> HealthView:
+        """503, with the reason, if the process cannot do its work. A degraded one still can."""
+        return answer(health.stalled() or health.not_ready())
 
     @app.get("/metrics", tags=["health"], response_class=Response)
-    async def prometheus_metrics() -> Response:
+    async def get_metrics() -> Response:
         return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
 
     return app
@@ -66,9 +91,6 @@ def create_app(
 
 def listen(settings: ServiceSettings) -> socket.socket:
     """Bind first: with port 0, only then does a service know its address."""
-    logging.basicConfig(level=settings.log_level.upper(), format="%(asctime)s %(levelname)s %(message)s")
-    for noisy in ("httpx", "httpcore", "numba"):
-        logging.getLogger(noisy).setLevel(logging.WARNING)
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     try:
         listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
@@ -80,6 +102,7 @@ def listen(settings: ServiceSettings) -> socket.socket:
 
 def serve(
     app: FastAPI,
+    settings: ServiceSettings,
     listener: socket.socket,
     loops: Sequence[Callable[[], Coroutine[Any, Any, None]]],
     on_shutdown: Callable[[], None] = lambda: None,
@@ -99,7 +122,15 @@ def serve(
         lifespan="off",
         timeout_keep_alive=_KEEP_ALIVE_S,
         timeout_graceful_shutdown=3,
+        proxy_headers=False,
+        server_header=False,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
     )
+    try:
+        config.load()
+    except OSError as error:
+        raise InputError(f"cannot use the TLS certificate and key: {error}") from None
 
     async def run() -> None:
         async with asyncio.TaskGroup() as group:
@@ -110,22 +141,3 @@ def serve(
 
     with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
         runner.run(run())
-
-
-class Outage:
-    """Whether something a service depends on is away. It is logged when that changes, not on each retry."""
-
-    def __init__(self, what: str) -> None:
-        self._what = what
-        self.reason: str | None = None
-
-    def began(self, cause: object) -> None:
-        reason = f"{self._what} is unavailable: {str(cause) or type(cause).__name__}"
-        if self.reason is None:
-            logging.getLogger("cellcache").warning("%s", reason)
-        self.reason = reason
-
-    def ended(self) -> None:
-        if self.reason is not None:
-            logging.getLogger("cellcache").info("%s is back", self._what)
-        self.reason = None

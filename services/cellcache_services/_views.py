@@ -5,9 +5,9 @@ from typing import Literal
 from pydantic import ConfigDict, Field
 
 from cellcache._randomised.variants import Mobility
-from cellcache_services._messages import Frozen
+from cellcache_services._messages import Frozen, Item
 
-State = Literal["empty", "waiting", "converging", "converged", "stale"]
+State = Literal["empty", "waiting", "converging", "converged", "online", "stale"]
 StationState = Literal["down", "moving", "settled"]
 
 
@@ -20,7 +20,10 @@ class Levels(Frozen):
 
 
 class Status(Frozen):
-    state: State = Field(description="empty: no network or no demand; waiting: no live station; stale: Redis is away")
+    state: State = Field(
+        description="empty: no network or no demand; waiting: no live station; online: an online policy never "
+        "converges; stale: Redis is away"
+    )
     time: float = Field(description="When this was last true, in seconds since 1970")
     epoch: int = Field(0, description="Rises with every change of network, demand or policy")
     algorithm: str | None = None
@@ -29,6 +32,10 @@ class Status(Frozen):
     expected_hit_probability: float | None = Field(None, description="Under a randomised policy, over all draws")
     upper_bound: float | None = Field(None, description="Proven, on the hit probability of any placement")
     gap: float | None = Field(None, description="1 - hit probability / upper bound")
+    held_miss_probability: float | None = Field(None, description="Of what is verified on disk; null with no origin")
+    measured_hit_ratio: float | None = Field(None, description="Of the requests of the last minute")
+    requests: int = Field(0, description="Counted by the agents, ever")
+    hits: int = 0
     stations: int = 0
     stations_live: int = 0
     stations_settled: int = 0
@@ -42,6 +49,7 @@ class HistoryPoint(Frozen):
     algorithm: str
     state: State
     miss_probability: float
+    measured_hit_ratio: float | None = None
     stations_live: int
     moves: int
 
@@ -61,7 +69,43 @@ class StationView(Frozen):
     radius: float | None = None
     version: int = 0
     wanted: tuple[str, ...] = ()
+    held: tuple[str, ...] | None = None
+    failed: dict[str, str] | None = None
     reason: str | None = Field(None, description="Why it last changed what it wants")
+
+
+class StationDetail(StationView):
+    neighbours: list[str]
+    agent: str | None = None
+
+
+class ItemView(Frozen):
+    item: str
+    popularity: float
+    probability: float = Field(description="That a station should hold it, under randomised placement")
+    wanted_by: float = Field(description="The share of live stations")
+    held_by: float | None = None
+    reach: float = Field(description="The share of users who reach a station that wants it")
+
+
+class ItemPage(Frozen):
+    items: list[ItemView]
+    total: int
+
+
+class Event(Frozen):
+    time: float
+    kind: Literal["change", "down", "up", "converged"]
+    text: str
+
+
+class Events(Frozen):
+    events: list[Event]
+
+
+class HealthView(Frozen):
+    status: Literal["ok", "degraded"]
+    reasons: list[str]
 
 
 class StationPage(Frozen):
@@ -137,6 +181,34 @@ class WhatIf(WhatIfQuery, Catalog):
 class Rules(Frozen):
     pinned: tuple[str, ...] = Field((), description="Every station holds these")
     banned: tuple[str, ...] = Field((), description="No station holds these")
+    drained: tuple[str, ...] = Field((), description="These stations hold nothing")
+    absent: dict[str, float] = Field(default_factory=dict, description="Items that cannot be kept, and since when")
+
+
+class JobRequest(Frozen):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"action": "purge", "target": "news"}]})
+
+    action: Literal["pin", "unpin", "ban", "unban", "purge", "drain", "undrain"]
+    target: Item = Field(description="An item; for drain and undrain, a station")
+
+
+class JobRecord(JobRequest):
+    model_config = ConfigDict(extra="ignore", json_schema_extra=None)
+
+    id: str
+    created: float
+    epoch: int
+
+
+class Job(JobRecord):
+    state: Literal["running", "done", "superseded"]
+    done: int
+    total: int
+    stations: dict[str, str] = Field(description="By station: done, pending, down, or failed and why")
+
+
+class Jobs(Frozen):
+    jobs: list[Job] = Field(description="The newest first, without their stations")
 
 
 class PlanRequest(Frozen):
@@ -184,4 +256,5 @@ class InventoryView(Frozen):
     capacity: int
     wanted: tuple[str, ...]
     held: tuple[str, ...] = Field((), description="Verified on disk; with no origin, nothing")
+    failed: dict[str, str] = Field(default_factory=dict, description="Wanted items that are not held, and why")
     reason: str

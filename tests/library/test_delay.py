@@ -12,12 +12,16 @@ from tests.support.references import paper_setting
 
 
 def test_the_four_reference_delays():
-    assert [Delay().seconds(1e9, copies, 3) for copies in range(4)] == pytest.approx([542.514, 444.282, 364.272, 322.959], abs=5e-4)
+    assert [Delay().seconds(1e9, copies, 3) for copies in range(4)] == pytest.approx(
+        [542.514, 444.282, 364.272, 322.959], abs=5e-4
+    )
 
 
 def plain_delay(network, demand, placement, delay):
     def air(size, stations):
-        return 8 * size / (delay.bandwidth * math.log2(1 + 10 ** (delay.snr_db / 10) * stations)) if stations else math.inf
+        return (
+            8 * size / (delay.bandwidth * math.log2(1 + 10 ** (delay.snr_db / 10) * stations)) if stations else math.inf
+        )
 
     total = 0
     for members, share in network.regions():
@@ -40,18 +44,27 @@ def test_no_station_can_lower_the_delay_of_a_plan(problem, algorithm, backhaul):
 
 
 def test_backhaul_bytes_include_a_station_that_joins_in():
-    network, demand = cellcache.Network.from_regions([("ab", 1), ("a", 3)], capacity=1), Demand.zipf(0, 2).with_sizes("1GB")
+    network, demand = (
+        cellcache.Network.from_regions([("ab", 1), ("a", 3)], capacity=1),
+        Demand.zipf(0, 2).with_sizes("1GB"),
+    )
     found = cellcache.evaluate(network, demand, {"a": ["1"]})
     assert (found.byte_hit_ratio, found.backhaul_bytes) == pytest.approx((0.5, 0.5e9 + 0.5e9 / 4))
 
 
 def test_on_the_papers_setting_anneal_beats_greedy_and_a_replay_agrees():
     network, demand = paper_setting()
-    greedy, annealed = (cellcache.plan(network, demand, a, objective=Delay(), steps=20_000, certify=False) for a in ("greedy", "anneal"))
+    greedy, annealed = (
+        cellcache.plan(network, demand, a, objective=Delay(), steps=20_000, certify=False) for a in ("greedy", "anneal")
+    )
     assert annealed.mean_delay <= greedy.mean_delay
     assert cellcache.evaluate(network, demand, annealed.placement).mean_delay == annealed.mean_delay  # so it fits
     assert cellcache.infeasible_greedy(network, demand).overfill > 0
     (replay,) = cellcache.simulate(network, Traffic.generate(demand, 10**6), [annealed.placement])
-    expected = {"hit_ratio": annealed.hit_probability, "byte_hit_ratio": annealed.byte_hit_ratio, "mean_delay": annealed.mean_delay}
+    expected = {
+        "hit_ratio": annealed.hit_probability,
+        "byte_hit_ratio": annealed.byte_hit_ratio,
+        "mean_delay": annealed.mean_delay,
+    }
     for name, value in expected.items():
         assert abs(getattr(replay, name) - value) < replay.intervals[name] < 0.01 * value

@@ -25,7 +25,9 @@ def test_one_lru_cache_agrees_with_libcachesim(tmp_path, capacity, sized):
     items = random.choice(5000, 200_000, p=Demand.zipf(0.8, 5000).popularity)
     sizes = random.integers(1, 1000, 5000) if sized else np.ones(5000, int)
     theirs = peers.lru_miss_ratio(peers.binary_trace(tmp_path / "trace", items, sizes[items]), capacity)
-    assert simulate(one_cache(capacity, sized), Traffic.of(items, sizes), "lru")[0].hits == round(len(items) * (1 - theirs))
+    assert simulate(one_cache(capacity, sized), Traffic.of(items, sizes), "lru")[0].hits == round(
+        len(items) * (1 - theirs)
+    )
 
 
 def plain_replay(name, network, chunk, q, delay, state=0):
@@ -63,7 +65,7 @@ def plain_replay(name, network, chunk, q, delay, state=0):
             if (odds >= 1 or (odds > 0 and roll() < odds)) and size <= capacity:
                 cache.pop(item, None)
                 while size + sum(entry[1] for entry in cache.values()) > capacity:
-                    inflation[station] = cache.pop(min(cache, key=lambda held: cache[held][0]))[0]  # noqa: B023
+                    inflation[station] = cache.pop(min(cache, key=lambda held: cache[held][0]))[0]
                 cache[item] = (inflation[station] + 1 / size if name == "gdsize-all" else 0, size)
                 written += size * (not holds)
     return hits, written
@@ -82,7 +84,9 @@ def test_every_policy_agrees_with_a_plain_model(name):
 def test_qlru_hs_improves_as_q_falls_and_beats_its_rivals():
     network, demand = paper_setting()
     policies = ["qlru-hs:q=1", "qlru-hs:q=0.03", "qlru-hs:q=0.001", "qlru-dd:q=0.001", "gdsize-all"]
-    high, middle, low, *rivals = (r.mean_delay for r in simulate(network, Traffic.generate(demand, 10**6), policies, warmup=2 * 10**6))
+    high, middle, low, *rivals = (
+        r.mean_delay for r in simulate(network, Traffic.generate(demand, 10**6), policies, warmup=2 * 10**6)
+    )
     assert high > middle > low > cellcache.infeasible_greedy(network, demand).mean_delay
     assert low < min(rivals)
 
@@ -91,7 +95,12 @@ def test_a_policy_of_ones_own():
     def fill_once(sight):
         return sight.has_room
 
-    assert simulate(one_cache(2), Traffic.of([0, 1, 2, 2, 2, 0]), [OnlinePolicy("mine", fill_once), "lru"], warmup=3)[0].hits == 1
+    assert (
+        simulate(one_cache(2), Traffic.of([0, 1, 2, 2, 2, 0]), [OnlinePolicy("mine", fill_once), "lru"], warmup=3)[
+            0
+        ].hits
+        == 1
+    )
 
 
 def test_replanning_sees_only_the_past_and_follows_items_that_fade():
@@ -105,7 +114,10 @@ def test_replanning_sees_only_the_past_and_follows_items_that_fade():
 
 @pytest.mark.parametrize(
     ("trace", "how"),
-    [("time,item,station\n3,x,a\n1,x,a\n2,x,b\n4,x,gone\n", "station"), ("time,item,x,y\n3,x,0,9\n1,x,5,0\n2,x,990,0\n4,x,500,0\n", "position")],
+    [
+        ("time,item,station\n3,x,a\n1,x,a\n2,x,b\n4,x,gone\n", "station"),
+        ("time,item,x,y\n3,x,0,9\n1,x,5,0\n2,x,990,0\n4,x,500,0\n", "position"),
+    ],
 )
 def test_a_trace_places_its_own_requests(trace, how):
     network = Network.from_discs([0, 1000], [0, 0], radius=100, capacity=1, ids="ab")
@@ -114,6 +126,10 @@ def test_a_trace_places_its_own_requests(trace, how):
 
 
 def test_bad_contenders_are_explained():
-    for contender, message in (("fifo", "choose from lru"), ("qlru:q=2", "at most 1"), ({"a": ["0", "1"]}, "overfills")):
+    for contender, message in (
+        ("fifo", "choose from lru"),
+        ("qlru:q=2", "at most 1"),
+        ({"a": ["0", "1"]}, "overfills"),
+    ):
         with pytest.raises(InputError, match=message):
             simulate(one_cache(1), Traffic.of([0, 1]), [contender])

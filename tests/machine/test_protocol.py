@@ -120,6 +120,8 @@ def test_agents_lower_the_delay_as_the_planner_does():
     simulator = at_rest(network, demand)
     simulator.configure(algorithm="rrbr", objective="delay")
     simulator.settle()
-    again = cellcache.plan(network, demand, "rrbr", objective=cellcache.Delay(), previous=simulator.placement(), move_price=0)
+    again = cellcache.plan(
+        network, demand, "rrbr", objective=cellcache.Delay(), previous=simulator.placement(), move_price=0
+    )
     assert again.moved == 0
     assert again.mean_delay < cellcache.plan(network, demand, "rrbr").mean_delay

@@ -54,12 +54,13 @@ def testbed_on_each_server(tmp_path, redis_url):
         yield bed
 
 
-def load(bed, network, demand, processes=None, **timings):
+def load(bed, network, demand, processes=None, agent_settings=None, **policy):
     """Start the processes if asked, and bring the network to rest at most-popular."""
     if processes:
-        bed.start(share_out(network, processes))
-    bed.client.set_policy(Policy(algorithm="popular", **timings))
-    bed.client.set_demand(demand)
+        bed.start(share_out(network, processes), **agent_settings or {})
+    bed.client.set_policy(Policy(algorithm="popular", **policy))
+    if demand:
+        bed.client.set_demand(demand)
     bed.client.set_network(network)
     return bed.wait_for(all_converged)
 

@@ -15,7 +15,14 @@ from cellcache._arrays import Floats, Indices, Ints
 from cellcache._compiled import called, hot, lean, whole
 
 _NODE = np.dtype(
-    [("item", np.int64), ("takes", np.int64), ("station", np.int32), ("chain", np.int32), ("before", np.int32), ("after", np.int32)]
+    [
+        ("item", np.int64),
+        ("takes", np.int64),
+        ("station", np.int32),
+        ("chain", np.int32),
+        ("before", np.int32),
+        ("after", np.int32),
+    ]
 )
 _RANKED = np.dtype([("priority", np.float64), ("stamp", np.int64), ("child", np.int64)])
 NONE = whole(-1)
@@ -37,7 +44,9 @@ def empty_caches(capacity: Ints, by_size: bool) -> Caches:
     nodes, ranked = np.zeros(len(capacity), _NODE), np.zeros(len(capacity) * by_size, _RANKED)
     nodes["before"] = nodes["after"] = np.arange(len(capacity))
     nodes["station"], ranked["child"] = NONE, NONE
-    return grown(Caches(capacity.copy(), nodes, ranked, np.zeros(0, np.int32), np.zeros(len(capacity)), np.array([NONE, 0, 0])))
+    return grown(
+        Caches(capacity.copy(), nodes, ranked, np.zeros(0, np.int32), np.zeros(len(capacity)), np.array([NONE, 0, 0]))
+    )
 
 
 def grown(caches: Caches) -> Caches:
@@ -127,7 +136,11 @@ def _join(caches: Caches, station: int, node: int) -> None:
     if len(caches.ranked):
         caches.counters[CLOCK] += 1
         rank = caches.ranked[node]
-        rank.priority, rank.stamp, rank.child = caches.inflation[station] + 1 / nodes[node].takes, caches.counters[CLOCK], NONE
+        rank.priority, rank.stamp, rank.child = (
+            caches.inflation[station] + 1 / nodes[node].takes,
+            caches.counters[CLOCK],
+            NONE,
+        )
         caches.ranked[station].child = _meld(nodes, caches.ranked, caches.ranked[station].child, node)
     else:
         first = nodes[station].after

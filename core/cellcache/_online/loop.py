@@ -62,7 +62,15 @@ def _roll(dice: NDArray[np.uint64]) -> float:
 
 
 @lean
-def replay(chance: Callable[[Sight], float], caches: Caches, setting: Setting, chunk: Chunk, begin: int, end: int, totals: Floats) -> int:
+def replay(
+    chance: Callable[[Sight], float],
+    caches: Caches,
+    setting: Setting,
+    chunk: Chunk,
+    begin: int,
+    end: int,
+    totals: Floats,
+) -> int:
     """Returns where it stopped: at `end`, or earlier if the caches need more nodes."""
     rates, found, members = setting.rates, setting.found, chunk.reach.values
     for request in range(begin, end):
@@ -101,7 +109,22 @@ def replay(chance: Callable[[Sight], float], caches: Caches, setting: Setting, c
             most = setting.best_gains[station, 0] = max(setting.best_gains[station, 0], best)
             per_byte = setting.best_gains[station, 1] = max(setting.best_gains[station, 1], best / size)
             fits = caches.room[station] >= takes
-            odds = chance(Sight(1.0 * holds, 1.0 * chosen, 1.0 * fits, 1.0 * copies, 1.0 * in_reach, size, kept, added, most, per_byte, setting.q, setting.beta))
+            odds = chance(
+                Sight(
+                    1.0 * holds,
+                    1.0 * chosen,
+                    1.0 * fits,
+                    1.0 * copies,
+                    1.0 * in_reach,
+                    size,
+                    kept,
+                    added,
+                    most,
+                    per_byte,
+                    setting.q,
+                    setting.beta,
+                )
+            )
             if odds >= 1 or (odds > 0 and _roll(setting.dice) < odds):
                 if holds:
                     promote(caches, station, found[at])

@@ -28,9 +28,14 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
     items_random, random = np.random.default_rng(seed).spawn(2)
     # One more row, an empty one, takes the requests that no station can serve.
     regions = Ragged(np.append(network._regions.start, network._regions.start[-1]), network._regions.values)
-    aliases, known = Aliases(network._shares), np.array([network._index.get(name, -1) for name in traffic._stations], np.int64)
+    aliases, known = (
+        Aliases(network._shares),
+        np.array([network._index.get(name, -1) for name in traffic._stations], np.int64),
+    )
     if len(known) and known.max() < 0:
-        raise InputError(f"the trace's stations ({quoted(traffic._stations, 3)}) are not the network's ({quoted(network.ids, 3)})")
+        raise InputError(
+            f"the trace's stations ({quoted(traffic._stations, 3)}) are not the network's ({quoted(network.ids, 3)})"
+        )
     if traffic._degrees is not None and (network.sites is None or network.sites.degrees != traffic._degrees):
         raise InputError("the trace has positions, and the network has none in the same units; give --crs")
     before = np.append(0, np.cumsum(network._shares[network._regions_of.values])) if len(known) else np.zeros(1)
@@ -41,8 +46,12 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
         if "station" in columns:
             homes = known[columns["station"]]
             first, last = network._regions_of.start[homes], network._regions_of.start[homes + 1]
-            at = np.searchsorted(before, before[first] + random.random(len(homes)) * (before[last] - before[first]), "right")
-            rows = np.where(first < last, network._regions_of.values[np.clip(at - 1, first, last - 1)], network.region_count)
+            at = np.searchsorted(
+                before, before[first] + random.random(len(homes)) * (before[last] - before[first]), "right"
+            )
+            rows = np.where(
+                first < last, network._regions_of.values[np.clip(at - 1, first, last - 1)], network.region_count
+            )
         elif "x" in columns and network.sites:
             reach = in_reach(network.sites, surface_of(columns["x"], columns["y"], network.sites.degrees).point)
             rows = np.arange(len(items))

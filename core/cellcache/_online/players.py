@@ -79,7 +79,9 @@ class FixedPlayer(Player):
         network, number = self._network, numbers.get if numbers else self._traffic._number
         if unknown := [name for name in placement if name not in network._index]:
             raise InputError(f"the placement names stations that the network lacks: {quoted(unknown)}")
-        listed = ((network._index[name], number(item)) for name, items in Placement(placement).items() for item in items)
+        listed = (
+            (network._index[name], number(item)) for name, items in Placement(placement).items() for item in items
+        )
         copies = [(station, item) for station, item in listed if item is not None]
         stations, items = np.array(copies, np.int64).reshape(-1, 2).T.copy()
         sizes = self._traffic._sizes_of(items, USUAL_SIZE)
@@ -115,7 +117,9 @@ class ReplanningPlayer(FixedPlayer):
                 self._plan()
             stop = min(end, begin + self._due_in)
             super()._play(chunk, begin, stop, totals)
-            for item, count in zip(*(part.tolist() for part in np.unique(chunk.items[begin:stop], return_counts=True)), strict=True):
+            for item, count in zip(
+                *(part.tolist() for part in np.unique(chunk.items[begin:stop], return_counts=True)), strict=True
+            ):
                 self._counts[item] = self._counts.get(item, 0) + count
             self._due_in, begin = self._due_in - (stop - begin), stop
 

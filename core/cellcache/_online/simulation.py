@@ -106,7 +106,9 @@ def _result(player: Player, windows: Floats, edges: list[int], traffic: Traffic)
     total, sized, warmup = batches.sum(axis=0), traffic._sizes is not None, edges[_WARMUP_WINDOWS]
     if not total[REQUESTS]:
         raise InputError("no measured request is in reach of a station")
-    ratios = {"hit_ratio": (HITS, REQUESTS)} | ({"byte_hit_ratio": (HIT_BYTES, BYTES), "mean_delay": (SECONDS, REQUESTS)} if sized else {})
+    ratios = {"hit_ratio": (HITS, REQUESTS)} | (
+        {"byte_hit_ratio": (HIT_BYTES, BYTES), "mean_delay": (SECONDS, REQUESTS)} if sized else {}
+    )
     means = {name: float(total[part] / total[whole]) for name, (part, whole) in ratios.items()}
     spread = stdtrit(_BATCHES - 1, 0.975) * np.sqrt(_BATCHES)
     used = windows[:, REQUESTS] > 0

@@ -27,7 +27,13 @@ Columns = dict[str, Any]
 class Traffic:
     """Requests in time order. Build it with `generate`, `read` or `of`."""
 
-    def __init__(self, count: int, names: Callable[[list[int]], list[str]], number: Callable[[str], int | None], sizes: Floats | None) -> None:
+    def __init__(
+        self,
+        count: int,
+        names: Callable[[list[int]], list[str]],
+        number: Callable[[str], int | None],
+        sizes: Floats | None,
+    ) -> None:
         self._count, self._names, self._number, self._sizes = count, names, number, sizes
         self._columns: Callable[[int, np.random.Generator], Iterator[Columns]]
         self._generated = False
@@ -50,7 +56,9 @@ class Traffic:
 
         def names(items: list[int]) -> list[str]:
             plain = demand.names(item % ranks for item in items)
-            return [f"{name}~{item // ranks}" if item // ranks else name for name, item in zip(plain, items, strict=True)]
+            return [
+                f"{name}~{item // ranks}" if item // ranks else name for name, item in zip(plain, items, strict=True)
+            ]
 
         def columns(total: int, random: np.random.Generator) -> Iterator[Columns]:
             aliases, phase = Aliases(demand.popularity), random.random(ranks if lifetime else 0)
@@ -105,7 +113,9 @@ class Traffic:
                 reading.warn("it was not in time order, and has been sorted")
                 spool.sort()
             index = {name: number for number, name in enumerate(catalog.names)}
-            traffic = cls(spool.count, lambda items: [catalog.names[item] for item in items], index.get, catalog.sizes(reading))
+            traffic = cls(
+                spool.count, lambda items: [catalog.names[item] for item in items], index.get, catalog.sizes(reading)
+            )
         traffic._columns, traffic._stations, traffic._degrees = lambda total, _: spool.chunks(), stations.names, degrees
         return traffic
 
@@ -126,7 +136,9 @@ class _Spool:
         weakref.finalize(self, self._file.close)
 
     def append(self, columns: Columns) -> None:
-        records = np.rec.fromarrays(list(columns.values()), names=list(columns))
+        records = np.rec.fromarrays(
+            list(columns.values()), dtype=[(name, column.dtype) for name, column in columns.items()]
+        )
         self._record, self.count = records.dtype, self.count + len(records)
         if "time" in columns and len(records):
             self.in_order &= bool((np.diff(columns["time"], prepend=self._latest) >= 0).all())

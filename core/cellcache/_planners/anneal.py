@@ -50,7 +50,11 @@ def _improve(problem: Problem, run: Run, board: Board, movable: Ints) -> None:
     steps_left, first = math.inf if run.steps is None else run.steps, True
     with ThreadPoolExecutor(run.workers) as pool:
         while steps_left > 0 and time.perf_counter() < deadline and not run.stop.is_set():
-            if run.steps is None and not (run.move_price or problem.delay) and board.totals[VALUE] >= run.bound * (1 - 1e-9):
+            if (
+                run.steps is None
+                and not (run.move_price or problem.delay)
+                and board.totals[VALUE] >= run.bound * (1 - 1e-9)
+            ):
                 break
             if first:
                 patches = (

@@ -97,7 +97,9 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
         near=_bit_sets(Ragged(neighbours.start, near.astype(np.int32))),
         regions=_bit_sets(network._regions_of),
         shares_before=np.concatenate(([0], np.cumsum(network._shares))),
-        graded=Graded(problem.gains, network._regions_of, network._regions.lengths(), np.zeros(network.region_count, np.int64)),
+        graded=Graded(
+            problem.gains, network._regions_of, network._regions.lengths(), np.zeros(network.region_count, np.int64)
+        ),
         previous=_wide(previous),
         held_before=held_before,
         cell_start=cell_start,
@@ -263,7 +265,10 @@ def _gain(board: Board, station: int, item: int) -> float:
         return float(board.popularity[item] * board.cells[cell].share)
     entry = board.memo[key & np.uint64(len(board.memo) - 1)]
     if entry.key != key:
-        entry.key, entry.share = key, _graded_share(board, station, item) if graded else _exclusive_share(board, station, item)
+        entry.key, entry.share = (
+            key,
+            _graded_share(board, station, item) if graded else _exclusive_share(board, station, item),
+        )
     if has_cell:
         board.cells[cell].key, board.cells[cell].share = key, entry.share
     return float(board.popularity[item] * entry.share)

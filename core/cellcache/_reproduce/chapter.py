@@ -13,9 +13,17 @@ _TABLE = [(0.25, 0.7, 0.6357, 0.6629), (0.55, 0.4, 0.7375, 0.5976), (0.75, 0.2, 
 
 def findings(quick: bool) -> Iterator[Finding]:
     thresholds, (made, (panel,)) = np.geomspace(0.01, 1000, 21), figure()
-    lines = {f"Zipf {z}": [probabilities(Demand.zipf(z, 25), f"boolean:threshold={t}", 5).hit_probability for t in thresholds] for z in (0.56, 0.9, 1.6)}
+    lines = {
+        f"Zipf {z}": [
+            probabilities(Demand.zipf(z, 25), f"boolean:threshold={t}", 5).hit_probability for t in thresholds
+        ]
+        for z in (0.56, 0.9, 1.6)
+    }
     curves(panel, thresholds, lines, xscale="log", xlabel="threshold", ylabel="hit probability")
-    two = [(probabilities(Demand.from_weights({"1": 0.6, "2": 0.4}), f"pmf:0.05,{p1},{p2}", 1), b1, hit) for p1, p2, b1, hit in _TABLE]
+    two = [
+        (probabilities(Demand.from_weights({"1": 0.6, "2": 0.4}), f"pmf:0.05,{p1},{p2}", 1), b1, hit)
+        for p1, p2, b1, hit in _TABLE
+    ]
     error = max(max(abs(found.probabilities["1"] - b1), abs(found.hit_probability - hit)) for found, b1, hit in two)
     lowest = min(line[0] for line in lines.values())
     claims = [
@@ -28,23 +36,53 @@ def findings(quick: bool) -> Iterator[Finding]:
 
 
 def _margins() -> Finding:
-    demand, risks, (made, (panel,)) = Demand.zipf(0.8, 1000).with_sizes("1GB", "10GB"), [0.01, 0.1, 0.3, 0.6, 0.9], figure()
-    markov, ours = [probabilities(demand, "poisson:3", "200GB", overflow_risk=risk) for risk in risks], probabilities(demand, "poisson:3", "200GB")
-    lines = {"Markov margin": [each.hit_probability for each in markov], "our margin, with no overflow": [ours.hit_probability] * len(risks)}
+    demand, risks, (made, (panel,)) = (
+        Demand.zipf(0.8, 1000).with_sizes("1GB", "10GB"),
+        [0.01, 0.1, 0.3, 0.6, 0.9],
+        figure(),
+    )
+    markov, ours = (
+        [probabilities(demand, "poisson:3", "200GB", overflow_risk=risk) for risk in risks],
+        probabilities(demand, "poisson:3", "200GB"),
+    )
+    lines = {
+        "Markov margin": [each.hit_probability for each in markov],
+        "our margin, with no overflow": [ours.hit_probability] * len(risks),
+    }
     curves(panel, risks, lines, xlabel="overflow risk allowed", ylabel="hit probability")
     empty = markov[1].margin / markov[1].capacity
-    said = f"{empty:.0%} stays empty, for a hit probability of {markov[1].hit_probability:.3f}; ours never overflows and gets {ours.hit_probability:.3f}"
+    said = f"{empty:.0%} stays empty, for a hit probability of {markov[1].hit_probability:.3f}; "
+    said += f"ours never overflows and gets {ours.hit_probability:.3f}"
     claim = Claim("A 10 % risk of overflow needs a margin of 90 % of the cache", said, abs(empty - 0.9) < 1e-6)
-    return Finding("Unequal sizes (§1.5)", "1,000 items of 1 to 10 GB, caches of 200 GB, Poisson coverage of mean 3.", made, [claim])
+    return Finding(
+        "Unequal sizes (§1.5)",
+        "1,000 items of 1 to 10 GB, caches of 200 GB, Poisson coverage of mean 3.",
+        made,
+        [claim],
+    )
 
 
 def _gibbs(seeds: int) -> Finding:
     network, demand, betas = uniform(10, 1000, 1000, 400, 3), Demand.zipf(1, 200), [10.0, 100.0, 300.0, 1000.0, 3000.0]
-    hits = [float(np.mean([plan(network, demand, "gibbs", seed=s, cooling=Cooling(beta=beta), certify=False).hit_probability for s in range(seeds)])) for beta in betas]
+    hits = [
+        float(
+            np.mean(
+                [
+                    plan(network, demand, "gibbs", seed=s, cooling=Cooling(beta=beta), certify=False).hit_probability
+                    for s in range(seeds)
+                ]
+            )
+        )
+        for beta in betas
+    ]
     best, independent = plan(network, demand, "exact").hit_probability, probabilities(demand, network).hit_probability
     made, (panel,) = figure()
     lines = {"Gibbs": hits, "optimum": [best] * len(betas), "independent": [independent] * len(betas)}
     curves(panel, betas, lines, xscale="log", xlabel="β", ylabel="hit probability")
     ours = f"{hits[-1]:.4f} at β = 3000; independent gets {independent:.4f}, and the optimum is {best:.4f}"
-    claim = Claim("At large β, Gibbs placement beats independent placement and nears the optimum", ours, hits[-1] > max(independent, 0.98 * best))
+    claim = Claim(
+        "At large β, Gibbs placement beats independent placement and nears the optimum",
+        ours,
+        hits[-1] > max(independent, 0.98 * best),
+    )
     return Finding("Gibbs placement (§1.8)", "10 stations, 3 slots, Zipf 1 over 200 items, 200 sweeps.", made, [claim])

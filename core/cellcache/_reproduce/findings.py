@@ -29,7 +29,7 @@ class Finding:
     claims: list[Claim]
 
 
-def curves(panel: Axes, x: Any, lines: Mapping[str, Sequence[float | None]], **labels: Any) -> None:
+def curves(panel: Axes, x: Any, lines: Mapping[str, Sequence[float]], **labels: Any) -> None:
     for name, values in lines.items():
         panel.plot(x, values, ".-", label=name)
     panel.set(**labels)

@@ -24,17 +24,39 @@ def findings(quick: bool) -> Iterator[Finding]:
     }
     for panel, (name, (levels, model)) in zip(panels, models.items(), strict=True):
         optimal, popular = zip(*map(_hits, map(model, levels)), strict=True)
-        curves(panel, levels, {"optimal": optimal, "most popular": popular}, title=name, xscale="log", xlabel="threshold", ylabel="hit probability")
+        curves(
+            panel,
+            levels,
+            {"optimal": optimal, "most popular": popular},
+            title=name,
+            xscale="log",
+            xlabel="threshold",
+            ylabel="hit probability",
+        )
 
     def gain(name: str, threshold: float) -> float:
         optimal, popular = _hits(models[name][1](threshold))
         return optimal / popular - 1
 
-    boolean, sinr, overlaid = ([gain(name, t) for t in at] for name, at in zip(models, ((1, 10), (0.05, 0.2, 0.5), (0.05, 2)), strict=True))
+    boolean, sinr, overlaid = (
+        [gain(name, t) for t in at] for name, at in zip(models, ((1, 10), (0.05, 0.2, 0.5), (0.05, 2)), strict=True)
+    )
     claims = [
-        Claim("Boolean: considerable gains up to a threshold of 10", f"{boolean[0]:.1%} at 1 and {boolean[1]:.1%} at 10", boolean[1] >= _NOTABLE),
-        Claim("SINR: gains appear only up to 0.2", f"{sinr[0]:.1%} at 0.05, {sinr[1]:.1%} at 0.2 and {sinr[2]:.1%} at 0.5", sinr[0] > _NOTABLE > sinr[2]),
-        Claim("Two networks: large gains at every threshold", f"{overlaid[0]:.1%} at 0.05 and {overlaid[1]:.1%} at 2", min(overlaid) >= _NOTABLE),
+        Claim(
+            "Boolean: considerable gains up to a threshold of 10",
+            f"{boolean[0]:.1%} at 1 and {boolean[1]:.1%} at 10",
+            boolean[1] >= _NOTABLE,
+        ),
+        Claim(
+            "SINR: gains appear only up to 0.2",
+            f"{sinr[0]:.1%} at 0.05, {sinr[1]:.1%} at 0.2 and {sinr[2]:.1%} at 0.5",
+            sinr[0] > _NOTABLE > sinr[2],
+        ),
+        Claim(
+            "Two networks: large gains at every threshold",
+            f"{overlaid[0]:.1%} at 0.05 and {overlaid[1]:.1%} at 2",
+            min(overlaid) >= _NOTABLE,
+        ),
     ]
     yield Finding("Three coverage models (Fig. 3)", _SETTING, made, claims)
 
@@ -49,7 +71,10 @@ def _two_items() -> Finding:
     p1, p2 = 0.95 * ratios / (1 + ratios), 0.95 / (1 + ratios)
     for first in (0.5, 0.6, 0.7, 0.8, 0.9):
         demand = Demand.from_weights({"1": first, "2": 1 - first})
-        found = [probabilities(demand, np.array([0.05, one, two]), 1).probabilities["1"] for one, two in zip(p1, p2, strict=True)]
+        found = [
+            probabilities(demand, np.array([0.05, one, two]), 1).probabilities["1"]
+            for one, two in zip(p1, p2, strict=True)
+        ]
         lines[f"popularity {first}"] = found
         error = max(error, float(np.abs(found - np.minimum(1, (1.9 * first - p1) / (2 * p2))).max()))
     curves(panel, ratios, lines, xscale="log", xlabel="single over double coverage", ylabel="probability of item 1")

@@ -29,14 +29,18 @@ def write_report(path: Path, quick: bool, progress: Callable[[str], None]) -> li
             sections.append(_section(finding))
     summary = f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold here."
     summary += " This is the quick mode, with fewer runs and requests." * quick
-    head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>cellcache: five papers, run again</title><style>{_STYLE}</style>'
+    head = '<!doctype html><html lang="en"><meta charset="utf-8">'
+    head += f"<title>cellcache: five papers, run again</title><style>{_STYLE}</style>"
     write_bytes(path, f"{head}<h1>Five papers, run again</h1><p>{summary}</p>{''.join(sections)}</html>".encode())
     return claims
 
 
 def _section(finding: Finding) -> str:
     verdicts = {True: '<td class="holds">holds</td>', False: '<td class="fails">does not hold</td>'}
-    rows = "".join(f"<tr><td>{escape(c.theirs)}</td><td>{escape(c.ours)}</td>{verdicts[bool(c.holds)]}</tr>" for c in finding.claims)
+    rows = "".join(
+        f"<tr><td>{escape(c.theirs)}</td><td>{escape(c.ours)}</td>{verdicts[bool(c.holds)]}</tr>"
+        for c in finding.claims
+    )
     image, title = base64.b64encode(rendered(finding.figure, "png")).decode(), escape(finding.title)
     return (
         f'<h3>{title}</h3><p>{escape(finding.setting)}</p><img alt="{title}" src="data:image/png;base64,{image}">'

@@ -22,7 +22,14 @@ class Configured:
     config: StationConfig
 
 
-Event = Received | Tick | Configured
+@dataclass(frozen=True, slots=True)
+class Wanted:
+    """Under an online policy, requests decide what a station wants."""
+
+    items: tuple[str, ...]
+
+
+Event = Received | Tick | Configured | Wanted
 
 
 class Stored(Frozen):

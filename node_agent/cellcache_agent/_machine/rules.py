@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache._cooling import dsa_items
+from cellcache._online.policies import POLICIES
 from cellcache._response import gibbs_items, ssa_items
 from cellcache_agent._machine.events import Stored
 from cellcache_agent._machine.neighbourhood import Neighbourhood
 from cellcache_services._enrolment import StationConfig
+from cellcache_services._policy import NEGOTIATED
 
 _ANNEALERS = ("ssa", "dsa", "gibbs")
 
@@ -22,7 +24,7 @@ class Choice(NamedTuple):
 
 
 def negotiates(config: StationConfig) -> bool:
-    return config.policy.algorithm != "popular" and config.lottery is None
+    return config.policy.algorithm in NEGOTIATED
 
 
 def still_annealing(config: StationConfig, state: Stored) -> bool:
@@ -31,6 +33,8 @@ def still_annealing(config: StationConfig, state: Stored) -> bool:
 
 def opening(config: StationConfig, neighbourhood: Neighbourhood, state: Stored) -> Choice:
     """What a station wants as soon as it has a configuration, without asking anyone."""
+    if config.policy.algorithm in POLICIES:
+        return Choice(state.wanted if config.epoch == state.epoch else config.pinned, "follows requests")
     if config.lottery:
         return Choice(
             (*config.pinned, *config.lottery.items(config.policy.seed)), "drew from the placement probabilities"

@@ -23,7 +23,7 @@ import numpy as np
 from cellcache._seeds import stable_hash
 from cellcache_agent._machine import rules
 from cellcache_agent._machine.claims import Claims
-from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored
+from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Wanted
 from cellcache_agent._machine.neighbourhood import Neighbourhood
 from cellcache_agent._machine.peers import Peer, Peers
 from cellcache_agent._machine.rounds import Rounds
@@ -45,13 +45,18 @@ class Station:
         self.peers = Peers()
         self._claims = Claims(name)
         self._clock = stored.clock
-        self._now = self._beat_at = self._turn_at = math.inf
+        self._now = self._beat_at = self._turn_at = self._stirred_at = math.inf
         self._reported: tuple[object, ...] = ()
         self._out: list[Instruction] = []
 
     @property
     def wake_at(self) -> float:
         return min(self._beat_at, self._turn_at)
+
+    @property
+    def quiet_since(self) -> float | None:
+        """When a negotiation last went on here or next door; None while this station has one to come."""
+        return None if self._reported[-1] is None or self._claims.own else self._stirred_at
 
     def handle(self, event: Event, now: float) -> list[Instruction]:
         if now > self._beat_at and now - self._beat_at > self.config.policy.heartbeat_s:
@@ -62,6 +67,9 @@ class Station:
             self._receive(event.header, event.body)
         elif isinstance(event, Configured):
             self._configure(event.config)
+        elif isinstance(event, Wanted):
+            self._commit(rules.Choice(event.items, "follows requests"))
+            self._reconsider()
         else:
             self._tick()
         return self._out
@@ -94,6 +102,8 @@ class Station:
         before, was_dead = peer.latest, peer.dead
         peer.hear(header, self._now)
         learnt = isinstance(body, Offer) and peer.learn(header, body)
+        if learnt or was_dead or isinstance(body, Claim):
+            self._stirred_at = self._now
         if learnt or was_dead:
             self._neighbourhood.update(peer.id, peer.wanted, peer.tau)
         returned = was_dead or before is None or header.incarnation > before.incarnation
@@ -134,6 +144,7 @@ class Station:
         self._send(self.peers.by_id.values(), _HEARTBEAT)
         for peer in self.peers.bury(self._now - policy.dead_s):
             self._neighbourhood.update(peer.id, ())
+            self._stirred_at = self._now
             self._reconsider()
         self._move_if_granted()
         if claim := self._claims.own:
@@ -217,7 +228,7 @@ class Station:
         return set(choice.wanted) != set(self.state.wanted) or choice.tau != self.state.tau
 
     def _commit(self, choice: rules.Choice, config: StationConfig | None = None) -> None:
-        self._clock += 1
+        self._clock, self._stirred_at = self._clock + 1, self._now
         change: dict[str, object] = {"clock": self._clock}
         if self._differs(choice):
             change |= choice._asdict() | {"version": self.state.version + 1}

@@ -1,0 +1,1 @@
+"""The bytes: fetching them from the origin, keeping them on disk, and serving them."""

@@ -1,0 +1,26 @@
+"""When, and how fast, an agent may fill its caches."""
+
+import asyncio
+import time
+from datetime import datetime
+from datetime import time as Clock
+
+
+class Pacing:
+    def __init__(self, bytes_per_s: float | None, window: tuple[Clock, Clock] | None) -> None:
+        self.capped = bytes_per_s is not None
+        self._bytes_per_s, self._window, self._free_at = bytes_per_s, window, 0.0
+
+    @property
+    def open(self) -> bool:
+        """By this machine's local time. A window may span midnight."""
+        if self._window is None:
+            return True
+        (begin, end), now = self._window, datetime.now().astimezone().time()
+        return begin <= now < end if begin < end else now >= begin or now < end
+
+    async def spend(self, size: int) -> None:
+        if self._bytes_per_s is not None:
+            now = time.monotonic()
+            self._free_at = max(self._free_at, now) + size / self._bytes_per_s
+            await asyncio.sleep(self._free_at - now)

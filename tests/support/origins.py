@@ -1,0 +1,117 @@
+"""Origins for tests: nginx on a folder, and a small server that can be told to misbehave."""
+
+import getpass
+import shutil
+import socket
+import threading
+import time
+from collections import Counter
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
+
+import pytest
+
+from cellcache_cli._processes import Child, free_ports, stop_all
+from tests.support.files import ROOT
+from tests.support.testbeds import eventually
+
+
+def body_of(item, size=2000):
+    return (f"<{item}>".encode() * size)[:size]
+
+
+def listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def nginx(folder, servers, port):
+    program = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
+    if not program:
+        pytest.skip("nginx is not installed")
+    folder.mkdir(parents=True, exist_ok=True)
+    spools = "".join(
+        f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    )
+    main = f"daemon off; master_process off; user {getpass.getuser()}; pid {folder}/pid; error_log stderr; events {{}}"
+    (folder / "nginx.conf").write_text(f"{main} http {{ access_log off; {spools} {servers} }}")
+    child = Child("nginx", [program, "-e", "stderr", "-c", folder / "nginx.conf"], {}, folder)
+    try:
+        eventually(lambda: listening(port) or not child.running)
+        assert child.running, child.last_words()
+        yield f"http://127.0.0.1:{port}"
+    finally:
+        stop_all([child])
+
+
+def nginx_origin(folder):
+    """It serves `folder / "files"`."""
+    (port,) = free_ports(1)
+    (folder / "files").mkdir(parents=True, exist_ok=True)
+    server = f"listen 127.0.0.1:{port}; root {folder}/files; default_type video/mp4; sendfile on; tcp_nopush on;"
+    return nginx(folder, f"server {{ {server} }}", port)
+
+
+def nginx_in_front(folder, agent_url, state):
+    """The configuration of `deploy/`, with only its addresses and its folder changed."""
+    (port,), text = free_ports(1), (ROOT / "deploy" / "nginx.conf").read_text()
+    for old, new in (
+        ("127.0.0.1:8100", agent_url.removeprefix("http://")),
+        ("8080", f"127.0.0.1:{port}"),
+        ("/var/lib/cellcache", str(state)),
+    ):
+        text = text.replace(old, new)
+    return nginx(folder, text, port)
+
+
+@dataclass
+class Answer:
+    body: bytes = b""
+    status: int = 200
+    headers: dict = field(default_factory=dict)
+    wait_s: float = 0
+    #: Send only so many bytes; then wait for `resume`, or without one hang up.
+    cut_at: int | None = None
+    resume: threading.Event | None = None
+
+
+class Origin(ThreadingHTTPServer):
+    """Everything exists unless `answers` says otherwise."""
+
+    daemon_threads = True
+
+    def __init__(self, port=0):
+        super().__init__(("127.0.0.1", port), _Handler)
+        self.answers, self.asked, self.log = {}, Counter(), []
+        self.url = f"http://127.0.0.1:{self.server_port}/files"
+        threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
+
+    def __exit__(self, *error):
+        self.shutdown()
+        self.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def do_GET(self):
+        item = unquote(self.path.removeprefix("/files/"))
+        answer = self.server.answers.get(item) or Answer(body_of(item))
+        self.server.asked[item] += 1
+        self.server.log.append((self.path, self.headers))
+        time.sleep(answer.wait_s)
+        unchanged = "If-None-Match" in self.headers and self.headers["If-None-Match"] == answer.headers.get("ETag")
+        with suppress(OSError):
+            self.send_response(304 if unchanged else answer.status)
+            for name, value in ({"Content-Length": len(answer.body), "Connection": "close"} | answer.headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(b"" if unchanged else answer.body[: answer.cut_at])
+            if answer.resume and answer.resume.wait(60):
+                self.wfile.write(answer.body[answer.cut_at :])
+
+    def log_message(self, *arguments):
+        pass
