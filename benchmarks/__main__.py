@@ -3,8 +3,8 @@ import os
 import platform
 import sys
 
-QUICK = ["planners", "randomised", "replay", "live"]
-SLOW = ["logs", "optima", "scale", "live_annealing", "policies"]
+QUICK = ["planners", "randomised", "replay", "live", "serving"]
+SLOW = ["logs", "optima", "scale", "live_annealing", "policies", "faults", "seeds", "crowd", "soak"]
 
 names = sys.argv[1:] or QUICK
 if unknown := set(names) - {*QUICK, *SLOW}:

@@ -7,9 +7,9 @@ COPY node_agent node_agent
 COPY coordinator coordinator
 COPY cli cli
 RUN pip install --no-cache-dir --constraint constraints.txt .
-RUN useradd --uid 10001 --create-home cellcache && install -d -o cellcache /state
-COPY deploy/sites.csv /etc/cellcache/sites.csv
+# A named volume takes its owner from the folder that it is mounted on.
+RUN useradd --uid 10001 cellcache && install -d -o cellcache /state /cluster /operator
 USER 10001
 WORKDIR /state
-ENV OPENBLAS_NUM_THREADS=1
+ENV OPENBLAS_NUM_THREADS=1 NUMBA_CACHE_DIR=/tmp/numba MPLCONFIGDIR=/tmp/matplotlib
 ENTRYPOINT ["cellcache"]

@@ -3,7 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
-pytest_plugins = ["tests.support.testbeds", "tests.support.browser"]
+pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins"]
 
 settings.register_profile(
     "seeded",

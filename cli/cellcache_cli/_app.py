@@ -1,12 +1,13 @@
 """The list of commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from cellcache import InputError
-from cellcache_cli import _ctl, _demo, _inspect, _planning, _probabilities, _serving, _simulate
+from cellcache_cli import _compose, _ctl, _demo, _inspect, _planning, _probabilities, _rehearsal, _serving, _simulate
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -15,20 +16,23 @@ app = typer.Typer(
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
-for command in (
-    _demo.demo,
-    _planning.plan,
-    _planning.compare,
-    _planning.evaluate,
-    _probabilities.probabilities,
-    _simulate.simulate,
-    _inspect.inspect,
-    _simulate.reproduce,
-    _serving.coordinator,
-    _serving.agent,
-):
-    app.command()(expanded(command))
-app.add_typer(_ctl.app, name="ctl")
+_PANELS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Plan and study": (
+        _inspect.inspect,
+        _planning.plan,
+        _planning.evaluate,
+        _planning.compare,
+        _probabilities.probabilities,
+        _simulate.simulate,
+        _simulate.reproduce,
+    ),
+    "Try it live": (_demo.demo, _rehearsal.origin, _rehearsal.traffic, _compose.compose),
+    "Deploy": (_serving.coordinator, _serving.agent, _compose.secrets),
+}
+for panel, commands in _PANELS.items():
+    for command in commands:
+        app.command(rich_help_panel=panel)(expanded(command))
+app.add_typer(_ctl.app, name="ctl", rich_help_panel="Deploy")
 
 
 def _show_version(asked: bool) -> None:

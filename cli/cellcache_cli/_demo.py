@@ -13,7 +13,7 @@ import typer
 
 import cellcache
 from cellcache_cli._options import DelayOptions, Inputs, Json, Objective, Seed
-from cellcache_cli._output import Failure, note, print_facts, print_json
+from cellcache_cli._output import Failure, note, print_facts, print_json, status_line
 
 if TYPE_CHECKING:
     from cellcache_cli._testbed import Testbed
@@ -111,7 +111,7 @@ def demo(
             f"Token and process ids: {testbed.folder / 'testbed.json'}"
             + "\nCtrl-C stops it all." * (not until_converged)
         )
-        note(_progress(start))
+        note(status_line(start))
         end = _follow(testbed, until_converged)
         _print_result(testbed, start, end, time.perf_counter() - began, as_json)
 
@@ -163,7 +163,7 @@ def _follow(testbed: "Testbed", until_converged: bool) -> "Status":
     while True:
         try:
             status = testbed.client.status()
-            line, done = _progress(status), until_converged and status.state == "converged"
+            line, done = status_line(status), until_converged and status.state == "converged"
         except ApiError:
             line, done = "the coordinator does not answer", False
         if line != shown and (done or time.monotonic() > shown_at + _PROGRESS_GAP_S):
@@ -174,15 +174,6 @@ def _follow(testbed: "Testbed", until_converged: bool) -> "Status":
         if until_converged and not (testbed.coordinator.running and any(a.child.running for a in testbed.agents)):
             raise Failure("the coordinator or every agent stopped before the network converged")
         time.sleep(0.05 if until_converged else 0.5)
-
-
-def _progress(status: "Status") -> str:
-    if status.miss_probability is None:
-        return status.state
-    return (
-        f"{status.algorithm:<11} miss {status.miss_probability:.4f}  hit {status.hit_probability:.4f}  "
-        f"{status.moves:>5} moves  {status.stations_live}/{status.stations} live  {status.state}"
-    )
 
 
 def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: float, as_json: bool) -> None:

@@ -5,7 +5,10 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cellcache_services._views import Status
 
 
 class Failure(Exception):
@@ -56,6 +59,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     for row in rows:
         table.add_row(*map(printable, row))
     Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def status_line(status: "Status") -> str:
+    if status.miss_probability is None:
+        return status.state
+    return (
+        f"{status.algorithm:<13} miss {status.miss_probability:.4f}  hit {status.hit_probability:.4f}  "
+        f"{status.moves:>5} moves  {status.stations_live}/{status.stations} live  {status.state}"
+    )
 
 
 def printable(value: object) -> str:

@@ -29,6 +29,7 @@ class Header(Frozen):
 
 class Heartbeat(Frozen):
     kind: Literal["heartbeat"] = "heartbeat"
+    hears_you: bool = True
 
 
 class Ask(Frozen):

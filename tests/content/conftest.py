@@ -1,12 +1,6 @@
 import pytest
 
-from tests.support.origins import Origin, body_of, nginx_origin
-
-
-@pytest.fixture(scope="module")
-def origin():
-    with Origin() as server:
-        yield server
+from tests.support.origins import body_of, nginx_origin
 
 
 @pytest.fixture(scope="module")

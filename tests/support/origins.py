@@ -83,8 +83,8 @@ class Origin(ThreadingHTTPServer):
 
     daemon_threads = True
 
-    def __init__(self, port=0):
-        super().__init__(("127.0.0.1", port), _Handler)
+    def __init__(self, port=0, host="127.0.0.1"):
+        super().__init__((host, port), _Handler)
         self.answers, self.asked, self.log = {}, Counter(), []
         self.url = f"http://127.0.0.1:{self.server_port}/files"
         threading.Thread(target=self.serve_forever, args=(0.05,), daemon=True).start()
@@ -92,6 +92,12 @@ class Origin(ThreadingHTTPServer):
     def __exit__(self, *error):
         self.shutdown()
         self.server_close()
+
+
+@pytest.fixture(scope="module")
+def origin():
+    with Origin() as server:
+        yield server
 
 
 class _Handler(BaseHTTPRequestHandler):

@@ -1,12 +1,32 @@
 // The coordinator's REST API and event stream.
 
 const SILENCE_MS = 5000;
+const RETRY_MS = 1000;
 
-export async function get(path) {
-  const response = await fetch(`v1/${path}`);
-  const document = await response.json();
-  if (!response.ok) throw new Error(document.detail);
-  return document;
+export const token = {
+  get: () => sessionStorage.getItem("cellcache-token") ?? "",
+  set: (value) => sessionStorage.setItem("cellcache-token", value.replace(/[^!-~]/g, "")),
+};
+
+async function request(path, options = {}) {
+  const headers = { ...options.headers, ...(token.get() && { Authorization: `Bearer ${token.get()}` }) };
+  const response = await fetch(path, { ...options, headers });
+  if (response.ok) return response;
+  const problem = await response.json().catch(() => ({ detail: `the server answered ${response.status}` }));
+  throw Object.assign(new Error(problem.detail), { status: response.status });
+}
+
+export const get = async (path) => (await request(`v1/${path}`)).json();
+
+export async function send(method, path, body, headers = {}) {
+  const content = body instanceof Blob ? { body, headers } : {
+    body: JSON.stringify(body ?? {}), headers: { ...headers, "Content-Type": "application/json" },
+  };
+  return (await request(`v1/${path}`, { method, ...content })).json();
+}
+
+export async function algorithms() {
+  return (await (await request("openapi.json")).json()).components.schemas.Policy.properties.algorithm.enum;
 }
 
 export async function allStations() {
@@ -18,23 +38,30 @@ export async function allStations() {
   }
 }
 
-// A browser gives up on an event stream after an HTTP error and never notices a silent one, so we reopen it.
-export function listen(handlers, onLost) {
-  const source = new EventSource("v1/events");
-  let watchdog;
-  const reopen = () => {
+// EventSource cannot send a token, and never notices a stream that falls silent.
+export async function listen(handlers, onLost) {
+  for (;;) {
+    const stop = new AbortController();
+    let watchdog = setTimeout(() => stop.abort(), SILENCE_MS);
+    try {
+      const reader = (await request("v1/events", { signal: stop.signal })).body.pipeThrough(new TextDecoderStream()).getReader();
+      for (let rest = "", piece; !(piece = await reader.read()).done;) {
+        clearTimeout(watchdog);
+        const events = (rest + piece.value).split("\n\n");
+        rest = events.pop();
+        for (const event of events) {
+          const [, name, data] = event.match(/^event: (\w+)\ndata: ([^]*)/) ?? [];
+          await handlers[name]?.(JSON.parse(data));
+        }
+        watchdog = setTimeout(() => stop.abort(), SILENCE_MS);
+      }
+      onLost({});
+    } catch (error) {
+      if (!(error.status || error.name === "AbortError" || /fetch|network|load/i.test(error.message))) console.error(error);
+      onLost(error);
+    }
     clearTimeout(watchdog);
-    source.close();
-    onLost();
-    setTimeout(() => listen(handlers, onLost), 1000);
-  };
-  watchdog = setTimeout(reopen, SILENCE_MS);
-  source.onerror = reopen;
-  for (const [name, handle] of Object.entries(handlers)) {
-    source.addEventListener(name, (event) => {
-      clearTimeout(watchdog);
-      watchdog = setTimeout(reopen, SILENCE_MS);
-      handle(JSON.parse(event.data));
-    });
+    stop.abort();
+    await new Promise((resume) => setTimeout(resume, RETRY_MS));
   }
 }

@@ -1,23 +1,27 @@
-// The miss probability over time, against the levels it should beat.
+// The miss probability over time or moves, against the levels it should beat.
 
-import { colour, onThemeChange } from "./page.js";
+import { byId, colour, onThemeChange } from "./page.js";
 
 const MAX_POINTS = 10000;
+const MAX_RUNS = 5;
 const TAIL = 0.15; // the flat stretch drawn after the last change, as a share of what came before
+const MEASURED_EVERY_S = 2;
+const RUN_INKS = ["accent", "moving", "down", "text", "other"];
+
+const line = (name, x, y, ink, style = {}) => ({ name, x, y, mode: "lines", line: { color: colour(ink), shape: "hv", width: 2.5, ...style } });
 
 export class Curve {
-  #element;
   #points = [];
   #status;
 
-  constructor(element) {
-    this.#element = element;
+  constructor() {
     onThemeChange(() => this.#draw());
+    for (const id of ["axis", "overlay"]) byId(id).addEventListener("change", () => this.#draw());
   }
 
   setHistory(points) {
     // Stations that are still starting would stretch the axis up to 1.
-    const first = points.findIndex((point) => point.state === "converged");
+    const first = points.findIndex((point) => ["converged", "online"].includes(point.state));
     this.#points = points.slice(Math.max(first, 0));
   }
 
@@ -25,43 +29,71 @@ export class Curve {
     this.#status = status;
     const last = this.#points.at(-1);
     const changed = ["miss_probability", "epoch", "stations_live"].some((key) => last?.[key] !== status[key]);
-    if (changed && status.stations_live + this.#points.length > 0 && !(status.time < last?.time)) {
+    const measured = status.measured_hit_ratio !== null && status.time > last?.time + MEASURED_EVERY_S;
+    if ((changed || measured) && status.stations_live + this.#points.length > 0 && !(status.time < last?.time)) {
       this.#points = [...this.#points.slice(-MAX_POINTS), status];
     }
     this.#draw();
   }
 
-  #draw() {
-    const points = this.#points;
-    if (!points.length || !this.#status?.levels) return;
-    const origin = points[0].time;
-    const span = points.at(-1).time - origin;
-    const end = Math.max(span, Math.min(this.#status.time - origin, span * (1 + TAIL) + 1));
-    const level = (name, y, ink) => ({
-      name, x: [0, end], y: [y, y], mode: "lines", line: { color: colour(ink), dash: "dash", width: 1.5 },
+  // Moves are counted afresh in each epoch, and dead stations' moves still count.
+  #along(points) {
+    if (byId("axis").value === "time") return points.map((point) => point.time - points[0].time);
+    let earlier = 0;
+    return points.map((point, at) => {
+      if (at && point.epoch !== points[at - 1].epoch) earlier += points[at - 1].moves;
+      return earlier + point.moves;
     });
-    const traces = [
-      {
-        name: "network",
-        x: [...points.map((point) => point.time - origin), end],
-        y: [...points, points.at(-1)].map((point) => point.miss_probability),
-        mode: "lines",
-        line: { color: colour("accent"), shape: "hv", width: 2.5 },
-      },
-      level("most popular", this.#status.levels.popular, "quiet"),
-      level("independent", this.#status.levels.independent, "other"),
+  }
+
+  #runs() {
+    const epochs = [...Map.groupBy(this.#points, (point) => point.epoch).values()];
+    return epochs.filter((run) => run.at(-1).moves > 0).slice(-MAX_RUNS).reverse().map((run, number) => {
+      const points = run.slice(Math.max(0, run.findIndex((point) => point.moves > 0) - 1));
+      const name = `${run[0].algorithm}, epoch ${run[0].epoch}`;
+      return line(name, this.#along(points), points.map((point) => point.miss_probability), RUN_INKS[number]);
+    });
+  }
+
+  #timeline() {
+    const points = this.#points;
+    const x = this.#along(points);
+    const now = byId("axis").value === "time" ? this.#status.time - points[0].time : 0;
+    const end = Math.max(x.at(-1), Math.min(now, x.at(-1) * (1 + TAIL) + 1));
+    const marks = (name, symbol, ink, isMark) => {
+      const at = [...points.keys()].filter((index) => index > 0 && isMark(points[index], points[index - 1]));
+      return { name, x: at.map((i) => x[i]), y: at.map((i) => points[i].miss_probability), mode: "markers", marker: { symbol, size: 9, color: colour(ink) } };
+    };
+    const measured = points.map((point) => (point.measured_hit_ratio === null ? null : 1 - point.measured_hit_ratio));
+    return [
+      line("network", [...x, end], [...points, points.at(-1)].map((point) => point.miss_probability), "accent"),
+      ...(measured.some((y) => y !== null) ? [line("measured", x, measured, "moving", { shape: "linear", width: 1.5 })] : []),
+      marks("change", "diamond-open", "text", (point, before) => point.epoch !== before.epoch),
+      marks("failure", "x", "down", (point, before) => point.epoch === before.epoch && point.stations_live < before.stations_live),
     ];
+  }
+
+  #draw() {
+    const levels = this.#status?.levels;
+    if (!this.#points.length || !levels) return;
+    const overlay = byId("overlay").checked;
+    const traces = overlay ? this.#runs() : this.#timeline();
+    const end = Math.max(1, ...traces.map((trace) => trace.x.at(-1) ?? 0));
+    const level = (name, y, ink) => line(name, [0, end], [y, y], ink, { dash: "dash", width: 1.5 });
+    traces.push(level("most popular", levels.popular, "quiet"), level("independent", levels.independent, "other"), level("bound", levels.bound, "settled"));
+    const since = overlay ? "each run began" : new Date(this.#points[0].time * 1000).toLocaleTimeString();
     const axis = { gridcolor: colour("line"), zeroline: false, automargin: true };
     const layout = {
       margin: { l: 8, r: 8, t: 8, b: 8 },
       paper_bgcolor: "transparent",
       plot_bgcolor: "transparent",
       font: { color: colour("text"), family: "system-ui, sans-serif" },
-      legend: { orientation: "h", y: 1, yanchor: "bottom" },
-      xaxis: { ...axis, title: { text: `seconds since ${new Date(origin * 1000).toLocaleTimeString()}` } },
+      legend: { orientation: "h", y: 1, yanchor: "bottom", font: { size: 11 } },
+      xaxis: { ...axis, title: { text: byId("axis").value === "time" ? `seconds since ${since}` : "moves" } },
       yaxis: { ...axis, hoverformat: ".5f" },
-      uirevision: "keep the reader's zoom",
+      dragmode: matchMedia("(pointer: coarse)").matches ? false : "zoom",
+      uirevision: `${byId("axis").value} ${overlay}`, // the reader's zoom lasts until the axis changes
     };
-    Plotly.react(this.#element, traces, layout, { displayModeBar: false, responsive: true });
+    Plotly.react(byId("curve"), traces, layout, { displayModeBar: false, responsive: true });
   }
 }

@@ -1,82 +1,145 @@
 // The stations: their discs, their states, and a ripple for each move.
 
 import { layOut } from "./layout.js";
-import { colour, onThemeChange } from "./page.js";
+import { byId, colour, onThemeChange } from "./page.js";
 import { Viewport } from "./viewport.js";
 
 const RIPPLE_MS = 900;
+const MAX_RIPPLES = 150;
+const PICK_PX = 16;
 
 export class StationMap {
-  #canvas;
+  stations = new Map();
+  #canvas = byId("map");
+  #discs = document.createElement("canvas"); // slow to draw, so kept from frame to frame
+  #discsDrawn = false;
   #view;
-  #stations = new Map();
   #toScale = false;
   #frame = 0;
+  #item = "";
+  #chosen = null;
 
-  constructor(canvas) {
-    this.#canvas = canvas;
-    this.#view = new Viewport(canvas, () => this.#redraw());
+  constructor(onPick) {
+    this.#view = new Viewport(this.#canvas, () => this.#redraw(), (x, y) => onPick(this.#nearest(x, y)));
     onThemeChange(() => this.#redraw());
+    byId("zoom-in").onclick = () => this.#view.zoom(1.5);
+    byId("zoom-out").onclick = () => this.#view.zoom(1 / 1.5);
   }
 
   setStations(stations) {
-    this.#stations = new Map(stations.map((station) => [station.id, station]));
-    if (!stations.length) return this.#redraw();
     const { bounds, toScale } = layOut(stations);
+    this.stations = new Map(stations.map((station) => [station.id, station]));
     this.#toScale = toScale;
-    this.#view.fit(bounds);
+    this.#view.show(bounds);
   }
 
   update(changed) {
+    let discsChange = Boolean(this.#item);
     for (const news of changed) {
-      const station = this.#stations.get(news.id);
-      if (station && news.version !== station.version) station.movedAt = performance.now();
-      if (station) Object.assign(station, news);
+      const station = this.stations.get(news.id);
+      if (!station) continue;
+      if (news.version !== station.version) station.movedAt = performance.now();
+      discsChange ||= (news.state === "down") !== (station.state === "down");
+      Object.assign(station, news);
     }
+    this.#redraw(discsChange);
+  }
+
+  showItem(item) {
+    this.#item = item;
     this.#redraw();
   }
 
-  #redraw() {
+  choose(detail) {
+    this.#chosen = detail;
+    this.#redraw(false);
+  }
+
+  offers(station) {
+    return station.state !== "down" && (station.held ?? station.wanted).includes(this.#item);
+  }
+
+  #visible() {
+    const { width, height, scale } = this.#view;
+    return [...this.stations.values()].flatMap((station) => {
+      const [x, y] = this.#view.toScreen(...station.at);
+      const r = station.reach * scale;
+      return x + r > 0 && x - r < width && y + r > 0 && y - r < height ? [{ station, x, y, r }] : [];
+    });
+  }
+
+  #nearest(atX, atY) {
+    const distance = ({ x, y }) => Math.hypot(x - atX, y - atY);
+    return this.#visible().filter((spot) => distance(spot) < PICK_PX).sort((a, b) => distance(a) - distance(b))[0]?.station.id ?? "";
+  }
+
+  #redraw(discsToo = true) {
+    this.#discsDrawn &&= !discsToo;
     this.#frame ||= requestAnimationFrame(() => {
       this.#frame = 0;
-      this.#draw();
+      if (this.#view.width) this.#draw();
     });
+  }
+
+  #cleared(canvas) {
+    const pen = canvas.getContext("2d");
+    [canvas.width, canvas.height] = [this.#view.width * devicePixelRatio, this.#view.height * devicePixelRatio];
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    return pen;
+  }
+
+  #drawDiscs(visible) {
+    const pen = this.#cleared(this.#discs);
+    const [usual, down, offering] = [this.#item ? "quiet" : "accent", "down", "other"].map(colour);
+    for (const { station, x, y, r } of visible) {
+      const offers = this.#item && this.offers(station);
+      pen.fillStyle = offers ? offering : station.state === "down" ? down : usual;
+      pen.globalAlpha = offers ? 0.4 : this.#item ? 0.04 : 0.07;
+      circle(pen, x, y, r).fill();
+    }
+    this.#discsDrawn = true;
   }
 
   #draw() {
     const { width, height, scale } = this.#view;
-    const pen = this.#canvas.getContext("2d");
-    [this.#canvas.width, this.#canvas.height] = [width * devicePixelRatio, height * devicePixelRatio];
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    const inks = Object.fromEntries(["settled", "moving", "down", "accent"].map((name) => [name, colour(name)]));
-    const visible = [];
-    for (const station of this.#stations.values()) {
-      const [x, y] = this.#view.toScreen(...station.at);
-      const r = station.reach * scale;
-      if (x + r > 0 && x - r < width && y + r > 0 && y - r < height) visible.push({ station, x, y, r });
+    const visible = this.#visible();
+    if (!this.#discsDrawn) this.#drawDiscs(visible);
+    const pen = this.#cleared(this.#canvas);
+    pen.drawImage(this.#discs, 0, 0, width, height);
+
+    const age = ({ station }) => (performance.now() - (station.movedAt ?? -Infinity)) / RIPPLE_MS;
+    const rippling = matchMedia("(prefers-reduced-motion)").matches ? [] : visible.filter((spot) => age(spot) < 1);
+    pen.strokeStyle = colour("moving");
+    for (const spot of rippling.slice(0, MAX_RIPPLES)) {
+      pen.globalAlpha = Math.max(0, 1 - age(spot));
+      circle(pen, spot.x, spot.y, spot.r * age(spot)).stroke();
     }
-    for (const { station, x, y, r } of visible) {
-      pen.fillStyle = inks[station.state === "down" ? "down" : "accent"];
-      pen.globalAlpha = 0.07;
-      pen.fill(circle(x, y, r));
-      const age = (performance.now() - (station.movedAt ?? -Infinity)) / RIPPLE_MS;
-      if (age < 1) {
-        [pen.strokeStyle, pen.globalAlpha] = [inks.moving, 1 - age];
-        pen.stroke(circle(x, y, r * age));
-        this.#redraw();
-      }
-    }
+    if (rippling.length) this.#redraw(false);
     pen.globalAlpha = 1;
-    const size = visible.length > 500 ? 2 : 4;
-    for (const { station, x, y } of visible) drawMark(pen, station.state, inks[station.state], x, y, size);
-    if (this.#toScale && this.#stations.size) drawScale(pen, scale, height);
+    this.#drawChosen(pen);
+    const inks = Object.fromEntries(["settled", "moving", "down"].map((state) => [state, colour(state)]));
+    for (const { station, x, y } of visible) drawMark(pen, station.state, inks[station.state], x, y, visible.length > 500 ? 2 : 4);
+    if (this.#toScale) drawScale(pen, scale, height);
+  }
+
+  #drawChosen(pen) {
+    const station = this.stations.get(this.#chosen?.id);
+    if (!station) return;
+    const [x, y] = this.#view.toScreen(...station.at);
+    pen.strokeStyle = colour("text");
+    circle(pen, x, y, station.reach * this.#view.scale);
+    for (const other of this.#chosen.neighbours.map((id) => this.stations.get(id)).filter(Boolean)) {
+      pen.moveTo(x, y);
+      pen.lineTo(...this.#view.toScreen(...other.at));
+    }
+    pen.stroke();
   }
 }
 
-function circle(x, y, r) {
-  const path = new Path2D();
-  path.arc(x, y, r, 0, 2 * Math.PI);
-  return path;
+function circle(pen, x, y, r) {
+  pen.beginPath();
+  pen.arc(x, y, r, 0, 2 * Math.PI);
+  return pen;
 }
 
 // States differ in shape as well as in colour.
@@ -84,7 +147,7 @@ function drawMark(pen, state, ink, x, y, size) {
   pen.fillStyle = pen.strokeStyle = ink;
   pen.lineWidth = 2;
   const s = size * 1.3;
-  if (state === "settled") pen.fill(circle(x, y, size));
+  if (state === "settled") circle(pen, x, y, size).fill();
   else if (state === "moving") pen.fill(new Path2D(`M${x - s} ${y}l${s} ${-s}l${s} ${s}l${-s} ${s}z`));
   else pen.stroke(new Path2D(`M${x - size} ${y - size}l${2 * size} ${2 * size}m0 ${-2 * size}l${-2 * size} ${2 * size}`));
 }

@@ -13,3 +13,20 @@ export function onThemeChange(redraw) {
 }
 
 export const percent = (share) => `${share > 0 ? "+" : ""}${(100 * share).toFixed(1)} %`;
+
+export function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+// Rebuilds a list only when its data changed, and keeps the keyboard's place in it.
+export function fill(id, data, build) {
+  const list = byId(id);
+  const stamp = JSON.stringify(data);
+  if (list.stamp === stamp) return;
+  const focused = [...list.querySelectorAll("button")].indexOf(document.activeElement);
+  list.stamp = stamp;
+  list.replaceChildren(...data.flatMap(build));
+  list.querySelectorAll("button")[focused]?.focus({ preventScroll: true });
+}

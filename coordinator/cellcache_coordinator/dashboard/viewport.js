@@ -10,7 +10,7 @@ export class Viewport {
   #canvas;
   #changed;
 
-  constructor(canvas, changed, clicked = () => {}) {
+  constructor(canvas, changed, clicked) {
     this.#canvas = canvas;
     this.#changed = changed;
     let travelled = 0;
@@ -39,8 +39,16 @@ export class Viewport {
     ];
   }
 
-  fit(bounds = this.#bounds) {
-    const [west, south, east, north] = (this.#bounds = bounds);
+  // The same network keeps the reader's pan and zoom.
+  show(bounds) {
+    const same = String(bounds) === String(this.#bounds);
+    this.#bounds = bounds;
+    if (same) this.#changed();
+    else this.fit();
+  }
+
+  fit() {
+    const [west, south, east, north] = this.#bounds;
     [this.width, this.height] = [this.#canvas.clientWidth, this.#canvas.clientHeight];
     this.#centre = [(west + east) / 2, (south + north) / 2];
     this.scale = 0.94 * Math.min(this.width / (east - west), this.height / (north - south));

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import callable_when_compiled, hot, lean, whole
+from cellcache._compiled import hot, lean, whole
 from cellcache._delay import Rates, seconds_for
 from cellcache._errors import InputError
 from cellcache._online.caches import NONE, SPARE, Caches, admit, find, promote
 from cellcache._online.policy import Sight
 
-callable_when_compiled(seconds_for)
+_seconds = hot(seconds_for)
 #: The entries of a row of totals.
 REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN = range(6)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
@@ -91,10 +91,11 @@ def replay(
             found[at] = find(caches, whole(members[first + at]), item)
             copies += found[at] != NONE
 
-        seconds = seconds_for(rates, size, copies, in_reach)
-        kept = seconds_for(rates, size, max(copies - 1, 0), in_reach) - seconds
-        added = seconds - seconds_for(rates, size, min(copies + 1, in_reach), in_reach)
-        best = seconds_for(rates, size, whole(0), whole(2)) - seconds_for(rates, size, whole(1), whole(2))
+        seconds = _seconds(rates, size, copies, in_reach)
+        kept = _seconds(rates, size, max(copies - 1, 0), in_reach) - seconds
+        added = seconds - _seconds(rates, size, min(copies + 1, in_reach), in_reach)
+        best = _seconds(rates, size, whole(0), whole(2)) - _seconds(rates, size, whole(1), whole(2))
+        best_per_byte = best / size
         takes, turn = whole(size) if setting.in_bytes else 1, int(pick * copies)
         totals[REQUESTS] += 1
         totals[HITS] += copies > 0
@@ -107,7 +108,7 @@ def replay(
             chosen = (holds & (turn == 0)) if copies else at == home
             turn -= holds
             most = setting.best_gains[station, 0] = max(setting.best_gains[station, 0], best)
-            per_byte = setting.best_gains[station, 1] = max(setting.best_gains[station, 1], best / size)
+            per_byte = setting.best_gains[station, 1] = max(setting.best_gains[station, 1], best_per_byte)
             fits = caches.room[station] >= takes
             odds = chance(
                 Sight(

@@ -24,7 +24,7 @@ def placed_by(traffic: Traffic) -> str:
 
 
 def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterator[Chunk]:
-    """A request at a station is made from one of that station's regions, drawn by weight."""
+    """A request at a station comes from one of its regions, drawn as if users asked any station in reach equally."""
     items_random, random = np.random.default_rng(seed).spawn(2)
     # One more row, an empty one, takes the requests that no station can serve.
     regions = Ragged(np.append(network._regions.start, network._regions.start[-1]), network._regions.values)
@@ -38,7 +38,8 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
         )
     if traffic._degrees is not None and (network.sites is None or network.sites.degrees != traffic._degrees):
         raise InputError("the trace has positions, and the network has none in the same units; give --crs")
-    before = np.append(0, np.cumsum(network._shares[network._regions_of.values])) if len(known) else np.zeros(1)
+    asking = network._shares / network._regions.lengths()
+    before = np.append(0, np.cumsum(asking[network._regions_of.values])) if len(known) else np.zeros(1)
 
     for columns in traffic._columns(total, items_random):
         items: Ints = np.ascontiguousarray(columns["item"], np.int64)

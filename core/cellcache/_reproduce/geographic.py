@@ -10,7 +10,10 @@ from cellcache._plots import figure
 from cellcache._reproduce.findings import Claim, Finding, curves
 
 _NOTABLE = 0.05
-_SETTING = "25 items, 5 slots, Zipf 0.9, path-loss exponent 4. We call a gain of 5 % considerable."
+_SETTING = (
+    "25 items and 5 slots. The paper's text leaves the rest open; we take Zipf 0.9, unit density and a path-loss "
+    "exponent of 4, and call a gain of 5 % considerable."
+)
 
 
 def findings(quick: bool) -> Iterator[Finding]:

@@ -21,6 +21,7 @@ from cellcache_agent._database import open_database
 from cellcache_services._messages import Frozen
 
 _FORMAT = 1
+_WRITE_BYTES = 2**20  # large writes give the page cache large pages, which are quicker to send
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS entries (station TEXT, item TEXT, entry TEXT NOT NULL, PRIMARY KEY (station, item));
 CREATE TABLE IF NOT EXISTS purges (station TEXT PRIMARY KEY, epoch INTEGER NOT NULL);
@@ -139,7 +140,7 @@ class Draft:
 
     def __init__(self, path: str) -> None:
         self._path, self._digest = path, hashlib.sha256()
-        self._file = open(f"{path}.part", "xb")  # noqa: SIM115
+        self._file = open(f"{path}.part", "xb", buffering=_WRITE_BYTES)  # noqa: SIM115
         self.size = 0
 
     def __enter__(self) -> Draft:

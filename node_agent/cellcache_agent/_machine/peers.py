@@ -14,6 +14,8 @@ class Peer:
     id: str
     earlier: bool
     heard_at: float
+    #: When it last showed that it hears us too. A link that works one way only is no use, and counts as down.
+    linked_at: float
     dead: bool = False
     latest: Header | None = None
     #: Our copy of its placement, and the (incarnation, version) of that copy.
@@ -28,7 +30,8 @@ class Peer:
         return self.latest is None or self.copy_of != (self.latest.incarnation, self.latest.version)
 
     def hear(self, header: Header, now: float) -> None:
-        self.heard_at, self.dead = now, False
+        self.heard_at = self.linked_at = now
+        self.dead = False
         latest = self.latest
         if latest is None or (header.incarnation, header.clock) > (latest.incarnation, latest.clock):
             self.latest = header
@@ -51,7 +54,7 @@ class Peers:
         """A neighbour that was never heard counts as alive until it has had as long as any other to speak."""
         known, self.by_id = self.by_id, {}
         for neighbour in neighbours:
-            peer = self.by_id[neighbour.id] = known.get(neighbour.id) or Peer(neighbour.id, False, now)
+            peer = self.by_id[neighbour.id] = known.get(neighbour.id) or Peer(neighbour.id, False, now, now)
             peer.earlier = neighbour.earlier
 
     def live(self) -> list[Peer]:
@@ -60,10 +63,10 @@ class Peers:
     def excuse(self, seconds: float, now: float) -> None:
         """We were not listening for this long, so that silence is not theirs."""
         for peer in self.by_id.values():
-            peer.heard_at = min(now, peer.heard_at + seconds)
+            peer.heard_at, peer.linked_at = min(now, peer.heard_at + seconds), min(now, peer.linked_at + seconds)
 
     def bury(self, silent_since: float) -> list[Peer]:
-        buried = [peer for peer in self.live() if peer.heard_at <= silent_since]
+        buried = [peer for peer in self.live() if peer.linked_at <= silent_since]
         for peer in buried:
             peer.dead = True
         return buried

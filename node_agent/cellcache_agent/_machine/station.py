@@ -30,7 +30,7 @@ from cellcache_agent._machine.rounds import Rounds
 from cellcache_services._enrolment import Report, StationConfig
 from cellcache_services._messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Offer
 
-_HEARTBEAT, _ASK = Heartbeat(), Ask()
+_HEARTBEAT, _UNHEARD, _ASK = Heartbeat(), Heartbeat(hears_you=False), Ask()
 
 
 class Station:
@@ -98,6 +98,9 @@ class Station:
         peer = self.peers.by_id.get(header.sender)
         if peer is None or (peer.latest and header.incarnation < peer.latest.incarnation):
             return
+        if isinstance(body, Heartbeat) and not body.hears_you:
+            peer.heard_at = self._now
+            return
         self._clock = max(self._clock, header.clock)
         before, was_dead = peer.latest, peer.dead
         peer.hear(header, self._now)
@@ -141,8 +144,10 @@ class Station:
     def _beat(self) -> None:
         policy = self.config.policy
         self._beat_at = self._now + policy.heartbeat_s
-        self._send(self.peers.by_id.values(), _HEARTBEAT)
-        for peer in self.peers.bury(self._now - policy.dead_s):
+        silent_since, everyone = self._now - policy.dead_s, self.peers.by_id.values()
+        self._send([peer for peer in everyone if peer.heard_at > silent_since], _HEARTBEAT)
+        self._send([peer for peer in everyone if peer.heard_at <= silent_since], _UNHEARD)
+        for peer in self.peers.bury(silent_since):
             self._neighbourhood.update(peer.id, ())
             self._stirred_at = self._now
             self._reconsider()

@@ -1,0 +1,78 @@
+"""2,000 live stations beside 200, in 4 processes; and the monitor under 10,000 changes a second."""
+
+import random
+import tempfile
+import time
+from pathlib import Path
+
+import redis
+
+from benchmarks.measure import metrics, table, timed
+from benchmarks.scale import melbourne_like
+from cellcache import Demand
+from cellcache_cli._testbed import Testbed, share_out
+from cellcache_services import _redis
+from cellcache_services._enrolment import Report
+from tests.support.testbeds import converge, load
+
+DEMAND = Demand.zipf(0.8, 10_000)
+RATE, SECONDS, BURSTS_A_SECOND = 10_000, 15, 20
+
+
+def converging(count):
+    with tempfile.TemporaryDirectory() as folder, Testbed(Path(folder)) as bed:
+        bed.start(share_out(network := melbourne_like(count), 4))
+        urls = [agent.url for agent in bed.agents]
+        empty = metrics(urls)["process_resident_memory_bytes"]
+        load(bed, network, DEMAND)
+        before = metrics(urls)
+        seconds, status = timed(converge, bed, "robr")
+        after = metrics(urls)
+    used, memory = after - before, after["process_resident_memory_bytes"]
+    heartbeats = used["cellcache_agent_messages_total:heartbeat"]
+    return {
+        "Stations": f"{count:,}",
+        "Seconds": f"{seconds:.1f}",
+        "Moves": f"{status.moves:,}",
+        "Messages a station": round(used["cellcache_agent_messages_total"] / count),
+        "Without heartbeats": round((used["cellcache_agent_messages_total"] - heartbeats) / count),
+        "MB an agent": round(memory / 4e6),
+        "kB more a station": round((memory - empty) / count / 1e3),
+    }
+
+
+def monitoring():
+    """Reports are written straight to the stream. Each swaps one item and counts one move, which dates the status."""
+    network, dice = melbourne_like(2000), random.Random(0)
+    with tempfile.TemporaryDirectory() as folder, Testbed(Path(folder)) as bed:
+        bed.start([])
+        bed.client.set_demand(DEMAND)
+        epoch, server = bed.client.set_network(network), redis.Redis.from_url(bed.redis_url)
+        server.zadd(_redis.LEASES, {"0": 2**52})
+        time.sleep(15)  # the certificate is computed first
+        wanted, entries = {name: list(map(str, range(1, 11))) for name in network.ids}, []
+        for number in range(RATE * SECONDS):
+            name, version = network.ids[number % 2000], number // 2000 + 1
+            wanted[name] = list(dict.fromkeys([str(dice.randint(1, 80)), *wanted[name]]))[:10]
+            state = {"epoch": epoch, "incarnation": 1, "version": version, "clock": version, "moves": version}
+            entries.append(
+                "0 " + Report(station=name, wanted=wanted[name], reason="", settled_on=None, **state).model_dump_json()
+            )
+        write = server.register_script(
+            "for _, e in ipairs(ARGV) do "
+            f"redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'report', e) end"
+        )
+        began, behind, burst = time.monotonic(), 0, RATE // BURSTS_A_SECOND
+        for sent in range(burst, len(entries) + 1, burst):
+            write([_redis.CHANGES], entries[sent - burst : sent])
+            time.sleep(max(0, began + sent / RATE - time.monotonic()))
+            if sent % (5 * burst) == 0:
+                behind = max(behind, (sent - bed.client.status().moves) / RATE)
+        rate = len(entries) / (time.monotonic() - began)
+        bed.wait_for(lambda status: status.moves == len(entries))
+    return {"Changes/s": f"{rate:,.0f}", "Most seconds behind": f"{behind:.2f}"}
+
+
+def main():
+    table(map(converging, (200, 2000)))
+    table([monitoring()])

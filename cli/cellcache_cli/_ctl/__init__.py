@@ -1,0 +1,14 @@
+"""`ctl`: the operator's client."""
+
+from collections.abc import Callable
+from typing import cast
+
+import typer
+
+from cellcache_cli._ctl import steering, watching
+from cellcache_cli._options import expanded
+
+app = typer.Typer(help="Watch and steer a running network.", no_args_is_help=True)
+for panel, commands in (("Watch", watching.COMMANDS), ("Steer", steering.COMMANDS)):
+    for command in commands:
+        app.command(rich_help_panel=panel)(expanded(cast("Callable[..., None]", command)))

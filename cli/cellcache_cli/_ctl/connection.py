@@ -1,0 +1,71 @@
+"""Reaching the coordinator, and printing what it answers."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cellcache import InputError
+from cellcache_cli._options import Json, option
+from cellcache_cli._output import Failure, print_facts, print_json, print_table
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+    from cellcache_services import Client
+
+_SHOWN_VALUES = 12
+
+
+@dataclass(frozen=True)
+class Connection:
+    url: Annotated[str, option("Connection", "The coordinator.", envvar="CELLCACHE_URL")] = "http://127.0.0.1:8000"
+    token: Annotated[str | None, option("Connection", "A token, or @FILE.", envvar="CELLCACHE_TOKEN")] = None
+    tls_ca: Annotated[Path | None, option("Connection", "Trust this authority.", envvar="CELLCACHE_TLS_CA")] = None
+
+    @contextmanager
+    def client(self) -> Iterator["Client"]:
+        from cellcache_services import ApiError, Client
+
+        try:
+            with Client(self.url, self.token, tls_ca=self.tls_ca) as client:
+                yield client
+        except ApiError as error:
+            raise (InputError if error.status and error.status < 500 else Failure)(str(error)) from None
+
+
+@dataclass(frozen=True)
+class Session(Connection):
+    as_json: Json = False
+
+    def show(self, answer: "BaseModel") -> None:
+        if self.as_json:
+            return print_json(answer.model_dump())
+        fields = answer.model_dump(exclude_none=True)
+        return print_facts({_label(name): _cell(name, value) for name, value in fields.items()})
+
+    def show_all(self, name: str, answers: Sequence["BaseModel"], columns: str) -> None:
+        rows = [answer.model_dump() for answer in answers]
+        if self.as_json:
+            return print_json({name: rows})
+        return print_table(
+            list(map(_label, columns.split())), [[_cell(c, row[c]) for c in columns.split()] for row in rows]
+        )
+
+
+def _label(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def _cell(name: str, value: Any) -> Any:
+    if name in ("time", "created"):
+        return f"{datetime.fromtimestamp(value).astimezone():%Y-%m-%d %H:%M:%S}"
+    if isinstance(value, dict):
+        value = [f"{key}: {_cell(key, each)}" for key, each in value.items() if each is not None]
+    if isinstance(value, list | tuple):
+        return ", ".join(value[:_SHOWN_VALUES]) + f", and {len(value) - _SHOWN_VALUES:,} more" * (
+            len(value) > _SHOWN_VALUES
+        )
+    return f"{value:.6g}" if isinstance(value, float) else value

@@ -1,0 +1,165 @@
+"""The commands that change nothing."""
+
+import json
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+import cellcache
+from cellcache_cli._ctl.connection import Session
+from cellcache_cli._output import Failure, print_json, print_table, status_line
+from cellcache_cli._probabilities import show_probabilities
+
+Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
+
+
+def status(session: Session) -> None:
+    """The miss probability now, and whether the network has converged."""
+    with session.client() as client:
+        session.show(client.status())
+
+
+def watch(
+    session: Session, count: Annotated[int | None, typer.Option(min=1, help="Stop after so many.")] = None
+) -> None:
+    """A line for each change of the status; with --json, an object a line."""
+    last, shown = "", 0
+    with session.client() as client:
+        for now in client.watch():
+            if (line := status_line(now)) != last:
+                print(now.model_dump_json() if session.as_json else line, flush=True)
+                last, shown = line, shown + 1
+            if shown == count:
+                return
+    raise Failure("the coordinator closed the stream")
+
+
+def wait(
+    session: Session,
+    until: Annotated[
+        Literal["converged", "all-live", "held"],
+        typer.Option(help="Each includes the one before: no gain left; no station down; all that is wanted is held."),
+    ] = "converged",
+    timeout: Annotated[float, typer.Option(min=0, help="Seconds; then the exit status is 1.")] = 300,
+) -> None:
+    """Wait for the network, even for a coordinator that is still starting. For scripts."""
+    from cellcache_services import ApiError
+
+    deadline, last = time.monotonic() + timeout, "the coordinator does not answer"
+    with session.client() as client:
+        while True:
+            try:
+                now = client.status()
+            except ApiError as error:
+                if error.status:
+                    raise
+            else:
+                live, held = now.stations_live == now.stations, now.held_miss_probability == now.miss_probability
+                if (
+                    now.state in ("converged", "online")
+                    and {"converged": True, "all-live": live, "held": live and held}[until]
+                ):
+                    return session.show(now)
+                last = status_line(now)
+            if time.monotonic() > deadline:
+                raise Failure(f"not {until} after {timeout:g} s: {last}")
+            time.sleep(0.2)
+
+
+def stations(session: Session, id: Annotated[str | None, typer.Argument(help="One station, in full.")] = None) -> None:
+    """Each station's state, and what it wants and holds."""
+    with session.client() as client:
+        if id is not None:
+            return session.show(client.station(id))
+        return session.show_all("stations", client.stations(), "id state capacity version wanted held")
+
+
+def placement(
+    session: Session,
+    plan: Annotated[str | None, typer.Option(help="That of a plan, and not the live one.")] = None,
+    out: Annotated[Path | None, typer.Option(help="Save it: .json or .csv.")] = None,
+) -> None:
+    """What the stations want."""
+    with session.client() as client:
+        found = client.placement() if plan is None else client.planned_placement(plan)
+    if out:
+        return cellcache.write_placement(out, found.placement)
+    if session.as_json:
+        return print_json(found.model_dump())
+    return print_table(["Station", "Items"], [(name, ", ".join(items)) for name, items in found.placement.items()])
+
+
+def items(session: Session, limit: Limit = 20, offset: Annotated[int, typer.Option(min=0)] = 0) -> None:
+    """The most popular items: how widely each should be placed, and is."""
+    with session.client() as client:
+        session.show_all("items", client.items(offset, limit), "item popularity probability wanted_by held_by reach")
+
+
+def probabilities(
+    session: Session,
+    what_if: Annotated[list[str] | None, typer.Argument(help="Fields of a what-if, as in capacity=20.")] = None,
+) -> None:
+    """The placement probabilities of the live network, or of a what-if."""
+    fields = fields_of(what_if)
+    if isinstance(fields.get("coverage"), str):
+        fields["coverage"] = [fields["coverage"]]
+    with session.client() as client:
+        found = client.probabilities(**fields).model_dump()
+    return print_json(found) if session.as_json else show_probabilities(found)
+
+
+def history(session: Session, limit: Limit = 20) -> None:
+    """The latest points of the curve."""
+    with session.client() as client:
+        session.show_all(
+            "points", client.history()[-limit:], "time epoch algorithm state miss_probability stations_live moves"
+        )
+
+
+def log(session: Session) -> None:
+    """Recent changes, failures and convergences."""
+    with session.client() as client:
+        session.show_all("events", client.recent_events(), "time kind text")
+
+
+def rules(session: Session) -> None:
+    """What is pinned, banned, drained or absent."""
+    with session.client() as client:
+        session.show(client.rules())
+
+
+def plans(session: Session, id: Annotated[str | None, typer.Argument(help="One plan, in full.")] = None) -> None:
+    """Planning jobs, with their gain and churn."""
+    with session.client() as client:
+        if id is not None:
+            return session.show(client.plan(id))
+        return session.show_all("plans", client.plans(), "id created state hit_probability gap gain moved")
+
+
+def jobs(
+    session: Session, id: Annotated[str | None, typer.Argument(help="One job, station by station.")] = None
+) -> None:
+    """Pins, bans, purges and drains, with their progress."""
+    with session.client() as client:
+        if id is None:
+            return session.show_all("jobs", client.jobs(), "id created action target state done total")
+        job = client.job(id)
+    return session.show(job) if session.as_json else print_table(["Station", "Progress"], job.stations.items())
+
+
+def fields_of(texts: list[str] | None) -> dict[str, object]:
+    """From `NAME=VALUE`, where a value is JSON if it can be."""
+    from cellcache._files.reading import assignments
+
+    fields: dict[str, object] = {}
+    for name, text in assignments(texts, "it").items():
+        fields[name.replace("-", "_")] = text
+        with suppress(ValueError):
+            fields[name.replace("-", "_")] = json.loads(text)
+    return fields
+
+
+COMMANDS = (status, watch, wait, stations, placement, items, probabilities, history, log, rules, plans, jobs)

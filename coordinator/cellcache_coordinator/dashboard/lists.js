@@ -1,0 +1,40 @@
+// Items, plans, jobs and events.
+
+import { get, token } from "./api.js";
+import { act } from "./operate.js";
+import { element, fill, setText } from "./page.js";
+import { chooser } from "./selection.js";
+
+const bar = (share) => element("i", { style: `width: ${100 * share}%` });
+const clock = (time) => element("time", {}, new Date(time * 1000).toLocaleTimeString());
+const rounded = (share) => Math.round(100 * share);
+
+function itemRow(each) {
+  const share = each.held_by ?? each.wanted_by;
+  const parts = [each.item, element("span", {}, bar(each.probability), bar(share)), `${rounded(each.probability)} / ${rounded(share)} %`];
+  return element("li", { title: each.item }, chooser("item", each.item, ...parts.map((part) => element("span", {}, part))));
+}
+
+function planRow(plan, signedIn) {
+  const button = (label, method, path, said) => element("button", { disabled: !signedIn, onclick: () => act(said, method, path) }, label);
+  const miss = plan.hit_probability === null ? "" : `miss ${(1 - plan.hit_probability).toFixed(4)}`;
+  const outcome = plan.gain === null ? plan.error ?? miss : `${miss}, ${plan.gain.toFixed(4)} better, fetches ${plan.moved.toLocaleString("en")}`;
+  const action = {
+    running: () => button("Cancel", "DELETE", `plans/${plan.id}`, "The plan is cancelled."),
+    done: () => button("Apply", "POST", `plans/${plan.id}/apply`, "The plan is being rolled out."),
+  }[plan.state];
+  return [element("span", {}, `Plan ${plan.state}${outcome && ": "}${outcome}`), ...(action ? [action()] : [])];
+}
+
+export async function refreshLists() {
+  const [{ items }, { plans }, { jobs }, { events }] = await Promise.all(["items?limit=60", "plans", "jobs", "log"].map(get));
+  setText("share-key", `stations that ${items[0]?.held_by === null ? "want" : "hold"} it`);
+  fill("items", items, itemRow);
+  fill("item-names", items.map((each) => each.item), (value) => element("option", { value }));
+  const work = [...plans, ...jobs].sort((a, b) => b.created - a.created).map((job) => [job, Boolean(token.get())]);
+  fill("jobs", work, ([job, signedIn]) => {
+    const parts = job.action ? [`${job.action} ${job.target}: ${job.state}, ${job.done} of ${job.total}`] : planRow(job, signedIn);
+    return element("li", {}, clock(job.created), ...parts);
+  });
+  fill("events", events, (event) => element("li", { className: event.kind === "down" ? "bad" : "" }, clock(event.time), event.text));
+}

@@ -1,0 +1,76 @@
+# Each pod runs one shard of the stations. To scale, change `replicas` and the count in CELLCACHE_SHARD together.
+# The pod-index label needs Kubernetes 1.28 or later.
+apiVersion: apps/v1
+kind: StatefulSet
+metadata:
+  name: cellcache-agent
+spec:
+  replicas: 4
+  serviceName: cellcache-agent
+  podManagementPolicy: Parallel
+  selector:
+    matchLabels: {app: cellcache-agent}
+  template:
+    metadata:
+      labels: {app: cellcache-agent}
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false  # they would set CELLCACHE_* variables
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
+      containers:
+        - name: agent
+          image: cellcache:0.1.0
+          args: [agent, --state, /state, --coordinator-url, "http://cellcache-coordinator:8000"]
+          envFrom:
+            - configMapRef: {name: cellcache}
+          env:
+            - name: INDEX
+              valueFrom:
+                fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
+            - {name: CELLCACHE_SHARD, value: $(INDEX)/4}
+            - {name: CELLCACHE_ADVERTISE_URL, value: "http://cellcache-agent-$(INDEX).cellcache-agent:8000"}
+          ports:
+            - {name: http, containerPort: 8000}
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 10
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            timeoutSeconds: 10
+          resources:
+            requests: {cpu: 500m, memory: 256Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: state, mountPath: /state}
+            - {name: secrets, mountPath: /secrets, readOnly: true}
+            - {name: tmp, mountPath: /tmp}
+      volumes:
+        - name: secrets
+          secret:
+            secretName: cellcache
+            items:  # all but the operator's token
+              - {key: secret, path: secret}
+              - {key: read-token, path: read-token}
+              - {key: redis-url, path: redis-url}
+        - name: tmp
+          emptyDir: {}
+  volumeClaimTemplates:
+    - metadata: {name: state}
+      spec:
+        accessModes: [ReadWriteOnce]
+        resources:
+          requests: {storage: 10Gi}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: cellcache-agent
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true
+  selector: {app: cellcache-agent}
+  ports:
+    - {name: http, port: 8000, targetPort: http}

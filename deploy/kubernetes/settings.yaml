@@ -1,0 +1,14 @@
+# The files under /secrets come from a Secret named cellcache; docs/deployment.md says how to make it.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: cellcache
+data:
+  CELLCACHE_HOST: 0.0.0.0
+  CELLCACHE_PORT: "8000"
+  CELLCACHE_SECRET: "@/secrets/secret"
+  CELLCACHE_READ_TOKEN: "@/secrets/read-token"
+  CELLCACHE_REDIS_URL: "@/secrets/redis-url"
+  CELLCACHE_LOG_FORMAT: json
+  # Without an origin, agents only decide what to hold.
+  CELLCACHE_ORIGIN: ""

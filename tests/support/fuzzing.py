@@ -1,0 +1,106 @@
+"""Seeded mutation of valid inputs. A parser may refuse what comes out, but only with its own clear error."""
+
+import json
+import random
+import warnings
+from contextlib import suppress
+
+from pydantic import ValidationError
+
+import cellcache
+from cellcache_agent._content import freshness
+from cellcache_agent._content.origin import FetchError, target_of
+from cellcache_agent._machine.events import Received
+from cellcache_services._messages import Batch
+from tests.files import test_demand, test_forms, test_sites
+from tests.support import plain
+from tests.support.simulator import Simulator
+
+_TOKENS = [
+    *b'" , ; \t \n \r \0 - . : / [ ] { } % \\ ( ) \xff \xc3 \xef\xbb\xbf'.split(b" "),
+    *b"null true NaN Infinity 1e999 -1 0 1e-320 [] {} [[]] \\ud800 N POINT( total id lat x item time".split(),
+    b"9" * 40,
+    b"9" * 400,
+    b" ",
+    "١٢²".encode(),
+]
+_FILES = [
+    *(
+        test_forms.content(form, records)
+        for form in test_forms.FORMS
+        for records in (test_forms.SITES, test_forms.DEMAND)
+    ),
+    *(
+        test_forms.content(form, test_forms.placed(way))
+        for way in test_forms.POSITIONS.values()
+        for form in ("csv", "json")
+    ),
+    *map(str.encode, (test_demand.LOG, test_demand.SQUID, test_sites.CELLS)),
+    b'{"format": 1, "regions": [{"stations": ["a", "b"], "weight": 1}],'
+    b'"stations": [{"id": "a", "capacity": 1}, {"id": "b", "capacity": 2}]}',
+    b'{"type": "FeatureCollection", "crs": {"properties": {"name": "EPSG:3857"}}, "features"'
+    b': [{"type": "Feature", "geometry": {"type": "Point", "coordinates": [1, 2]}, "properties": {"range": 5}}]}',
+    b'{"placement": {"a": ["1", 2]}}',
+    b'{"zipf": 0.8, "items": 10}',
+    b"station,item\na,1\n",
+    b"time,item,size,x,y\n2024-03-14T10:00:00Z,a,5,1,2\n14/03/2024 10:00,b,1 kB,3,4\n",
+]
+
+
+def mutated(data, random):
+    data = bytearray(data)
+    for _ in range(random.choice([1, 1, 2, 5])):
+        at = random.randint(0, len(data))
+        span, other = slice(at, at + random.choice([0, 1, 3, 8, 40])), random.randint(0, len(data))
+        data[span] = random.choice(
+            [random.choice(_TOKENS), random.choice(_TOKENS), b"", data[other : other + 20], random.randbytes(1)]
+        )
+    return bytes(data)
+
+
+def read_every_way(data):
+    quiet = {"on_warning": lambda text: None}
+    for read in (cellcache.inspect_file, cellcache.read_demand, cellcache.read_placement, cellcache.Traffic.read):
+        with suppress(cellcache.InputError):
+            read(data, **quiet)
+    with suppress(cellcache.InputError):
+        cellcache.read_network(data, radius=100, capacity=1, **quiet)
+
+
+def fuzz_file(seed):
+    dice = random.Random(seed)
+    with warnings.catch_warnings(action="ignore"):
+        read_every_way(mutated(dice.choice(_FILES), dice))
+
+
+def fuzz_messages(seeds):
+    """What passes validation goes into a station, which must carry on."""
+    simulator = Simulator(plain.scattered(3, 0, radius=900), cellcache.Demand.zipf(1, 20))
+    simulator.configure(algorithm="dsa")
+    header = {"sender": "s1", "epoch": 1, "incarnation": 1, "version": 9, "clock": 50, "round": 1, "horizon": 2}
+    bodies = [
+        {"kind": "claim", "ticket": 3, "attempt": 3},
+        {"kind": "announce", "wanted": ["1", "2"], "tau": 0.01},
+        {"kind": "ask"},
+    ]
+    bodies += [{"kind": "grant", "wanted": ["3"], "claimant_incarnation": 1, "attempt": 4}, {"kind": "heartbeat"}]
+    station, accepted = simulator.stations["s0"], 0
+    for seed in seeds:
+        dice = random.Random(seed)
+        message = {"to": ["s0"], "header": header | {"version": seed, "clock": seed}, "body": dice.choice(bodies)}
+        with suppress(ValidationError):
+            batch = Batch.model_validate_json(
+                mutated(json.dumps({"reply_to": "http://a", "messages": [message]}).encode(), dice)
+            )
+            accepted += 1
+            for each in batch.messages:
+                station.handle(Received(each.header, each.body), seed / 100)
+        text = mutated(b'max-age=5, sha-256=:AAAA:, W/"a", Wed, 01 Jan 2020 00:00:00 GMT', dice).decode("latin-1")
+        headers = dict.fromkeys(
+            dice.sample(["cache-control", "expires", "age", "digest", "if-none-match", "if-modified-since"], 2), text
+        )
+        freshness.lifetime_s(headers, 0, 0), freshness.age_s(headers), freshness.promised_digests(headers)
+        freshness.unchanged_for(headers, {"etag": "a", "last-modified": text[-29:]})
+        with suppress(FetchError):
+            assert target_of(text).isascii()
+    return accepted
