@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from benchmarks.measure import table
 from cellcache import Demand
@@ -17,6 +18,10 @@ from tests.support.users import ask, drawn_requests
 
 MINUTES = 15
 NETWORK = plain.scattered(60, 0, radius=200, capacity=8, side=1500)
+
+
+def _megabytes(child):
+    return psutil.Process(child.process.pid).memory_info().rss / 1e6
 
 
 def rows(bed):

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import HealthCheck, settings
 
+pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins"]
 
 settings.register_profile(

@@ -87,7 +87,7 @@ class Registration(Frozen):
     configured: tuple[str, ...] = Field((), description="The stations that already run that epoch")
     kept: dict[str, str] = Field(default_factory=dict, description="The digest of each part of its backup")
     kept_at: float = Field(0, description="When the scenario in its backup was last changed")
-    wait_s: float = Field(0, ge=0, le=30, description="How long to wait for news before answering")
+    wait_s: float = Field(0, ge=0, le=5, description="How long to wait for news before answering")
 
     def asks_for(self, station: str) -> bool:
         return station in self.stations or (self.shard is not None and self.shard.includes(station))

@@ -1,27 +1,164 @@
+import re
+
+import pytest
 from playwright.sync_api import expect
 
 from cellcache import Demand
+from cellcache_cli._testbed import Testbed, all_converged
 from cellcache_services import Policy
 from tests.support import plain
-from tests.support.testbeds import load
+from tests.support.testbeds import QUICK, eventually, kill, load
+from tests.support.users import content_url, fetch
 
+NETWORK, DEMAND = plain.scattered(20, 0), Demand.zipf(0.8, 500)
 CURVE = "document.getElementById('curve').data"
+MARKUP = "<img src=x onerror=alert(1)>"
+expect.set_options(timeout=30_000)
 
 
-def test_the_curve_moves_and_reaches_converged(page, testbed):
-    start = load(testbed, plain.scattered(20, 0), Demand.zipf(0.8, 500), processes=2)
-    page.goto(testbed.url)
-    expect(page.locator("#miss")).to_have_text(f"{start.miss_probability:.4f}", timeout=20_000)
+@pytest.fixture(scope="module")
+def shared_bed(tmp_path_factory, origin):
+    with Testbed(tmp_path_factory.mktemp("dashboard")) as bed:
+        load(bed, NETWORK, DEMAND, 2, {"origin": origin.url}, **QUICK)
+        yield bed
 
-    testbed.client.set_policy(Policy(turn_s=0.5))
+
+@pytest.fixture
+def bed(shared_bed, page):
+    """At rest at most-popular, with the page open and signed in."""
+    start = load(shared_bed, NETWORK, DEMAND, **QUICK)
+    page.goto(shared_bed.url)
+    expect(page.locator("#miss")).to_have_text(f"{start.miss_probability:.4f}")
+    expect(page.get_by_role("button", name="Switch")).to_be_disabled()
+    page.get_by_label("Token").fill(shared_bed.token)
+    page.keyboard.press("Enter")
+    return shared_bed
+
+
+def press(page, name):
+    page.get_by_role("button", name=name, exact=True).first.click()
+
+
+def traces(page):
+    return page.evaluate(f"Object.fromEntries({CURVE}.map(trace => [trace.name, trace]))")
+
+
+def picture(page):
+    page.evaluate("new Promise(requestAnimationFrame)")
+    return page.evaluate("document.getElementById('map').toDataURL()")
+
+
+def test_the_curve_moves_and_reaches_converged(page, bed):
+    bed.client.set_policy(Policy(turn_s=0.5))
     expect(page.locator("#state")).to_have_text("converging")
     page.wait_for_function(f"() => new Set({CURVE}[0].y).size > 4")
     expect(page.locator("#state")).to_have_text("converged", timeout=60_000)
 
-    end = testbed.client.status()
-    drawn = page.evaluate(f"Object.fromEntries({CURVE}.map(trace => [trace.name, trace.y]))")
-    assert (drawn["network"][0], drawn["network"][-1]) == (start.miss_probability, end.miss_probability)
-    assert (drawn["most popular"][0], drawn["independent"][0]) == (end.levels.popular, end.levels.independent)
-    assert page.evaluate(
-        "document.getElementById('map').getContext('2d').getImageData(0, 0, 600, 400).data.some(Boolean)"
-    )
+    end, drawn = bed.client.status(), traces(page)
+    assert drawn["network"]["y"][-1] == end.miss_probability
+    levels = [drawn[name]["y"][0] for name in ("most popular", "independent", "bound")]
+    assert levels == pytest.approx([end.levels.popular, end.levels.independent, end.levels.bound], abs=1e-3)
+    assert drawn["change"]["x"]
+    expect(page.locator("#alive")).to_have_text("20 of 20")
+    expect(page.locator("#gain")).to_contain_text(f"{100 * (end.hit_probability / (1 - end.levels.popular) - 1):.1f}")
+    fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "1"))
+    eventually(lambda: "measured" in traces(page))
+
+
+def test_switching_restarting_and_overlaying_runs(page, bed):
+    for algorithm, button in (("robr", "Switch"), ("rrbr", "Restart from most-popular")):
+        page.get_by_label("Algorithm").select_option(algorithm)
+        press(page, button)
+        expect(page.locator("#context")).to_contain_text(algorithm)
+        end = bed.wait_for(all_converged)
+    page.get_by_label("Against").select_option("moves")
+    eventually(lambda: traces(page).get(f"rrbr, epoch {end.epoch}", {"x": [0]})["x"][-1] == end.moves > 0)
+    assert f"robr, epoch {end.epoch - 1}" in traces(page)
+
+
+def test_the_map_pans_zooms_and_shows_an_item_and_a_station(page, bed):
+    page.emulate_media(reduced_motion="reduce")
+    seen = [picture(page)]
+    page.locator("#map").hover()
+    for act in (
+        lambda: page.mouse.wheel(0, -300),
+        lambda: (page.mouse.down(), page.mouse.move(800, 300), page.mouse.up()),
+        lambda: page.locator("#map").press("ArrowLeft"),
+        lambda: press(page, "Zoom out"),
+        lambda: page.locator("#items button").first.click(),
+    ):
+        act()
+        seen.append(eventually(lambda: (now := picture(page)) not in seen and now))
+    expect(page.locator("#item-note")).to_have_text("20 of 20 stations offer 1")
+
+    page.get_by_label("Show a station").fill("s3")
+    for words in (bed.client.station("s3").reason, *NETWORK.neighbours("s3")):
+        expect(page.locator("#station-facts")).to_contain_text(words)
+    press(page, neighbour := NETWORK.neighbours("s3")[0])
+    expect(page.locator("#station-title")).to_contain_text(neighbour)
+    for action, drained in (("Drain", (neighbour,)), ("Undrain", ())):
+        press(page, action)
+        expect(page.locator("#jobs")).to_contain_text(f"{action.lower()} {neighbour}: done")
+        assert bed.client.rules().drained == drained
+
+
+def test_a_plan_is_previewed_and_then_applied(page, bed):
+    epoch = bed.client.status().epoch
+    page.get_by_label("Plan for").fill("1")
+    press(page, "Preview a plan")
+    expect(page.locator("#jobs")).to_contain_text(re.compile(r"Plan done: miss 0\.\d+, 0\.\d+ better, fetches \d+"))
+    assert bed.client.status().epoch == epoch
+    press(page, "Apply")
+    expect(page.locator("#miss")).to_have_text(f"{1 - bed.client.plans()[0].hit_probability:.4f}")
+
+
+def test_uploads_and_jobs_keep_markup_as_text(page, bed):
+    for label, text in (
+        ("Sites", f"id,x,y\n{MARKUP},0,0\nb,90,0\n"),
+        ("Demand", f"item,weight\n{MARKUP},3\nplain,1\n"),
+    ):
+        page.get_by_label(label, exact=True).set_input_files(
+            {"name": "a.csv", "mimeType": "text/csv", "buffer": text.encode()}
+        )
+        page.get_by_label("Radius in metres").fill("100")
+        page.get_by_label("Capacity").fill("2")
+        press(page, f"Upload {label.lower()}")
+        expect(page.locator("#outcome")).to_contain_text(re.compile(f"{label.lower()} (are|is) replaced"))
+    expect(page.locator("#alive")).to_have_text("2 of 2")
+    page.get_by_label("Show a station").fill(MARKUP)
+    page.locator("#job-item").fill(MARKUP)
+    page.get_by_label("Action").select_option("purge")
+    press(page, "Start job")
+    for place in ("#station-title", "#items", "#jobs", "#events"):
+        expect(page.locator(place)).to_contain_text(MARKUP)
+    assert page.locator("img").count() == 0
+
+
+def test_failures_show_and_the_page_reconnects_by_itself(page, bed):
+    kill(bed.agents[1].child)
+    expect(page.locator("#notice")).to_contain_text("stations are down")
+    eventually(lambda: traces(page)["failure"]["x"])
+    bed.agents[1].child.start()
+    for child, state in ((bed.redis, "stale"), (bed.coordinator, "disconnected")):
+        kill(child)
+        expect(page.locator("#state")).to_have_text(state)
+        expect(page.locator("#notice")).to_contain_text("stale")
+        child.start()
+        expect(page.locator("#state")).to_have_text("converged")
+    expect(page.locator("#alive")).to_have_text("20 of 20")
+    # The browser itself logs each refused connection.
+    page.complaints[:] = [text for text in page.complaints if not text.startswith("Failed to load resource")]
+
+
+def test_it_fits_a_phone_and_follows_the_dark_theme(page, bed):
+    background = "getComputedStyle(document.body).backgroundColor"
+    light = page.evaluate(background)
+    page.emulate_media(color_scheme="dark")
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+    assert page.evaluate(background) != light
+
+
+def test_the_api_reference_works_offline(page, shared_bed):
+    page.goto(f"{shared_bed.url}/docs")
+    expect(page.get_by_text("/v1/status").first).to_be_visible()

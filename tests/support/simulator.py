@@ -8,7 +8,7 @@ import heapq
 import itertools
 import random
 from collections import Counter, defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cellcache_agent._machine.events import Configured, Received, Save, Stored, Tick
 from cellcache_agent._machine.station import Station
@@ -46,6 +46,7 @@ class Simulator:
         self.analysis = analysis or Analysis(network, demand, rules or Rules())
         self.random = random.Random(seed)
         self.loss, self.delay_s, self.duplication, self.lateness = loss, delay_s, 0.0, 0.0
+        self.drift = 0.0  # how much faster or slower a new machine's clock may run
         self.cut = set()  # (sender, recipient)
         self.now, self.epoch = 0.0, 0
         self.machines = defaultdict(Machine)
@@ -64,7 +65,8 @@ class Simulator:
         self._tally.fold(self._reports)
         for name in self.scenario.network.ids:
             if name not in self.machines:
-                self.machines[name].station = Station(name, Stored())
+                speed = 1 + self.random.uniform(-self.drift, self.drift)
+                self.machines[name] = Machine(station=Station(name, Stored()), speed=speed)
                 self.handle(name, Configured(self.scenario.config_for(name)))
             elif within_s:
                 self._schedule(self.random.uniform(0, within_s), name, Configured(self.scenario.config_for(name)))

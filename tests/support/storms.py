@@ -84,11 +84,10 @@ def storm(seed):
     """Returns a digest of all that happened."""
     simulator = Simulator(None, None, seed, analysis=world(0))
     random, algorithm = simulator.random, ALGORITHMS[seed % len(ALGORITHMS)]
+    simulator.drift = 0.08
     _reconfigure(simulator, algorithm, within_s=0)
     simulator.run(0)
     simulator.loss, simulator.duplication, simulator.lateness = (random.choice([0, 0.05, 0.3]) for _ in range(3))
-    for machine in simulator.machines.values():
-        machine.speed = random.uniform(0.92, 1.08)
     for _ in range(random.randrange(3, 16)):
         simulator.run(random.choice([0.01, 0.1, 1.5]) * random.random())
         _strike(simulator, algorithm)
