@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import redis
+from playwright.sync_api import sync_playwright
 
 from benchmarks.measure import metrics, table, timed
 from benchmarks.scale import melbourne_like
@@ -13,10 +14,29 @@ from cellcache import Demand
 from cellcache_cli._testbed import Testbed, share_out
 from cellcache_services import _redis
 from cellcache_services._enrolment import Report
+from tests.support.browser import find_chromium
 from tests.support.testbeds import converge, load
 
 DEMAND = Demand.zipf(0.8, 10_000)
 RATE, SECONDS, BURSTS_A_SECOND = 10_000, 15, 20
+_PAN = """async () => {
+  const began = performance.now();
+  for (let frame = 0; frame < 120; frame++) {
+    const key = frame % 2 ? "ArrowLeft" : "ArrowRight";
+    document.getElementById("map").dispatchEvent(new KeyboardEvent("keydown", { key }));
+    await new Promise(requestAnimationFrame);
+  }
+  return 120000 / (performance.now() - began);
+}"""
+
+
+def frames_a_second(url):
+    """While the map is panned in every frame, with no graphics card."""
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=find_chromium()).new_page()
+        page.goto(url)
+        page.wait_for_selector("#items li")
+        return page.evaluate(_PAN)
 
 
 def converging(count):
@@ -27,7 +47,7 @@ def converging(count):
         load(bed, network, DEMAND)
         before = metrics(urls)
         seconds, status = timed(converge, bed, "robr")
-        after = metrics(urls)
+        after, frames = metrics(urls), frames_a_second(bed.url)
     used, memory = after - before, after["process_resident_memory_bytes"]
     heartbeats = used["cellcache_agent_messages_total:heartbeat"]
     return {
@@ -38,6 +58,7 @@ def converging(count):
         "Without heartbeats": round((used["cellcache_agent_messages_total"] - heartbeats) / count),
         "MB an agent": round(memory / 4e6),
         "kB more a station": round((memory - empty) / count / 1e3),
+        "Map frames/s": round(frames),
     }
 
 

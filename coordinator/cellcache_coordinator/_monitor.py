@@ -30,7 +30,7 @@ _RETRY_S = 0.5
 _STALL_S = 120.0  # reading and analysing a very large network takes a minute
 
 _LEAD_MS = 3_000
-_MEASURED_OVER_S = 60
+_MEASURED_OVER_S, _FEWEST_REQUESTS = 60, 100
 
 # A lapsed lease is removed, so that its agent finds it gone if it comes back, and reports everything again.
 _LOOK_AROUND = (
@@ -134,7 +134,7 @@ class Monitor:
         return {
             "requests": requests,
             "hits": hits,
-            "measured_hit_ratio": found / asked if 0 <= found <= asked > 0 else None,
+            "measured_hit_ratio": found / asked if 0 <= found <= asked >= _FEWEST_REQUESTS else None,
         }
 
     async def _reload(self) -> None:

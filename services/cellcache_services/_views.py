@@ -33,7 +33,7 @@ class Status(Frozen):
     upper_bound: float | None = Field(None, description="Proven, on the hit probability of any placement")
     gap: float | None = Field(None, description="1 - hit probability / upper bound")
     held_miss_probability: float | None = Field(None, description="Of what is verified on disk; null with no origin")
-    measured_hit_ratio: float | None = Field(None, description="Of the requests of the last minute")
+    measured_hit_ratio: float | None = Field(None, description="Of the last minute, if it had 100 requests")
     requests: int = Field(0, description="Counted by the agents, ever")
     hits: int = 0
     stations: int = 0

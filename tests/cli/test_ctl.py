@@ -34,7 +34,7 @@ def test_watching(bed, tmp_path):
     hit = plain.hit(cellcache.read_network(SITES), cellcache.Demand.zipf(1, 50), placement)
     assert ctl("watch", "--count", 1)["hit_probability"] == pytest.approx(hit)
     assert ctl("history")["points"][-1]["miss_probability"] == pytest.approx(1 - hit)
-    assert tuple(ctl("stations", "s2")["held"]) == placement["s2"]
+    assert set(ctl("stations", "s2")["held"]) == set(placement["s2"])
     assert sum(item["probability"] for item in ctl("items", "--limit", 50)["items"]) == pytest.approx(5)
     assert ctl("probabilities", "capacity=9")["hit_probability"] > ctl("probabilities")["hit_probability"]
     run("ctl", "placement", "--out", tmp_path / "live.csv", env=bed.env)

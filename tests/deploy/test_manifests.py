@@ -27,7 +27,7 @@ def test_the_kubernetes_manifests_pass_their_schemas():
     validate = Path(sys.executable).with_name("kubernetes-validate")
     manifests = sorted((DEPLOY / "kubernetes").glob("*.yaml"))
     done = subprocess.run([validate, "--strict", *manifests], capture_output=True, text=True, check=True)
-    assert done.stdout.count("Validated") == sum(len(list(yaml.safe_load_all(m.read_text()))) for m in manifests)
+    assert done.stdout.count("passed") == sum(len(list(yaml.safe_load_all(m.read_text()))) for m in manifests)
 
 
 def test_every_variable_in_the_deployment_files_is_a_setting():

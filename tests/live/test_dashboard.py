@@ -61,7 +61,8 @@ def test_the_curve_moves_and_reaches_converged(page, bed):
     assert drawn["change"]["x"]
     expect(page.locator("#alive")).to_have_text("20 of 20")
     expect(page.locator("#gain")).to_contain_text(f"{100 * (end.hit_probability / (1 - end.levels.popular) - 1):.1f}")
-    fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "1"))
+    for _ in range(100):
+        fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "1"))
     eventually(lambda: "measured" in traces(page))
 
 

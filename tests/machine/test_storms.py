@@ -16,6 +16,12 @@ def test_the_promises_hold_through_a_hundred_storms(hundred):
             pytest.fail(f"seed {seed}: {violation}")
 
 
+@pytest.mark.parametrize("seed", [5714, 6139])
+def test_round_robin_goes_on_when_the_neighbours_had_the_epoch_first(seed):
+    _, sent, _ = storm(seed)
+    assert sent["grant"]
+
+
 def test_a_seed_replays_exactly():
     assert storm(3) == storm(3) != storm(4)
 

@@ -57,6 +57,7 @@ async function onStatus(status) {
   const down = status.stations - status.stations_live;
   const failures = down && `${down} of ${status.stations} stations are down. Their users still count, and their neighbours cover for them.`;
   showState(status.state, NOTICES[status.state] ?? (failures || undefined));
+  if (status.state === "empty" && !shownAlgorithm) byId("algorithm").value = shownAlgorithm = (await get("policy")).algorithm;
   if (!status.levels) return;
   showFigures(status);
   if (status.state === "stale") {

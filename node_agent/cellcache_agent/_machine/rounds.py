@@ -16,10 +16,13 @@ class Rounds:
         self.finished = 0
         self.horizon = 0
 
-    def follow(self, header: Header) -> None:
+    def follow(self, header: Header) -> bool:
+        """True if that moved us on."""
+        before = self.finished, self.horizon
         self.horizon = max(self.horizon, header.horizon)
         # Only a station that was away can be two rounds behind a neighbour. It skips what it missed.
         self.finished = max(self.finished, header.round - 1)
+        return before != (self.finished, self.horizon)
 
     def ask_for_another(self) -> None:
         self.horizon = max(self.horizon, self.finished + 1)

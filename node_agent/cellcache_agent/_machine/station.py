@@ -112,9 +112,8 @@ class Station:
         returned = was_dead or before is None or header.incarnation > before.incarnation
         if returned:
             self._welcome(peer)
-        if header.epoch == self.state.epoch:
-            self._rounds.follow(header)
-        if learnt or returned or _progress(before) != _progress(peer.latest):
+        moved_on = header.epoch == self.state.epoch and self._rounds.follow(header)
+        if learnt or returned or moved_on or _progress(before) != _progress(peer.latest):
             self._reconsider()
 
         if isinstance(body, Ask):
