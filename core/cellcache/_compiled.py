@@ -66,7 +66,18 @@ def view(function: Callable[P, R]) -> Callable[P, R]:
     return _jit(function, inline="always")
 
 
-def _jit(function: Callable[P, R], **options: Any) -> Callable[P, R]:
+def specialised(function: Callable[P, R], callee: Callable[..., Any], **constants: bool) -> Callable[P, R]:
+    """Like `lean`, with `callee` built in under the global name `_callee`, and with other globals set."""
+    ours = callee.__module__.startswith("cellcache.")  # a user's code can change unseen, so it is never kept
+    built_in = hot(callee) if ours else numba.njit(error_model="numpy")(callee)
+    original = cast("types.FunctionType", function)
+    copy = types.FunctionType(original.__code__, original.__globals__ | constants | {"_callee": built_in})
+    variant = zlib.crc32(repr((callee.__module__, callee.__name__, constants)).encode())
+    copy.__qualname__ = f"{original.__qualname__}_{variant:x}"
+    return _jit(cast("Callable[P, R]", copy), cache=ours, _nrt=not ours)
+
+
+def _jit(function: Callable[P, R], cache: bool = True, **options: Any) -> Callable[P, R]:
     # Numba notices changes to a function's own file only. Naming the cache entry after the files that it
     # calls into keeps an update from running stale machine code.
     original = cast("types.FunctionType", function)
@@ -80,7 +91,7 @@ def _jit(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     }
     stamp = zlib.crc32(repr(sorted(callees)).encode(), _checksum(original.__code__.co_filename))
     copy.__qualname__ = f"{original.__qualname__}_{stamp:x}"
-    dispatcher = numba.njit(cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(copy)
+    dispatcher = numba.njit(cache=cache, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(copy)
     dispatcher.source_stamp = stamp
     return cast("Callable[P, R]", dispatcher)
 

@@ -21,7 +21,9 @@ from cellcache_services._messages import Batch, Message
 
 MAX_INBOX = 200_000
 _MAX_STEP = 2_000  # events between two chances for the HTTP server to run
-_TICK = Tick()
+_TICK, _CROWDED = Tick(), Tick(crowded=True)
+# With many more, claims wait in the inbox until they lapse, and renewing them only adds to it.
+_MAX_CLAIMS = 32
 
 
 class Host:
@@ -38,6 +40,7 @@ class Host:
         self._pending: list[Instruction] = []
         self._unsaved = Changes()
         self._timers: list[tuple[float, str]] = []
+        self._claiming: set[str] = set()
         self._wake = asyncio.Event()
         STATIONS.set_function(lambda: len(self.stations))
         SILENT.set_function(lambda: sum(peer.dead for s in self.stations.values() for peer in s.peers.by_id.values()))
@@ -73,6 +76,7 @@ class Host:
     def retire(self, name: str) -> None:
         self._unsaved.retired[name] = self.stations.pop(name).state
         self._reporter.forget(name)
+        self._claiming.discard(name)
         self._wake.set()
 
     def learn_addresses(self, addresses: Mapping[str, str]) -> None:
@@ -103,7 +107,7 @@ class Host:
             while self._timers and self._timers[0][0] <= now:
                 due, name = heapq.heappop(self._timers)
                 if (station := self.stations.get(name)) and station.wake_at == due:
-                    self._handle(name, _TICK)
+                    self._handle(name, _TICK if len(self._claiming) < _MAX_CLAIMS else _CROWDED)
             await self._carry_out()
 
     async def _wait(self) -> None:
@@ -120,7 +124,8 @@ class Host:
         if station := self.stations.get(name):
             due = station.wake_at
             self._pending += station.handle(event, time.monotonic())
-            if station.wake_at != due or event is _TICK:
+            (self._claiming.add if station.claiming else self._claiming.discard)(name)
+            if station.wake_at != due or isinstance(event, Tick):
                 heapq.heappush(self._timers, (station.wake_at, name))
 
     async def _save(self, changes: Changes) -> None:

@@ -103,6 +103,11 @@ def test_a_policy_of_ones_own():
     )
 
 
+def test_a_policy_that_cannot_be_compiled_is_refused():
+    with pytest.raises(cellcache.InputError, match="cannot compile the function of the policy mine"):
+        simulate(one_cache(2), Traffic.of([0, 1]), [OnlinePolicy("mine", lambda sight: sight.colour)])
+
+
 def test_replanning_sees_only_the_past_and_follows_items_that_fade():
     assert simulate(one_cache(1), Traffic.of([0] * 10 + [1] * 10 + [2] * 10), [Replan(10)])[0].hits == 0
     network, demand = plain.scattered(8, 0), Demand.zipf(1, 300)

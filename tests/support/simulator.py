@@ -132,7 +132,8 @@ class Simulator:
         if dies:
             self.crash(name)
         elif station.wake_at != due or isinstance(event, Tick):
-            self._schedule(max(0, station.wake_at / machine.speed - self.now) + 1e-9, name, Tick())
+            crowded = self.random.random() < self.lateness
+            self._schedule(max(0, station.wake_at / machine.speed - self.now) + 1e-9, name, Tick(crowded))
 
     def _carry_out(self, name, machine, instruction):
         if isinstance(instruction, Save):

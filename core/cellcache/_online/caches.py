@@ -57,7 +57,7 @@ def grown(caches: Caches) -> Caches:
     caches = caches._replace(
         nodes=np.concatenate((caches.nodes, new)),
         ranked=np.concatenate((caches.ranked, np.zeros(added * bool(len(caches.ranked)), _RANKED))),
-        buckets=np.full(2 ** (4 * (old + added)).bit_length(), NONE, np.int32),
+        buckets=np.full(2 ** (8 * (old + added)).bit_length(), NONE, np.int32),
     )
     _rehash(caches)
     return caches

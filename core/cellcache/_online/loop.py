@@ -6,18 +6,19 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import hot, lean, whole
+from cellcache._compiled import hot, lean, specialised, whole
 from cellcache._delay import Rates, seconds_for
-from cellcache._errors import InputError
 from cellcache._online.caches import NONE, SPARE, Caches, admit, find, promote
 from cellcache._online.policy import Sight
 
 _seconds = hot(seconds_for)
+# These are set for each policy.
+_callee: Any = None
+_SINGLE = _BY_SIZE = False
 #: The entries of a row of totals.
 REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN = range(6)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
@@ -36,23 +37,18 @@ class Setting(NamedTuple):
 
     capacity: Ints
     in_bytes: bool
-    single: bool
     q: float
     beta: float
     rates: Rates
-    best_gains: Floats  # by station: the largest seen, and per byte
+    extremes: Floats  # by station: the smallest and the largest size seen
     found: Ints  # scratch: the node at each station in reach
     dice: NDArray[np.uint64]
 
 
 @cache
-def compiled_decision(chance: Callable[[Sight], float]) -> Any:
-    """As a function pointer, so that the loop is compiled once for all policies."""
-    signature = numba.float64(numba.typeof(Sight(*[0.0] * len(Sight._fields))))
-    try:
-        return numba.cfunc(signature, cache=chance.__module__.startswith("cellcache."), error_model="numpy")(chance)
-    except numba.core.errors.NumbaError as error:
-        raise InputError(f"Numba cannot compile the policy's function {chance.__name__}: {error}") from None
+def replay_for(chance: Callable[[Sight], float], single: bool, by_size: bool) -> Callable[..., int]:
+    """A loop for each policy, so that the compiler drops whatever the policy does not look at."""
+    return specialised(_replay, chance, _SINGLE=single, _BY_SIZE=by_size)
 
 
 @hot
@@ -61,9 +57,12 @@ def _roll(dice: NDArray[np.uint64]) -> float:
     return float(whole(dice[0] >> _DROPPED_BITS) * 2.0**-53)
 
 
-@lean
-def replay(
-    chance: Callable[[Sight], float],
+@hot
+def _best_gain(rates: Rates, size: float) -> float:
+    return float(_seconds(rates, size, whole(0), whole(2)) - _seconds(rates, size, whole(1), whole(2)))
+
+
+def _replay(
     caches: Caches,
     setting: Setting,
     chunk: Chunk,
@@ -73,9 +72,14 @@ def replay(
 ) -> int:
     """Returns where it stopped: at `end`, or earlier if the caches need more nodes."""
     rates, found, members = setting.rates, setting.found, chunk.reach.values
+    if (len(caches.ranked) > 0) != _BY_SIZE or begin < 0:  # never; knowing so lets the compiler drop checks
+        return end
+    requests = hits = 0
+    volume = hit_volume = waited = written = 0.0
     for request in range(begin, end):
         if caches.counters[SPARE] < len(found):
-            return request
+            end = request
+            break
         item, size, first = chunk.items[request], chunk.sizes[request], chunk.reach.start[chunk.rows[request]]
         in_reach = chunk.reach.start[chunk.rows[request] + 1] - first
         if in_reach == 0:
@@ -84,7 +88,7 @@ def replay(
         home = int(pick * in_reach)
         for at in range(in_reach if len(chunk.homes) else 0):
             home = at if members[first + at] == chunk.homes[request] else home
-        if setting.single:
+        if _SINGLE:
             first, in_reach, home = first + home, 1, 0
         copies = 0
         for at in range(in_reach):
@@ -94,23 +98,20 @@ def replay(
         seconds = _seconds(rates, size, copies, in_reach)
         kept = _seconds(rates, size, max(copies - 1, 0), in_reach) - seconds
         added = seconds - _seconds(rates, size, min(copies + 1, in_reach), in_reach)
-        best = _seconds(rates, size, whole(0), whole(2)) - _seconds(rates, size, whole(1), whole(2))
-        best_per_byte = best / size
         takes, turn = whole(size) if setting.in_bytes else 1, int(pick * copies)
-        totals[REQUESTS] += 1
-        totals[HITS] += copies > 0
-        totals[BYTES] += size
-        totals[HIT_BYTES] += size * (copies > 0)
-        totals[SECONDS] += seconds
+        requests, hits, waited = requests + 1, hits + (copies > 0), waited + seconds
+        volume, hit_volume = volume + size, hit_volume + size * (copies > 0)
 
         for at in range(in_reach):
             station, holds = whole(members[first + at]), found[at] != NONE
             chosen = (holds & (turn == 0)) if copies else at == home
             turn -= holds
-            most = setting.best_gains[station, 0] = max(setting.best_gains[station, 0], best)
-            per_byte = setting.best_gains[station, 1] = max(setting.best_gains[station, 1], best_per_byte)
+            # The best gain grows with the size, and the best gain per byte falls.
+            smallest = setting.extremes[station, 0] = min(setting.extremes[station, 0], size)
+            largest = setting.extremes[station, 1] = max(setting.extremes[station, 1], size)
+            most, per_byte = _best_gain(rates, largest), _best_gain(rates, smallest) / smallest
             fits = caches.room[station] >= takes
-            odds = chance(
+            odds = _callee(
                 Sight(
                     1.0 * holds,
                     1.0 * chosen,
@@ -131,7 +132,9 @@ def replay(
                     promote(caches, station, found[at])
                 elif takes <= setting.capacity[station]:
                     admit(caches, station, item, takes)
-                    totals[WRITTEN] += size
+                    written += size
+    for entry, amount in enumerate((1.0 * requests, 1.0 * hits, volume, hit_volume, waited, written)):
+        totals[entry] += amount
     return end
 
 

@@ -6,6 +6,7 @@ import time
 from dataclasses import dataclass
 
 import numpy as np
+from numba.core.errors import NumbaError
 
 from cellcache._arrays import Floats
 from cellcache._delay import Delay
@@ -13,7 +14,7 @@ from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
 from cellcache._network import Network
 from cellcache._online.caches import SPARE, empty_caches, grown
-from cellcache._online.loop import WRITTEN, Chunk, Setting, compiled_decision, preload, replay
+from cellcache._online.loop import WRITTEN, Chunk, Setting, preload, replay_for
 from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, Sight
 from cellcache._online.traffic import Traffic
 from cellcache._placement import Placement, PlacementLike
@@ -43,18 +44,21 @@ def _never(sight: Sight) -> float:
 class Player:
     def __init__(self, policy: OnlinePolicy, network: Network, traffic: Traffic, delay: Delay, seed: int) -> None:
         self.name, self.seconds = policy.name, 0.0
-        self._network, self._traffic, self._chance = network, traffic, compiled_decision(policy.chance)
+        self._network, self._traffic, self._replay = (
+            network,
+            traffic,
+            replay_for(policy.chance, policy.single, policy.by_size),
+        )
         self.caches = empty_caches(network.capacity, policy.by_size)
         # A position can be in reach of stations that share no sampled region, so allow for all.
         most = len(network) if traffic._degrees is not None else int(network._regions.lengths().max())
         self._setting = Setting(
             network.capacity,
             bool(network.capacity_in_bytes),
-            policy.single,
             float(policy.q),
             float(policy.beta),
             delay._rates(most + 1),
-            np.zeros((len(network), 2)),
+            np.full((len(network), 2), [np.inf, 0]),
             np.zeros(most, np.int64),
             np.array([seed % 2**64], np.uint64),
         )
@@ -65,8 +69,11 @@ class Player:
         self.seconds += time.perf_counter() - began if end > begin else 0
 
     def _play(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
-        while (begin := replay(self._chance, self.caches, self._setting, chunk, begin, end, totals)) < end:
-            self.caches = grown(self.caches)
+        try:
+            while (begin := self._replay(self.caches, self._setting, chunk, begin, end, totals)) < end:
+                self.caches = grown(self.caches)
+        except NumbaError as error:
+            raise InputError(f"Numba cannot compile the function of the policy {self.name}: {error}") from None
 
 
 class FixedPlayer(Player):

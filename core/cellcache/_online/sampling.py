@@ -35,5 +35,5 @@ def _draw(keep: Floats, alias: Ints, uniform: Floats) -> Ints:
     for at in range(len(uniform)):
         point = uniform[at] * len(keep)
         entry = int(point)
-        drawn[at] = entry if point - entry < keep[entry] else alias[entry]
+        drawn[at] = entry + (alias[entry] - entry) * (point - entry >= keep[entry])  # a branch would be a guess
     return drawn

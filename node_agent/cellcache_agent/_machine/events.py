@@ -16,6 +16,9 @@ class Received:
 class Tick:
     """Due at the station's `wake_at`. An early or extra one does no harm."""
 
+    #: Its agent has enough claims open, so a turn that is due should wait a little.
+    crowded: bool = False
+
 
 @dataclass(frozen=True, slots=True)
 class Configured:

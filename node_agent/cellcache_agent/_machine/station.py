@@ -54,6 +54,10 @@ class Station:
         return min(self._beat_at, self._turn_at)
 
     @property
+    def claiming(self) -> bool:
+        return self._claims.own is not None
+
+    @property
     def quiet_since(self) -> float | None:
         """When a negotiation last went on here or next door; None while this station has one to come."""
         return None if self._reported[-1] is None or self._claims.own else self._stirred_at
@@ -71,7 +75,7 @@ class Station:
             self._commit(rules.Choice(event.items, "follows requests"))
             self._reconsider()
         else:
-            self._tick()
+            self._tick(event.crowded)
         return self._out
 
     def _configure(self, config: StationConfig) -> None:
@@ -133,10 +137,12 @@ class Station:
             claim.granted.discard(peer.id)  # it has forgotten any grant, and the ticket it was given for
             self._send([peer], claim.message())
 
-    def _tick(self) -> None:
+    def _tick(self, crowded: bool) -> None:
         if self._now >= self._beat_at:
             self._beat()
-        if self._now >= self._turn_at:
+        if self._now >= self._turn_at and crowded:
+            self._turn_at = self._now + self._random.random() * self.config.policy.heartbeat_s
+        elif self._now >= self._turn_at:
             self._turn_at = math.inf
             self._take_turn()
 
