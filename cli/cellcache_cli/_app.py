@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from cellcache import InputError
-from cellcache_cli import _compose, _ctl, _demo, _inspect, _planning, _probabilities, _rehearsal, _serving, _simulate
+from cellcache_cli import _compose, _ctl, _demo, _inspect, _origin, _planning, _probabilities, _serving, _simulate
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -26,7 +26,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         _simulate.simulate,
         _simulate.reproduce,
     ),
-    "Try it live": (_demo.demo, _rehearsal.origin, _rehearsal.traffic, _compose.compose),
+    "Try it live": (_demo.demo, _origin.origin, _compose.compose),
     "Deploy": (_serving.coordinator, _serving.agent, _compose.secrets),
 }
 for panel, commands in _PANELS.items():

@@ -17,6 +17,7 @@ _HEADER = """\
 #   docker compose exec coordinator cat /operator/token
 """
 _MOST_AGENTS = 32
+_COORDINATOR = "http://coordinator:8000"
 _SCENARIO = ["/scenario/network.json", "--demand", "/scenario/demand.json"]
 
 
@@ -53,49 +54,61 @@ def compose(
         raise cellcache.InputError(f"cannot make {folder}: {error.strerror}") from None
     write_bytes(folder / "network.json", network_document(network) + b"\n")
     write_bytes(folder / "demand.json", demand_document(demand) + b"\n")
-    context, mount = (os.path.join(".", os.path.relpath(path, out.parent)) for path in (source, folder))
+    context, mount = (
+        os.path.join(".", os.path.relpath(path, out.parent)).removesuffix("/.") for path in (source, folder)
+    )
     size = int(min(20_000, demand.sizes.min())) if demand.sizes is not None else 20_000
     document = _document(
         list(map(as_setting, share_out(network, processes or _MOST_AGENTS))), context, mount, port, size
     )
-    write_bytes(
-        out,
-        (
-            _HEADER.format(port=port) + yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=120)
-        ).encode(),
-    )
+    text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=110)
+    write_bytes(out, (_HEADER.format(port=port) + text).encode())
     note(f"Wrote {out} and {folder}/")
+
+
+def _healthy(*names: str) -> dict[str, Any]:
+    return {name: {"condition": "service_healthy"} for name in names}
 
 
 def _document(groups: list[str], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
     # PyYAML writes an object that is used again as an anchor, which keeps the file short.
     image = {"build": {"context": context, "dockerfile": "deploy/Dockerfile"}, "cap_drop": ["ALL"]}
     probe = "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/readyz')"
-    checked = {
+    server = image | {
         "restart": "unless-stopped",
         "healthcheck": {"test": ["CMD", "python", "-c", probe], "interval": "5s", "start_period": "90s"},
     }
-    after_redis, after_coordinator = ({name: {"condition": "service_healthy"}} for name in ("redis", "coordinator"))
-    files = {"SECRET": "secret", "READ_TOKEN": "read-token", "REDIS_URL": "redis-url"}
-    settings = {"CELLCACHE_HOST": "0.0.0.0", "CELLCACHE_PORT": "8000"} | {
-        f"CELLCACHE_{n}": f"@/cluster/{f}" for n, f in files.items()
+    settings = {
+        "CELLCACHE_HOST": "0.0.0.0",
+        "CELLCACHE_PORT": "8000",
+        "CELLCACHE_SECRET": "@/cluster/secret",
+        "CELLCACHE_READ_TOKEN": "@/cluster/read-token",
+        "CELLCACHE_REDIS_URL": "@/cluster/redis-url",
     }
     agent_settings = settings | {
-        "CELLCACHE_COORDINATOR_URL": "http://coordinator:8000",
+        "CELLCACHE_COORDINATOR_URL": _COORDINATOR,
         "CELLCACHE_ORIGIN": "http://origin:8000",
         "CELLCACHE_STATE": "/state",
     }
-    services: dict[str, Any] = {
-        "secrets": image
-        | {
+    agents = {
+        f"agent-{index + 1}": {
+            **server,
             "command": [
-                "secrets",
-                "/cluster",
-                "--token-file",
-                "/operator/token",
-                "--redis-url",
-                "redis://redis:6379/0",
+                "agent",
+                f"--stations={group.replace('$', '$$')}",
+                f"--shard={index}/{len(groups)}",
+                f"--advertise-url=http://agent-{index + 1}:8000",
             ],
+            "environment": agent_settings,
+            "volumes": [f"agent-{index + 1}:/state", "cluster:/cluster:ro"],
+            "depends_on": _healthy("redis"),
+        }
+        for index, group in enumerate(groups)
+    }
+    services = {
+        "secrets": {
+            **image,
+            "command": ["secrets", "/cluster", "--token-file", "/operator/token", "--redis-url=redis://redis:6379/0"],
             "volumes": ["cluster:/cluster", "operator:/operator"],
         },
         "redis": {
@@ -107,56 +120,40 @@ def _document(groups: list[str], context: str, mount: str, port: int, item_size:
             "healthcheck": {"test": ["CMD-SHELL", "redis-cli ping | grep -q NOAUTH"], "interval": "2s"},
             "depends_on": {"secrets": {"condition": "service_completed_successfully"}},
         },
-        "coordinator": image
-        | checked
-        | {
+        "coordinator": {
+            **server,
             "command": ["coordinator", "--token", "@/operator/token"],
             "environment": settings,
             "volumes": ["cluster:/cluster:ro", "operator:/operator:ro"],
             "ports": [f"127.0.0.1:{port}:8000"],
-            "depends_on": after_redis,
+            "depends_on": _healthy("redis"),
         },
-        "load": image
-        | {
+        "origin": {**server, "command": ["origin", "--host=0.0.0.0", "--port", "8000", f"--size={item_size}"]},
+        **agents,
+        "load": {
+            **image,
             "command": [
                 "ctl",
                 "load",
                 *_SCENARIO,
                 "--if-empty",
-                "--url",
-                "http://coordinator:8000",
+                f"--url={_COORDINATOR}",
                 "--token",
                 "@/operator/token",
             ],
             "volumes": [f"{mount}:/scenario:ro", "operator:/operator:ro"],
-            "depends_on": after_coordinator,
+            # Every agent has named its stations by then, so that no other's shard takes them.
+            "depends_on": _healthy("coordinator", "origin", *agents),
         },
-        "origin": image
-        | checked
-        | {"command": ["origin", "--host", "0.0.0.0", "--port", "8000", "--size", str(item_size)]},
-        "traffic": image
-        | {
-            "command": ["traffic", *_SCENARIO, "--url", "http://coordinator:8000", "--token", "@/cluster/read-token"],
-            "volumes": [f"{mount}:/scenario:ro", "cluster:/cluster:ro"],
+        "traffic": {
+            **image,
+            "command": ["ctl", "replay", "--rate=50", f"--url={_COORDINATOR}", "--token", "@/cluster/read-token"],
+            "volumes": ["cluster:/cluster:ro"],
             "restart": "unless-stopped",
-            "depends_on": after_coordinator,
+            "depends_on": {"load": {"condition": "service_completed_successfully"}},
         },
     }
-    for number, group in enumerate(groups, 1):
-        name = f"agent-{number}"
-        own = [
-            f"--stations={group.replace('$', '$$')}",
-            f"--shard={number - 1}/{len(groups)}",
-            f"--advertise-url=http://{name}:8000",
-        ]
-        volumes = [f"{name}:/state", "cluster:/cluster:ro"]
-        services[name] = (
-            image
-            | checked
-            | {"command": ["agent", *own], "environment": agent_settings, "volumes": volumes, "depends_on": after_redis}
-        )
-    named = ["cluster", "operator", "redis", *(name for name in services if name.startswith("agent-"))]
-    return {"services": services, "volumes": {name: {} for name in named}}
+    return {"services": services, "volumes": {name: {} for name in ("cluster", "operator", "redis", *agents)}}
 
 
 def secrets(

@@ -47,6 +47,13 @@ def demo(
     ] = None,
     until_converged: Annotated[bool, typer.Option("--until-converged", help="Then print the result and stop.")] = False,
     origin: Annotated[str | None, typer.Option(help="Fetch and serve real content from this URL.")] = None,
+    traffic: Annotated[
+        bool | None,
+        typer.Option(
+            help="Generate requests, and made-up content unless there is an --origin.",
+            show_default="with no site list, no origin and no --until-converged",
+        ),
+    ] = None,
     learn: Annotated[
         bool | None, typer.Option(help="Learn the demand from requests.", show_default="with an origin and no demand")
     ] = None,
@@ -65,12 +72,16 @@ def demo(
 
     if origin and not re.fullmatch(ADDRESS_PATTERN, origin):
         raise cellcache.InputError(f"--origin is a URL like http://127.0.0.1:8080/videos, not {origin!r}")
+    traffic = not (stations or origin or until_converged) if traffic is None else traffic
     if as_json and not until_converged:
         raise cellcache.InputError("--json prints the final result, so it needs --until-converged")
     pace = {} if until_converged and turn_s is None else {"turn_s": _WATCHABLE_TURN_S if turn_s is None else turn_s}
-    if algorithm in cellcache.POLICIES and (until_converged or not origin):
-        raise cellcache.InputError(f"{algorithm} follows requests: it needs --origin, and it never converges")
-    unknown = bool(origin) and (inputs.demand, inputs.zipf, inputs.items) == (None, None, None) and learn is not False
+    if algorithm in cellcache.POLICIES and (until_converged or not (origin or traffic)):
+        raise cellcache.InputError(
+            f"{algorithm} follows requests: it needs --origin or --traffic, and it never converges"
+        )
+    no_demand = (inputs.demand, inputs.zipf, inputs.items) == (None, None, None)
+    unknown = bool(origin) and no_demand and not traffic and learn is not False
     aim = {
         "objective": objective,
         "delay": delay.model(),
@@ -89,7 +100,7 @@ def demo(
         folder = state or Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cellcache-")))
         testbed = cleanup.enter_context(Testbed(folder, _usual_port() if port is None else port, redis_url))
         note(f"Starting Redis, the coordinator and {len(groups)} agents for {len(network):,} stations ...")
-        testbed.start(groups, origin=origin)
+        testbed.start(groups, origin=origin or (testbed.start_origin() if traffic else None))
         testbed.client.set_policy(policy.model_copy(update={"algorithm": "popular", "fill": False}))
         if demand:
             testbed.client.set_demand(demand)
@@ -112,7 +123,7 @@ def demo(
             + "\nCtrl-C stops it all." * (not until_converged)
         )
         note(status_line(start))
-        end = _follow(testbed, until_converged)
+        end = _follow(testbed, until_converged, traffic)
         _print_result(testbed, start, end, time.perf_counter() - began, as_json)
 
 
@@ -156,7 +167,8 @@ def _interruptible(failing: bool) -> Iterator[ExitStack]:
                 signal.signal(stop, signal.SIG_IGN)
 
 
-def _follow(testbed: "Testbed", until_converged: bool) -> "Status":
+def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status":
+    from cellcache_cli._testbed import all_held
     from cellcache_services import ApiError
 
     shown, shown_at = "", 0.0
@@ -164,6 +176,11 @@ def _follow(testbed: "Testbed", until_converged: bool) -> "Status":
         try:
             status = testbed.client.status()
             line, done = status_line(status), until_converged and status.state == "converged"
+            # Once the caches are filled, so that the measured curve starts where it means something.
+            if traffic and all_held(status):
+                testbed.start_traffic()
+                testbed.publish()
+                traffic = False
         except ApiError:
             line, done = "the coordinator does not answer", False
         if line != shown and (done or time.monotonic() > shown_at + _PROGRESS_GAP_S):

@@ -27,6 +27,7 @@ from cellcache_services._views import Status
 
 _MARK = "cellcache:testbed"
 _START_S = 120.0
+_REQUESTS_A_SECOND = 50
 _MAX_VARIABLE_BYTES = 100_000
 
 
@@ -47,6 +48,7 @@ class Testbed:
         self.folder = folder.resolve()
         self.agents: list[Agent] = []
         self.redis: Child | None = None
+        self.extras: dict[str, tuple[str, Child]] = {}
         self.token, self.secret = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
         try:
             self._port, self._redis_port = free_ports(2, port)
@@ -129,11 +131,20 @@ class Testbed:
         self.agents.append(Agent(child, f"http://127.0.0.1:{port}", list(stations)))
         return self.agents[-1]
 
+    def start_origin(self) -> str:
+        (port,) = free_ports(1)
+        self.extras["origin"] = (url := f"http://127.0.0.1:{port}"), self.service("origin", f"origin --port {port}")
+        return url
+
+    def start_traffic(self) -> None:
+        command = f"ctl replay --rate {_REQUESTS_A_SECOND}"
+        self.extras["traffic"] = self.url, self.service("traffic", command, url=self.url)
+
     def service(self, name: str, command: str, **settings: object) -> Child:
         settings = {"redis_url": self.redis_url, "secret": self.secret} | settings
         variables = {f"CELLCACHE_{key.upper()}": str(value) for key, value in settings.items() if value is not None}
         variables["OPENBLAS_NUM_THREADS"] = "1"
-        return self.spawn(name, [sys.executable, "-P", "-m", "cellcache_cli", command], variables)
+        return self.spawn(name, [sys.executable, "-P", "-m", "cellcache_cli", *command.split()], variables)
 
     def spawn(self, name: str, command: list[str], variables: dict[str, str]) -> Child:
         self._children.append(Child(name, command, variables, self.folder))
@@ -176,6 +187,7 @@ class Testbed:
             "coordinator": entry(self.url, self.coordinator),
             "redis": entry(self.redis_url, self.redis),
             "agents": [entry(agent.url, agent.child) | {"stations": agent.stations} for agent in self.agents],
+            **{name: entry(*extra) for name, extra in self.extras.items()},
             "token": self.token,
         }
         write_json(self.folder / "testbed.json", document, mode=0o600)
@@ -195,6 +207,11 @@ def as_setting(stations: Sequence[str]) -> str:
 
 def all_converged(status: Status) -> bool:
     return status.state in ("converged", "online") and status.stations_live == status.stations
+
+
+def all_held(status: Status) -> bool:
+    """Converged, with the live stations holding what they want."""
+    return status.state in ("converged", "online") and status.held_miss_probability == status.miss_probability
 
 
 def share_out(network: Network, processes: int) -> list[list[str]]:

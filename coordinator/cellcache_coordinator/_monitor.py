@@ -98,7 +98,7 @@ class Monitor:
     async def update(self) -> bool:
         """Catch up with Redis. True if there is more to read at once."""
         async with self._updating:
-            if await self._store.revision() != self._revision:
+            if await self._store.part("revision") != self._revision:
                 await self._reload()
             self.outage.ended()
             if self.tally is None:

@@ -43,6 +43,21 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         response.headers["ETag"] = f'"{monitor.status.epoch}"'
         return monitor.status
 
+    async def stored(part: str) -> Response:
+        if text := await store.part(part):
+            return Response(text, media_type="application/json")
+        raise HTTPException(409, f"there is no {part} yet: PUT /v1/{part} first")
+
+    @router.get("/network")
+    async def get_network() -> Response:
+        """The stations, as a file that `PUT /v1/network` and the command line read."""
+        return await stored("network")
+
+    @router.get("/demand")
+    async def get_demand() -> Response:
+        """The demand as it was set or last learnt, as a file that `PUT /v1/demand` and the command line read."""
+        return await stored("demand")
+
     @router.get("/placement")
     async def get_placement() -> PlacementView:
         """What every live station wants."""

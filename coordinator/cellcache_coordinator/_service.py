@@ -77,7 +77,7 @@ def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
     check_separate(secret, token, *readers)
     readers = (*readers, token) if readers else ()
     anyone, reading, changing = Rule(), Rule(readers), Rule((token,), max_at_once=32)
-    uploading = Rule((token,), MAX_UPLOAD_BYTES, max_at_once=4)
+    uploading, downloading = Rule((token,), MAX_UPLOAD_BYTES, max_at_once=4), Rule(readers, max_at_once=8)
     by_path = {
         "/v1/events": Rule(readers, max_at_once=200),
         "/v1/probabilities": Rule(readers, 2**23, max_at_once=4),
@@ -88,6 +88,8 @@ def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
     }
 
     def rule_for(method: str, path: str) -> Rule:
+        if method == "GET" and by_path.get(path) is uploading:
+            return downloading
         if path in by_path:
             return by_path[path]
         if method not in ("GET", "HEAD"):

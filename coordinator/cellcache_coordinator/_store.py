@@ -111,8 +111,8 @@ class Store:
             raise InputError("the backup's changed_at is not a time") from None
         await self.replace("the network was rebuilt from an agent's backup", merged)
 
-    async def revision(self) -> str:
-        return await self._redis.hget(SCENARIO, "revision") or ""
+    async def part(self, name: str) -> str:
+        return await self._redis.hget(SCENARIO, name) or ""
 
     async def policy(self) -> tuple[Policy, int]:
         """With the epoch."""
@@ -120,7 +120,7 @@ class Store:
         return Policy.model_validate_json(text or "{}"), int(epoch or 0)
 
     async def rules(self) -> Rules:
-        return rules_in({"rules": await self._redis.hget(SCENARIO, "rules") or "{}"})
+        return rules_in({"rules": await self.part("rules") or "{}"})
 
     async def load(self) -> tuple[str, int, Scenario | None]:
         """The revision, the epoch, and the scenario if it is complete."""

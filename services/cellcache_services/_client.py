@@ -102,6 +102,17 @@ class Client:
             if len(found) >= page.total or not page.stations:
                 return found
 
+    def network(self) -> Network:
+        from cellcache._files.networks import read_network
+
+        return read_network(self._fetch("GET", "/v1/network"), on_warning=lambda text: None)
+
+    def demand(self) -> Demand:
+        """As it was set, or last learnt."""
+        from cellcache._files.demands import read_demand
+
+        return read_demand(self._fetch("GET", "/v1/demand"), on_warning=lambda text: None)
+
     def policy(self) -> Policy:
         return self._call(Policy, "GET", "/v1/policy")
 
@@ -175,9 +186,13 @@ class Client:
 
     def _call(self, answer: type[Answer], method: str, path: str, **request: Any) -> Answer:
         with self._reaching():
+            return answer.model_validate_json(self._fetch(method, path, **request))
+
+    def _fetch(self, method: str, path: str, **request: Any) -> bytes:
+        with self._reaching():
             response = self._http.request(method, path, **request)
             _check(response)
-            return answer.model_validate_json(response.content)
+            return response.content
 
     @contextmanager
     def _reaching(self) -> Iterator[None]:

@@ -47,6 +47,18 @@ def test_watching(bed, tmp_path):
         assert words in run("ctl", command, env=bed.env).stdout
 
 
+def test_a_replayed_trace_hits_as_the_simulator_says(bed, tmp_path):
+    for what in ("network", "demand"):
+        (tmp_path / what).write_text(run("ctl", "export", what, env=bed.env).stdout)
+    assert len(cellcache.read_demand(tmp_path / "demand")) == 50
+    run("ctl", "placement", "--out", tmp_path / "live.json", env=bed.env)
+    (tmp_path / "trace.csv").write_text("item,station\n" + "".join(f"{n % 23 + 1},s{n % 6 + 1}\n" for n in range(300)))
+    live = run_json("ctl", "replay", tmp_path / "trace.csv", "--connections", 3, env=bed.env)
+    simulated = run_json("simulate", "network", "--trace", "trace.csv", "--placement", "live.json", cwd=tmp_path)
+    assert (live["requests"], live["failed"], live["hits"]) == (300, 0, simulated["hits"])
+    assert 0 < live["hits"] < 300
+
+
 def test_steering(bed):
     def ctl(*arguments):
         return run_json("ctl", *arguments, env=bed.env)

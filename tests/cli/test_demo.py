@@ -32,11 +32,12 @@ def test_the_default_demo_runs_until_stopped_and_leaves_no_process(tmp_path, sto
         try:
             eventually((tmp_path / "testbed.json").exists, 90)
             assert (tmp_path / "testbed.json").stat().st_mode & 0o777 == 0o600
-            bed = json.loads((tmp_path / "testbed.json").read_text())
+            bed = eventually(lambda: "traffic" in (now := json.loads((tmp_path / "testbed.json").read_text())) and now)
             children = psutil.Process(demo.pid).children(recursive=True)
-            assert {c.pid for c in children} == {p["pid"] for p in (bed["coordinator"], bed["redis"], *bed["agents"])}
+            parts = [*map(bed.get, ("coordinator", "redis", "origin", "traffic")), *bed["agents"]]
+            assert {child.pid for child in children} == {part["pid"] for part in parts}
             with Client(bed["coordinator"]["url"]) as client:
-                eventually(lambda: client.status().state == "converged")
+                eventually(lambda: client.status().hits, 60)
                 placement = client.placement().placement
             assert len(placement) == 62
             assert inventories(*(agent["url"] for agent in bed["agents"])) == placement

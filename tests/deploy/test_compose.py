@@ -99,5 +99,4 @@ def test_its_services_converge_fill_their_caches_and_serve_traffic(testbed):
     assert len(placement) == len(network)
     assert plain.largest_gain(network, cellcache.Demand.zipf(0.8, 1000), placement) < 1e-12
     assert all(stack.healthy(name) for name, service in stack.services.items() if "healthcheck" in service)
-    assert stack.children["load"].process.wait(10) == 0
     assert http.get(f"{url}/v1/status").status_code == 401

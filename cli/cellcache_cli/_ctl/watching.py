@@ -92,6 +92,17 @@ def placement(
     return print_table(["Station", "Items"], [(name, ", ".join(items)) for name, items in found.placement.items()])
 
 
+def export(
+    session: Session,
+    what: Annotated[Literal["network", "demand"], typer.Argument()],
+) -> None:
+    """Print the live network or demand, as a file that every command reads."""
+    from cellcache._files.documents import demand_document, network_document
+
+    with session.client() as client:
+        print((network_document(client.network()) if what == "network" else demand_document(client.demand())).decode())
+
+
 def items(session: Session, limit: Limit = 20, offset: Annotated[int, typer.Option(min=0)] = 0) -> None:
     """The most popular items: how widely each should be placed, and is."""
     with session.client() as client:
@@ -162,4 +173,4 @@ def fields_of(texts: list[str] | None) -> dict[str, object]:
     return fields
 
 
-COMMANDS = (status, watch, wait, stations, placement, items, probabilities, history, log, rules, plans, jobs)
+COMMANDS = (status, watch, wait, stations, placement, export, items, probabilities, history, log, rules, plans, jobs)

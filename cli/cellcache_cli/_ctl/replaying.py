@@ -1,0 +1,114 @@
+"""`ctl replay`: ask a live network's agents for items, as its users would."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from itertools import islice
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import quote
+
+import typer
+
+import cellcache
+from cellcache_cli._ctl.connection import Session
+from cellcache_cli._options import FileOptions, Seed
+from cellcache_cli._output import Failure, print_facts, print_json, progress_line
+
+if TYPE_CHECKING:
+    import httpx
+
+    from cellcache_services import Client
+
+_ADDRESS_AGE_S, _PATIENCE_S = 30, 60
+_ENDLESS = 2**62
+
+
+def replay(
+    files: FileOptions,
+    session: Session,
+    trace: Annotated[
+        str | None, typer.Argument(help="A trace or an access log.", show_default="draws from the live demand")
+    ] = None,
+    requests: Annotated[int | None, typer.Option(min=1, help="Stop after so many.")] = None,
+    rate: Annotated[float | None, typer.Option(min=0.01, help="The most requests a second.")] = None,
+    connections: Annotated[int, typer.Option(min=1, max=64, help="With 1, the order is kept exactly.")] = 1,
+    seed: Seed = 0,
+) -> None:
+    """Send requests to the agents, placed as `simulate` places them, and count the hits."""
+    import httpx
+
+    from cellcache_services._settings import trusted
+
+    traffic = None if trace is None else cellcache.Traffic.read(trace, **files.reading(where=None))
+    users = httpx.Client(follow_redirects=True, trust_env=False, timeout=_PATIENCE_S, verify=trusted(session.tls_ca))
+    outcomes, open_requests = Counter[str](), deque[Future[str]]()
+    with session.client() as client, users, ThreadPoolExecutor(connections) as pool, progress_line() as show:
+        asked = _requests(client.network(), traffic or cellcache.Traffic.generate(client.demand(), _ENDLESS), seed)
+        addresses, began = _Addresses(client), time.monotonic()
+        with suppress(KeyboardInterrupt):
+            for number, (item, reach) in enumerate(islice(asked, requests)):
+                time.sleep(max(0.0, began + number / rate - time.monotonic()) if rate else 0)
+                open_requests.append(pool.submit(_ask, users, addresses.of(reach[0]), item, reach))
+                if len(open_requests) >= connections:
+                    outcomes[open_requests.popleft().result()] += 1
+                    show(f"{outcomes.total():,} requests, {outcomes['hits']:,} hits, {outcomes['failed']:,} failed")
+        outcomes.update(request.result() for request in open_requests)
+    if not (answered := outcomes["hits"] + outcomes["misses"]):
+        raise Failure(
+            f"none of {outcomes.total():,} requests was answered; do the agents have an origin with these items?"
+        )
+    facts = {
+        "requests": outcomes.total(),
+        **{name: outcomes[name] for name in ("hits", "misses", "failed")},
+        "hit_ratio": outcomes["hits"] / answered,
+    }
+    labelled = {name.replace("_", " ").capitalize(): value for name, value in facts.items()}
+    return print_json(facts) if session.as_json else print_facts(labelled)
+
+
+def _requests(network: "cellcache.Network", traffic: "cellcache.Traffic", seed: int) -> Iterator[tuple[str, list[str]]]:
+    """Each item, and the stations in reach, with the one that the user asks first."""
+    import random
+
+    from cellcache._online.placing import chunks
+
+    dice = random.Random(seed)
+    for chunk in chunks(network, traffic, len(traffic), seed):
+        for at, item in enumerate(traffic._names(chunk.items.tolist())):
+            if reach := chunk.reach.row(chunk.rows[at]).tolist():
+                home = int(chunk.homes[at]) if len(chunk.homes) else dice.choice(reach)
+                yield item, [network.ids[station] for station in dict.fromkeys([home, *reach])]
+
+
+class _Addresses:
+    """The last one known is kept while the coordinator is away."""
+
+    def __init__(self, client: "Client") -> None:
+        self._client = client
+        self._known: dict[str, tuple[str | None, float]] = {}
+
+    def of(self, station: str) -> str | None:
+        from cellcache_services import ApiError
+
+        url, good_until = self._known.get(station, (None, 0.0))
+        if good_until < time.monotonic():
+            with suppress(ApiError):
+                url = self._client.station(station).agent
+            self._known[station] = (url, time.monotonic() + _ADDRESS_AGE_S * bool(url))
+        return url
+
+
+def _ask(users: "httpx.Client", agent: str | None, item: str, reach: list[str]) -> str:
+    import httpx
+
+    item, home, *others = (quote(name, safe="").replace(".", "%2E") for name in (item, *reach))
+    url = f"{agent}/v1/stations/{home}/content/{item}"
+    with (
+        suppress(httpx.HTTPError, httpx.InvalidURL),
+        users.stream("GET", url, headers={"X-Reach": ",".join(others)}) as answer,
+    ):
+        deque(answer.raise_for_status().iter_raw(), maxlen=0)
+        return "hits" if answer.headers.get("x-cache") == "HIT" else "misses"
+    return "failed"
