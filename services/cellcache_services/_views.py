@@ -1,11 +1,17 @@
 """The documents that the REST APIs answer with."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from pydantic import ConfigDict, Field
 
+from cellcache._planners import ALGORITHMS, BLIND
 from cellcache._randomised.variants import Mobility
 from cellcache_services._messages import Frozen, Item
+
+if TYPE_CHECKING:
+    Planner = str
+else:
+    Planner = Literal[tuple(name for name in ALGORITHMS if name not in BLIND)]
 
 State = Literal["empty", "waiting", "converging", "converged", "online", "stale"]
 StationState = Literal["down", "moving", "settled"]
@@ -214,7 +220,7 @@ class Jobs(Frozen):
 class PlanRequest(Frozen):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"time_limit": 10, "apply": False}]})
 
-    algorithm: Literal["greedy", "robr", "rrbr", "ssa", "dsa", "gibbs", "anneal", "exact"] = "anneal"
+    algorithm: Planner = "anneal"
     time_limit: float | None = Field(None, gt=0, le=3600, description="Seconds; by default, by the network's size")
     seed: int = Field(0, ge=0, lt=2**53)
     move_price: float | None = Field(None, ge=0, le=1, description="What one item, or byte, fetched must earn")

@@ -73,6 +73,8 @@ def test_online_policies_agree_with_the_simulator(testbed, videos):
         testbed.client.set_policy(Policy(algorithm=name, q=0.2))
         testbed.wait_for(lambda status: status.state == "online" and status.stations_settled == 6)
         live = np.mean(ask(testbed, requests, body_of, threads=1)[1000:])
-        (simulated,) = cellcache.simulate(network, cellcache.Traffic.read(trace.encode()), f"{name}:q=0.2", warmup=1000)
-        print(f"{name}: live {live:.4f}, simulated {simulated.hit_ratio:.4f} ± {simulated.intervals['hit_ratio']:.4f}")
-        assert live == pytest.approx(simulated.hit_ratio, abs=math.sqrt(2) * simulated.intervals["hit_ratio"])
+        traffic = cellcache.Traffic.read(trace.encode())
+        runs = [cellcache.simulate(network, traffic, f"{name}:q=0.2", warmup=1000, seed=seed)[0] for seed in range(20)]
+        simulated, interval = np.mean([(run.hit_ratio, run.intervals["hit_ratio"]) for run in runs], axis=0)
+        print(f"{name}: live {live:.4f}, simulated {simulated:.4f} ± {interval:.4f}")
+        assert live == pytest.approx(simulated, abs=math.sqrt(2) * interval)

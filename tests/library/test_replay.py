@@ -62,7 +62,7 @@ def plain_replay(name, network, chunk, q, delay, state=0):
                 "qlru-hs": (beta_hs * (d[0] - d[1]) / size, 1 if room >= size else q),
             }.get(name, (1, 1))
             odds = promote if holds else admit
-            if (odds >= 1 or (odds > 0 and roll() < odds)) and size <= capacity:
+            if (odds > 1 - 1e-9 or (odds > 0 and roll() < odds)) and size <= capacity:
                 cache.pop(item, None)
                 while size + sum(entry[1] for entry in cache.values()) > capacity:
                     inflation[station] = cache.pop(min(cache, key=lambda held: cache[held][0]))[0]

@@ -40,12 +40,15 @@ def watch(
 def wait(
     session: Session,
     until: Annotated[
-        Literal["converged", "all-live", "held"],
-        typer.Option(help="Each includes the one before: no gain left; no station down; all that is wanted is held."),
+        Literal["ready", "converged", "all-live", "held"],
+        typer.Option(
+            help="Each includes the one before: Redis is reached; no gain left; no station down; all is held."
+        ),
     ] = "converged",
     timeout: Annotated[float, typer.Option(min=0, help="Seconds; then the exit status is 1.")] = 300,
 ) -> None:
     """Wait for the network, even for a coordinator that is still starting. For scripts."""
+    from cellcache_cli._testbed import all_converged, all_held
     from cellcache_services import ApiError
 
     deadline, last = time.monotonic() + timeout, "the coordinator does not answer"
@@ -57,11 +60,15 @@ def wait(
                 if error.status:
                     raise
             else:
-                live, held = now.stations_live == now.stations, now.held_miss_probability == now.miss_probability
-                if (
-                    now.state in ("converged", "online")
-                    and {"converged": True, "all-live": live, "held": live and held}[until]
-                ):
+                live = all_converged(now)
+                settled = now.state in ("converged", "online")
+                reached = {
+                    "ready": now.state != "stale",
+                    "converged": settled,
+                    "all-live": live,
+                    "held": live and all_held(now),
+                }
+                if reached[until]:
                     return session.show(now)
                 last = status_line(now)
             if time.monotonic() > deadline:

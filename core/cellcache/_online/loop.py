@@ -16,6 +16,7 @@ from cellcache._online.caches import NONE, SPARE, Caches, admit, find, promote
 from cellcache._online.policy import Sight
 
 _seconds = hot(seconds_for)
+_CERTAIN = 1 - 1e-9  # so that rounding does not decide whether the dice are rolled
 # These are set for each policy.
 _callee: Any = None
 _SINGLE = _BY_SIZE = False
@@ -127,7 +128,7 @@ def _replay(
                     setting.beta,
                 )
             )
-            if odds >= 1 or (odds > 0 and _roll(setting.dice) < odds):
+            if odds > _CERTAIN or (odds > 0 and _roll(setting.dice) < odds):
                 if holds:
                     promote(caches, station, found[at])
                 elif takes <= setting.capacity[station]:

@@ -1,0 +1,74 @@
+"""The manual's examples, run as a reader would: each page's blocks in order, in a folder like a clone."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import pytest
+
+from cellcache_cli._processes import free_ports
+from tests.support.files import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SEQUELS = {"getting-started.md": "operations.md"}
+
+
+def blocks(page, language):
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL))
+
+
+def script_of(page):
+    # `make test` is what runs this, and tests/cli/test_demo.py runs what `make demo` does.
+    shell, python = re.sub(r"(?m)^make ", "make --dry-run ", blocks(page, "sh")), blocks(page, "python")
+    script = shell + (f"python - <<'END'\n{python}END\n" if python else "")
+    return script + (script_of(page.with_name(SEQUELS[page.name])) if page.name in SEQUELS else "")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if script_of(page) and page.name not in SEQUELS.values()], ids=lambda p: p.name
+)
+def test_the_examples_run(page, tmp_path):
+    script = script_of(page)
+    for tool in ("redis-server", "curl"):
+        if tool in script and not shutil.which(tool):
+            pytest.skip(f"{tool} is not installed")
+    for name in ("docs", "deploy", "tests", "Makefile", "pyproject.toml", "constraints.txt"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    (tmp_path / ".venv").symlink_to(sys.prefix)
+    ports = dict(zip(("6379", "8000", "8080", "8100"), free_ports(4), strict=True))
+    script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: str(ports[port[0]]), script)
+    env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
+    with subprocess.Popen(["bash", "-exc", script], cwd=tmp_path, env=env, start_new_session=True) as shell:
+        try:
+            assert shell.wait(300) == 0
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+
+
+def test_the_example_planner_works():
+    import cellcache
+    from cellcache._planners.problem import Problem
+    from cellcache._planners.run import Run
+    from tests.support import plain
+
+    exec(blocks(ROOT / "docs" / "extending.md", "python").partition("replay.hit_ratio)\n")[2], names := {})
+    network, demand = plain.scattered(6, 0), cellcache.Demand.zipf(1, 50)
+    ranks = names["solve"](Problem(network, demand), Run())
+    placement = {name: demand.names(ranks.row(at).tolist()) for at, name in enumerate(network.ids)}
+    assert plain.largest_gain(network, demand, placement) < 1e-12
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (file or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text())
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
