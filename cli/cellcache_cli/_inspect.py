@@ -24,6 +24,10 @@ def inspect(
         return print_json(found)
     del found["warnings"]  # they went to standard error
     found["columns"] = ", ".join(f"{role}={name}" for role, name in found["columns"].items()) or None
+    if "times" in found:
+        import numpy as np
+
+        found["times"] = " to ".join(f"{np.datetime64(int(time), 's')} UTC" for time in found["times"])
     labels = {"count": "rows kept", "skipped": "rows skipped", "filtered": "rows left out by --where"}
     return print_facts(
         {

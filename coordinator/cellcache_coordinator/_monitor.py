@@ -26,7 +26,7 @@ from cellcache_services._views import Status
 _MAX_READ = 2_000
 _BLOCK_MS = 200  # well under the socket timeout
 _GATHER_S = 0.02
-_RETRY_S = 0.5
+_RETRY_S, _FRESH_S = 0.5, 2.0
 _STALL_S = 120.0  # reading and analysing a very large network takes a minute
 
 _LEAD_MS = 3_000
@@ -68,6 +68,15 @@ class Monitor:
         if self.tally is None:
             raise HTTPException(409, "there is no network yet: PUT /v1/network and /v1/demand first")
         return self.tally
+
+    async def fresh_status(self) -> Status:
+        """After a pause of this process, the last status must not pass for the present."""
+
+        def fresh() -> bool:
+            return self.status.state == "stale" or time.time() < self.status.time + _FRESH_S
+
+        await self.wait_until(fresh, _FRESH_S)
+        return self.status if fresh() else self.status.model_copy(update={"state": "stale"})
 
     async def certify(self) -> None:
         """Tighten the upper bound of each new network and demand, while all else goes on."""

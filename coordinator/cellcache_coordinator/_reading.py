@@ -40,8 +40,9 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
     @router.get("/status")
     async def get_status(response: Response) -> Status:
         """The miss probability now, and whether the network has converged. The ETag is the epoch."""
-        response.headers["ETag"] = f'"{monitor.status.epoch}"'
-        return monitor.status
+        status = await monitor.fresh_status()
+        response.headers["ETag"] = f'"{status.epoch}"'
+        return status
 
     async def stored(part: str) -> Response:
         if text := await store.part(part):
@@ -120,6 +121,7 @@ def _page(tally: Tally, stations: list[int]) -> StationPage:
     network, states = tally.scenario.network, tally.station_states()
     views = []
     for station, record in zip(stations, station_records(network, stations), strict=True):
+        record |= {"capacity": int(network.capacity[station]), "capacity_in_bytes": network.capacity_in_bytes}
         if report := tally.reports.get(station):
             record |= {"version": report.version, "wanted": report.wanted, "reason": report.reason}
             record |= report.holdings.model_dump(include={"held", "failed"}) if report.holdings else {}

@@ -1,6 +1,34 @@
-"""What the agent and the coordinator share. The public part is the coordinator's client."""
+"""What the agent and the coordinator share. The public part is the coordinator's client, and what it returns."""
 
 from cellcache_services._client import ApiError, Client
 from cellcache_services._policy import Policy
+from cellcache_services._views import (
+    Event,
+    HistoryPoint,
+    ItemView,
+    Job,
+    PlacementView,
+    PlanJob,
+    ProbabilitiesView,
+    Rules,
+    StationDetail,
+    StationView,
+    Status,
+)
 
-__all__ = ["ApiError", "Client", "Policy"]
+__all__ = [
+    "ApiError",
+    "Client",
+    "Event",
+    "HistoryPoint",
+    "ItemView",
+    "Job",
+    "PlacementView",
+    "PlanJob",
+    "Policy",
+    "ProbabilitiesView",
+    "Rules",
+    "StationDetail",
+    "StationView",
+    "Status",
+]

@@ -68,6 +68,7 @@ class StationView(Frozen):
     id: str
     state: StationState
     capacity: int
+    capacity_in_bytes: bool = False
     x: float | None = None
     y: float | None = None
     lon: float | None = None

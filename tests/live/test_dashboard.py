@@ -3,7 +3,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from cellcache import Demand
+from cellcache import Demand, Network
 from cellcache_cli._testbed import Testbed, all_converged
 from cellcache_services import Policy
 from tests.support import plain
@@ -133,6 +133,15 @@ def test_uploads_and_jobs_keep_markup_as_text(page, bed):
     for place in ("#station-title", "#items", "#jobs", "#events"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
+
+
+def test_measured_regions_with_capacities_in_bytes(page, bed):
+    bed.client.set_demand(DEMAND.with_sizes(2000))
+    bed.client.set_network(Network.from_regions([("ab", 2), ("bc", 1)], capacity=9000, capacity_in_bytes=True))
+    expect(page.locator("#alive")).to_have_text("3 of 3")
+    page.get_by_label("Show a station").fill("b")
+    expect(page.locator("#station-facts")).to_contain_text("9,000 bytes")
+    bed.client.set_network(NETWORK)
 
 
 def test_failures_show_and_the_page_reconnects_by_itself(page, bed):

@@ -14,7 +14,7 @@ import typer
 import cellcache
 from cellcache_cli._ctl.connection import Session
 from cellcache_cli._options import FileOptions, Seed
-from cellcache_cli._output import Failure, print_facts, print_json, progress_line
+from cellcache_cli._output import Failure, print_facts, print_json, progress_line, warn
 
 if TYPE_CHECKING:
     import httpx
@@ -53,17 +53,15 @@ def replay(
                 open_requests.append(pool.submit(_ask, users, addresses.of(reach[0]), item, reach))
                 if len(open_requests) >= connections:
                     outcomes[open_requests.popleft().result()] += 1
-                    show(f"{outcomes.total():,} requests, {outcomes['hits']:,} hits, {outcomes['failed']:,} failed")
+                    show(f"{outcomes.total():,} requests, {outcomes['hits']:,} hits")
         outcomes.update(request.result() for request in open_requests)
-    if not (answered := outcomes["hits"] + outcomes["misses"]):
-        raise Failure(
-            f"none of {outcomes.total():,} requests was answered; do the agents have an origin with these items?"
-        )
-    facts = {
-        "requests": outcomes.total(),
-        **{name: outcomes[name] for name in ("hits", "misses", "failed")},
-        "hit_ratio": outcomes["hits"] / answered,
-    }
+    hits, misses = outcomes.pop("hits", 0), outcomes.pop("misses", 0)
+    for reason, count in outcomes.most_common():
+        warn(f"{count:,} requests failed: {reason}")
+    if not hits + misses:
+        raise Failure("no request was answered; do the agents have an --origin with these items?")
+    counts = {"hits": hits, "misses": misses, "failed": outcomes.total()}
+    facts = {"requests": sum(counts.values()), **counts, "hit_ratio": hits / (hits + misses)}
     labelled = {name.replace("_", " ").capitalize(): value for name, value in facts.items()}
     return print_json(facts) if session.as_json else print_facts(labelled)
 
@@ -101,14 +99,18 @@ class _Addresses:
 
 
 def _ask(users: "httpx.Client", agent: str | None, item: str, reach: list[str]) -> str:
+    """`hits`, `misses`, or why it failed."""
     import httpx
 
+    if agent is None:
+        return "no agent runs the station"
     item, home, *others = (quote(name, safe="").replace(".", "%2E") for name in (item, *reach))
-    url = f"{agent}/v1/stations/{home}/content/{item}"
-    with (
-        suppress(httpx.HTTPError, httpx.InvalidURL),
-        users.stream("GET", url, headers={"X-Reach": ",".join(others)}) as answer,
-    ):
-        deque(answer.raise_for_status().iter_raw(), maxlen=0)
-        return "hits" if answer.headers.get("x-cache") == "HIT" else "misses"
-    return "failed"
+    url, headers = f"{agent}/v1/stations/{home}/content/{item}", {"X-Reach": ",".join(others)}
+    try:
+        with users.stream("GET", url, headers=headers) as answer:
+            deque(answer.iter_raw(), maxlen=0)
+    except (httpx.HTTPError, httpx.InvalidURL) as error:
+        return f"the agent did not answer ({type(error).__name__})"
+    if not answer.is_success:
+        return f"the agent answered {answer.status_code}"
+    return "hits" if answer.headers.get("x-cache") == "HIT" else "misses"

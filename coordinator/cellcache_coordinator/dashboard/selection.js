@@ -30,7 +30,7 @@ export async function showStation() {
   setText("station-title", `Station ${id}: ${detail.state}`);
   setText("drain", detail.capacity ? "Drain" : "Undrain");
   const facts = [
-    ["Capacity", detail.capacity.toLocaleString("en")],
+    ["Capacity", `${detail.capacity.toLocaleString("en")} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
     ["Wanted", detail.wanted, "item"],
     ["Held", detail.held ?? "nothing: its agent has no origin", "item"],
     ...Object.entries(detail.failed ?? {}).slice(0, 10).map(([item, reason]) => ["Failed", `${item}: ${reason}`]),
