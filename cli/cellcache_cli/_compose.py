@@ -142,7 +142,7 @@ def _document(groups: list[str], context: str, mount: str, port: int, item_size:
                 "@/operator/token",
             ],
             "volumes": [f"{mount}:/scenario:ro", "operator:/operator:ro"],
-            # Every agent has named its stations by then, so that no other's shard takes them.
+            # Every agent has named its stations by then, so that none starts in another's shard.
             "depends_on": _healthy("coordinator", "origin", *agents),
         },
         "traffic": {

@@ -10,10 +10,10 @@ from redis.asyncio import Redis
 
 from cellcache_coordinator._scenario import Scenario
 from cellcache_services._enrolment import Assignment, Registration, digest_of
-from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS
+from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS, REBUILDING
 
 # A station is free if its owner's lease ran out, or if the owner had this address and so must be gone.
-# A station that was asked for by name is never handed to a shard, even while its agent is down.
+# A name beats a shard: it takes the station over, and keeps it even while its agent is down.
 _CLAIM = (
     LUA_NOW_MS
     + """
@@ -27,7 +27,7 @@ for i = 1, #ARGV - 4 do
     local station, named = ARGV[i + 4], i <= named_count
     local entry = redis.call('HGET', KEYS[1], station)
     local owner = entry and cjson.decode(entry)
-    local taken = owner and owner.url ~= url and ((owner.named and not named) or alive(owner))
+    local taken = owner and owner.url ~= url and (owner.named and not named or owner.named == named and alive(owner))
     rivals[i] = taken and owner.url or ''
     if not taken and not (owner and owner.process == process) then
         local mine = {process = process, url = url, named = named, since_ms = now_ms}
@@ -64,7 +64,9 @@ class Directory:
         named = list(dict.fromkeys(agent.stations))
         asked = named
         if agent.shard and scenario:
-            asked = list(dict.fromkeys(named + [name for name in scenario.network.ids if agent.shard.includes(name)]))
+            # While the owners are being gathered anew, a station without one may well be running elsewhere.
+            offered = agent.configured if await self._redis.exists(REBUILDING) else scenario.network.ids
+            asked = list(dict.fromkeys(named + list(filter(agent.shard.includes, offered))))
         rivals = await self._claim(
             [OWNERS, LEASES], [agent.process, agent.url, round(lease_s * 1000), len(named), *asked]
         )

@@ -17,13 +17,14 @@ from cellcache_coordinator._building import KEPT, Builder, rules_in
 from cellcache_coordinator._scenario import Scenario
 from cellcache_services._enrolment import digest_of
 from cellcache_services._policy import Policy
-from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, SCENARIO
+from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, REBUILDING, SCENARIO
 from cellcache_services._views import Event, Rules
 
 Parts = Mapping[str, str]
 _ATTEMPTS = 5
 _BLANK = digest_of("")
 _REPLICA_WAIT_MS = 500
+_REBUILDING_S = 10  # for every agent to register again
 
 # Writes only if nothing changed since the caller looked: it checked the parts together.
 _REPLACE = f"""
@@ -39,6 +40,7 @@ local epoch, revision = unpack(redis.call('HMGET', KEYS[1], 'epoch', 'revision')
 epoch = tonumber(epoch or 0)
 if tonumber(ARGV[1]) > epoch or (tonumber(ARGV[1]) == epoch and ARGV[2] ~= '' and ARGV[2] ~= revision) then
     redis.call('HSET', KEYS[1], 'format', {FORMAT}, 'epoch', ARGV[1] + 1, 'revision', ARGV[3])
+    redis.call('SET', KEYS[2], 1, 'EX', {_REBUILDING_S})
     return 1
 end
 return 0
@@ -84,7 +86,7 @@ class Store:
         return bool(written)
 
     async def overtake(self, epoch: int, revision: str) -> bool:
-        return epoch > 0 and bool(await self._overtake([SCENARIO], [epoch, revision, secrets.token_hex(8)]))
+        return epoch > 0 and bool(await self._overtake([SCENARIO, REBUILDING], [epoch, revision, secrets.token_hex(8)]))
 
     async def lacks(self, backup_changed_at: float, digests: Parts) -> bool:
         """Whether a backup is newer than what Redis has, or has a network or demand where Redis has none."""

@@ -55,7 +55,7 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
     @app.get("/v1/stations", tags=["stations"])
     async def list_stations() -> dict[str, list[str]]:
         """The stations that this agent runs."""
-        return {"stations": list(host.stations)}
+        return {"stations": [name for name in host.stations if name in host.saved]}
 
     @app.get("/v1/stations/{id:path}/inventory", tags=["stations"])
     async def get_inventory(id: str) -> InventoryView:

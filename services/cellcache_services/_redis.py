@@ -19,6 +19,7 @@ from cellcache_services._credentials import text_of
 FORMAT = 1
 SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy and more
 OWNERS = "cellcache:owners"  # hash: station -> its agent
+REBUILDING = "cellcache:rebuilding"  # for a while after Redis lost its contents
 LEASES = "cellcache:leases"  # sorted set: agent process -> when it counts as dead, by Redis's clock
 REPORTS = "cellcache:reports"  # hash: station -> "<process> <report>"
 INCARNATIONS = "cellcache:incarnations"  # hash: station -> the highest one reported

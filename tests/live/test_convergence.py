@@ -9,7 +9,7 @@ from cellcache_cli._testbed import all_converged
 from cellcache_services import Policy, _redis
 from cellcache_services._enrolment import Report
 from tests.support import plain
-from tests.support.testbeds import QUICK, converge, eventually, inventory, kill, load, wanted_by_agents
+from tests.support.testbeds import QUICK, converge, eventually, inventories, inventory, kill, load, wanted_by_agents
 
 DEMAND = Demand.zipf(0.8, 500)
 
@@ -91,6 +91,17 @@ def test_any_start_order(testbed):
     testbed.wait_for(lambda status: status.state == "converged" and status.stations_live == 3)
     testbed.start_agent(network.ids[3:])
     testbed.wait_for(all_converged)
+    assert plain.largest_gain(network, DEMAND, wanted_by_agents(testbed)) < 1e-12
+
+
+def test_a_name_takes_a_station_over_from_a_shard(testbed):
+    network = plain.scattered(6, 1)
+    testbed.start([["s0"]])
+    load(testbed, network, DEMAND, **QUICK)
+    shard, named = testbed.agents[0], testbed.start_agent(["s1", "s2"])
+    testbed.wait_until_ready(named.url)
+    eventually(lambda: (inventories(named.url).keys(), len(inventories(shard.url))) == ({"s1", "s2"}, 4))
+    converge(testbed, "robr", **QUICK)
     assert plain.largest_gain(network, DEMAND, wanted_by_agents(testbed)) < 1e-12
 
 

@@ -19,7 +19,7 @@ from cellcache._files.reading import Reading, Source
 MAX_WHOLE_BYTES = 2**29  # of a JSON document or a workbook, which cannot be streamed
 MAX_UNPACKED_UPLOAD_BYTES = 2**30
 MAX_LINE_CHARACTERS = 2**20
-_MAX_EXPANSION, _FREE_EXPANSION_BYTES = 900, 2**25
+_MAX_EXPANSION, _FREE_EXPANSION_BYTES = 500, 2**25
 _BLOCK = 2**20
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
