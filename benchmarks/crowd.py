@@ -48,6 +48,7 @@ def converging(count):
         before = metrics(urls)
         seconds, status = timed(converge, bed, "robr")
         after, frames = metrics(urls), frames_a_second(bed.url)
+        coordinator = metrics([bed.url])["process_resident_memory_bytes"]
     used, memory = after - before, after["process_resident_memory_bytes"]
     heartbeats = used["cellcache_agent_messages_total:heartbeat"]
     return {
@@ -58,6 +59,7 @@ def converging(count):
         "Without heartbeats": round((used["cellcache_agent_messages_total"] - heartbeats) / count),
         "MB an agent": round(memory / 4e6),
         "kB more a station": round((memory - empty) / count / 1e3),
+        "Coordinator, MB": round(coordinator / 1e6),
         "Map frames/s": round(frames),
     }
 

@@ -9,7 +9,7 @@ from cellcache_cli._testbed import all_converged
 from cellcache_services import Policy, _redis
 from cellcache_services._enrolment import Report
 from tests.support import plain
-from tests.support.testbeds import QUICK, converge, eventually, inventories, inventory, kill, load, wanted_by_agents
+from tests.support.testbeds import QUICK, converge, eventually, http, inventory, kill, load, wanted_by_agents
 
 DEMAND = Demand.zipf(0.8, 500)
 
@@ -100,7 +100,8 @@ def test_a_name_takes_a_station_over_from_a_shard(testbed):
     load(testbed, network, DEMAND, **QUICK)
     shard, named = testbed.agents[0], testbed.start_agent(["s1", "s2"])
     testbed.wait_until_ready(named.url)
-    eventually(lambda: (inventories(named.url).keys(), len(inventories(shard.url))) == ({"s1", "s2"}, 4))
+    for agent, stations in ((named, ["s1", "s2"]), (shard, ["s0", "s3", "s4", "s5"])):
+        eventually(lambda a=agent, s=stations: sorted(http.get(f"{a.url}/v1/stations").json()["stations"]) == s)
     converge(testbed, "robr", **QUICK)
     assert plain.largest_gain(network, DEMAND, wanted_by_agents(testbed)) < 1e-12
 
