@@ -11,21 +11,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellcache._arrays import Floats, Indices, Ints
+from cellcache._arrays import Floats, Ints
 from cellcache._compiled import called, hot, lean, whole
 
 _NODE = np.dtype(
     [
         ("item", np.int64),
         ("takes", np.int64),
-        ("station", np.int32),
-        ("chain", np.int32),
-        ("before", np.int32),
-        ("after", np.int32),
+        ("station", np.uint32),
+        ("chain", np.uint32),
+        ("before", np.uint32),
+        ("after", np.uint32),
     ]
 )
 _RANKED = np.dtype([("priority", np.float64), ("stamp", np.int64), ("child", np.int64)])
-NONE = whole(-1)
+# Links are unsigned, which spares every lookup the check for a negative index.
+NONE = whole(2**32 - 1)
 #: The entries of `Caches.counters`.
 FREE, SPARE, CLOCK = range(3)
 _SPREAD = 40_503  # odd, so that one station's items fill the table evenly
@@ -35,7 +36,7 @@ class Caches(NamedTuple):
     room: Ints
     nodes: NDArray[np.void]  # the first ones are the stations' own
     ranked: NDArray[np.void]  # beside the nodes; empty under LRU
-    buckets: Indices
+    buckets: NDArray[np.uint32]
     inflation: Floats  # greedy-dual-size: the priority of each station's last victim
     counters: Ints  # the first free node, how many are free, and a clock to break ties
 
@@ -45,7 +46,7 @@ def empty_caches(capacity: Ints, by_size: bool) -> Caches:
     nodes["before"] = nodes["after"] = np.arange(len(capacity))
     nodes["station"], ranked["child"] = NONE, NONE
     return grown(
-        Caches(capacity.copy(), nodes, ranked, np.zeros(0, np.int32), np.zeros(len(capacity)), np.array([NONE, 0, 0]))
+        Caches(capacity.copy(), nodes, ranked, np.zeros(0, np.uint32), np.zeros(len(capacity)), np.array([NONE, 0, 0]))
     )
 
 
@@ -57,7 +58,7 @@ def grown(caches: Caches) -> Caches:
     caches = caches._replace(
         nodes=np.concatenate((caches.nodes, new)),
         ranked=np.concatenate((caches.ranked, np.zeros(added * bool(len(caches.ranked)), _RANKED))),
-        buckets=np.full(2 ** (8 * (old + added)).bit_length(), NONE, np.int32),
+        buckets=np.full(2 ** (8 * (old + added)).bit_length(), NONE, np.uint32),
     )
     _rehash(caches)
     return caches
@@ -72,7 +73,7 @@ def _rehash(caches: Caches) -> None:
 
 @hot
 def _bucket(caches: Caches, station: int, item: int) -> int:
-    return (item * _SPREAD + station) & (len(caches.buckets) - 1)
+    return (item * _SPREAD + station) & (len(caches.buckets) - 1) & NONE
 
 
 @hot
@@ -100,7 +101,7 @@ def admit(caches: Caches, station: int, item: int, takes: int) -> None:
     """The item must be no larger than the cache, and a node must be free."""
     while caches.room[station] < takes:
         _evict(caches, station)
-    node = caches.counters[FREE]
+    node = caches.counters[FREE] & NONE
     entry = caches.nodes[node]
     caches.counters[FREE], caches.counters[SPARE] = entry.chain, caches.counters[SPARE] - 1
     entry.item, entry.takes, entry.station = item, takes, station
@@ -161,7 +162,7 @@ def _leave(caches: Caches, station: int, node: int) -> None:
 def _meld(nodes: NDArray[np.void], ranked: NDArray[np.void], top: int, other: int) -> int:
     """In a heap, `after` is the next sibling, and `before` the sibling before or else the parent."""
     if top == NONE or other == NONE:
-        return max(top, other)
+        return min(top, other)
     if (ranked[other].priority, ranked[other].stamp) < (ranked[top].priority, ranked[top].stamp):
         top, other = other, top
     sibling = ranked[top].child

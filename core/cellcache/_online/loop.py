@@ -93,7 +93,7 @@ def _replay(
             first, in_reach, home = first + home, 1, 0
         copies = 0
         for at in range(in_reach):
-            found[at] = find(caches, whole(members[first + at]), item)
+            found[at] = find(caches, members[first + at] & NONE, item)
             copies += found[at] != NONE
 
         seconds = _seconds(rates, size, copies, in_reach)
@@ -104,7 +104,8 @@ def _replay(
         volume, hit_volume = volume + size, hit_volume + size * (copies > 0)
 
         for at in range(in_reach):
-            station, holds = whole(members[first + at]), found[at] != NONE
+            station, node = members[first + at] & NONE, found[at] & NONE
+            holds = node != NONE
             chosen = (holds & (turn == 0)) if copies else at == home
             turn -= holds
             # The best gain grows with the size, and the best gain per byte falls.
@@ -130,7 +131,7 @@ def _replay(
             )
             if odds > _CERTAIN or (odds > 0 and _roll(setting.dice) < odds):
                 if holds:
-                    promote(caches, station, found[at])
+                    promote(caches, station, node)
                 elif takes <= setting.capacity[station]:
                     admit(caches, station, item, takes)
                     written += size
