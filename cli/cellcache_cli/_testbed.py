@@ -210,8 +210,7 @@ def all_converged(status: Status) -> bool:
 
 
 def all_held(status: Status) -> bool:
-    """Converged, with the live stations holding what they want."""
-    return status.state in ("converged", "online") and status.held_miss_probability == status.miss_probability
+    return all_converged(status) and status.held_miss_probability == status.miss_probability
 
 
 def share_out(network: Network, processes: int) -> list[list[str]]:

@@ -7,7 +7,7 @@ import pytest
 
 import cellcache
 from cellcache import Demand
-from cellcache_cli._testbed import all_converged
+from cellcache_cli._testbed import all_held
 from cellcache_services import Policy
 from tests.support import plain
 from tests.support.origins import body_of
@@ -15,10 +15,6 @@ from tests.support.testbeds import converge, http, load, wanted_by_agents
 from tests.support.users import ask, drawn_requests
 
 NETWORK, DEMAND = plain.scattered(12, 3, capacity=5), Demand.zipf(1.0, 300)
-
-
-def all_held(status):
-    return all_converged(status) and status.held_miss_probability == status.miss_probability
 
 
 def fills(bed):

@@ -13,7 +13,7 @@ import redis
 
 from cellcache import Demand
 from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import all_converged, all_held, share_out
+from cellcache_cli._testbed import all_held, share_out
 from cellcache_services import ApiError, Policy
 from tests.support import plain
 from tests.support.origins import body_of, listening
@@ -35,8 +35,7 @@ def seconds_until(check):
 
 
 def healed(bed):
-    status = bed.client.status()
-    return all_converged(status) and all_held(status)
+    return all_held(bed.client.status())
 
 
 def degraded(agent):

@@ -60,13 +60,11 @@ def wait(
                 if error.status:
                     raise
             else:
-                live = all_converged(now)
-                settled = now.state in ("converged", "online")
                 reached = {
                     "ready": now.state != "stale",
-                    "converged": settled,
-                    "all-live": live,
-                    "held": live and all_held(now),
+                    "converged": now.state in ("converged", "online"),
+                    "all-live": all_converged(now),
+                    "held": all_held(now),
                 }
                 if reached[until]:
                     return session.show(now)
