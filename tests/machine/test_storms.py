@@ -3,8 +3,8 @@ import pytest
 from cellcache_agent._machine.events import Save
 from cellcache_agent._machine.peers import Peer
 from cellcache_agent._machine.station import Station
-from tests.support.simulator import Violation
-from tests.support.storms import storm
+from tests.support.simulator import Simulator, Violation
+from tests.support.storms import storm, world
 
 
 @pytest.mark.parametrize("hundred", range(4))
@@ -16,10 +16,15 @@ def test_the_promises_hold_through_a_hundred_storms(hundred):
             pytest.fail(f"seed {seed}: {violation}")
 
 
-@pytest.mark.parametrize("seed", [5714, 6139])
-def test_round_robin_goes_on_when_the_neighbours_had_the_epoch_first(seed):
-    _, sent, _ = storm(seed)
-    assert sent["grant"]
+def test_round_robin_goes_on_when_the_neighbours_had_the_epoch_first():
+    for seed in range(70):
+        simulator = Simulator(None, None, seed, analysis=world(seed % 24))
+        simulator.configure(algorithm="robr")
+        simulator.settle()
+        simulator.analysis = world((seed + 8) % 24)
+        simulator.configure(within_s=20, algorithm="rrbr")
+        simulator.run(20)
+        assert simulator.settle(30).state == "converged"
 
 
 def test_a_seed_replays_exactly():
