@@ -8,7 +8,7 @@ import typer
 
 import cellcache
 from cellcache_cli._options import FileOptions, Json
-from cellcache_cli._output import print_facts, print_json
+from cellcache_cli._output import label_of, print_facts, print_json
 
 
 def inspect(
@@ -31,9 +31,7 @@ def inspect(
     labels = {"count": "rows kept", "skipped": "rows skipped", "filtered": "rows left out by --where"}
     return print_facts(
         {
-            labels.get(key, key.replace("_", " ")).capitalize(): (
-                ", ".join(map(str, value)) if isinstance(value, list) else value
-            )
+            label_of(labels.get(key, key)): (", ".join(map(str, value)) if isinstance(value, list) else value)
             for key, value in found.items()
         }
     )

@@ -70,6 +70,10 @@ def status_line(status: "Status") -> str:
     )
 
 
+def label_of(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
 def printable(value: object) -> str:
     """Users' names stay text: a control character must not reach the terminal."""
     text = f"{value:.6f}" if isinstance(value, float) else "-" if value is None else str(value)

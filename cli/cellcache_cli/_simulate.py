@@ -9,7 +9,7 @@ import typer
 
 import cellcache
 from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Seed, Stations, option
-from cellcache_cli._output import note, print_json, print_table, progress_line, warn
+from cellcache_cli._output import label_of, note, print_json, print_table, progress_line, warn
 
 
 def simulate(
@@ -97,7 +97,7 @@ def _show(results: list[dict[str, Any]]) -> None:
         ]
         for each in results
     ]
-    print_table(["Policy", *map(labels.__getitem__, measures), written.replace("_", " ").capitalize(), "Seconds"], rows)
+    print_table(["Policy", *map(labels.__getitem__, measures), label_of(written), "Seconds"], rows)
 
 
 def reproduce(

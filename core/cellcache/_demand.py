@@ -13,6 +13,7 @@ from cellcache._errors import InputError
 from cellcache._units import byte_count
 
 MAX_ITEMS = 100_000_000
+MAX_ITEM_LENGTH = 8_192
 MAX_SIZE = 2**46
 
 

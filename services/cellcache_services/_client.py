@@ -117,7 +117,7 @@ class Client:
         return self._call(Policy, "GET", "/v1/policy")
 
     def station(self, id: str) -> StationDetail:
-        return self._call(StationDetail, "GET", f"/v1/stations/{_segment(id)}")
+        return self._call(StationDetail, "GET", f"/v1/stations/{path_segment(id)}")
 
     def items(self, offset: int = 0, limit: int = 100) -> list[ItemView]:
         return self._call(ItemPage, "GET", "/v1/items", params={"offset": offset, "limit": limit}).items
@@ -154,7 +154,7 @@ class Client:
         return self._call(Jobs, "GET", "/v1/jobs").jobs
 
     def job(self, id: str) -> Job:
-        return self._call(Job, "GET", f"/v1/jobs/{_segment(id)}")
+        return self._call(Job, "GET", f"/v1/jobs/{path_segment(id)}")
 
     def start_plan(self, **request: Any) -> PlanJob:
         """Takes the fields of `POST /v1/plans`, such as `time_limit` and `apply`."""
@@ -164,10 +164,10 @@ class Client:
         return self._call(PlanJobs, "GET", "/v1/plans").plans
 
     def plan(self, id: str) -> PlanJob:
-        return self._call(PlanJob, "GET", f"/v1/plans/{_segment(id)}")
+        return self._call(PlanJob, "GET", f"/v1/plans/{path_segment(id)}")
 
     def planned_placement(self, id: str) -> PlacementView:
-        return self._call(PlacementView, "GET", f"/v1/plans/{_segment(id)}/placement")
+        return self._call(PlacementView, "GET", f"/v1/plans/{path_segment(id)}/placement")
 
     def wait_for_plan(self, id: str) -> PlanJob:
         while (job := self.plan(id)).state == "running":
@@ -175,10 +175,10 @@ class Client:
         return job
 
     def cancel_plan(self, id: str) -> PlanJob:
-        return self._call(PlanJob, "DELETE", f"/v1/plans/{_segment(id)}")
+        return self._call(PlanJob, "DELETE", f"/v1/plans/{path_segment(id)}")
 
     def apply_plan(self, id: str) -> PlanJob:
-        return self._call(PlanJob, "POST", f"/v1/plans/{_segment(id)}/apply")
+        return self._call(PlanJob, "POST", f"/v1/plans/{path_segment(id)}/apply")
 
     def _put(self, path: str, if_epoch: int | None, **request: Any) -> int:
         headers = {} if if_epoch is None else {"If-Match": f'"{if_epoch}"'}
@@ -210,7 +210,7 @@ def _check(response: httpx.Response) -> None:
         raise ApiError(refusal(response), response.status_code)
 
 
-def _segment(name: str) -> str:
+def path_segment(name: str) -> str:
     return quote(name, safe="").replace(".", "%2E")
 
 

@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from cellcache._demand import MAX_ITEM_LENGTH
+
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 ADDRESS_PATTERN = r"^https?://[A-Za-z0-9._\-\[\]:]+(/[A-Za-z0-9._~%\-/]*)?$"
 Address = Annotated[str, Field(pattern=ADDRESS_PATTERN, max_length=512)]
@@ -80,7 +82,6 @@ class Batch(Frozen):
     messages: list[Message]
 
 
-MAX_ITEM_LENGTH = 8_192
 Item = Annotated[str, Field(min_length=1, max_length=MAX_ITEM_LENGTH)]
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cellcache import InputError
 from cellcache_cli._options import Json, option
-from cellcache_cli._output import Failure, print_facts, print_json, print_table
+from cellcache_cli._output import Failure, label_of, print_facts, print_json, print_table
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -44,19 +44,15 @@ class Session(Connection):
         if self.as_json:
             return print_json(answer.model_dump())
         fields = answer.model_dump(exclude_none=True)
-        return print_facts({_label(name): _cell(name, value) for name, value in fields.items()})
+        return print_facts({label_of(name): _cell(name, value) for name, value in fields.items()})
 
     def show_all(self, name: str, answers: Sequence["BaseModel"], columns: str) -> None:
         rows = [answer.model_dump() for answer in answers]
         if self.as_json:
             return print_json({name: rows})
         return print_table(
-            list(map(_label, columns.split())), [[_cell(c, row[c]) for c in columns.split()] for row in rows]
+            list(map(label_of, columns.split())), [[_cell(c, row[c]) for c in columns.split()] for row in rows]
         )
-
-
-def _label(name: str) -> str:
-    return name.replace("_", " ").capitalize()
 
 
 def _cell(name: str, value: Any) -> Any:

@@ -7,14 +7,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated
-from urllib.parse import quote
 
 import typer
 
 import cellcache
 from cellcache_cli._ctl.connection import Session
 from cellcache_cli._options import FileOptions, Seed
-from cellcache_cli._output import Failure, print_facts, print_json, progress_line, warn
+from cellcache_cli._output import Failure, label_of, print_facts, print_json, progress_line, warn
 
 if TYPE_CHECKING:
     import httpx
@@ -62,7 +61,7 @@ def replay(
         raise Failure("no request was answered; do the agents have an --origin with these items?")
     counts = {"hits": hits, "misses": misses, "failed": outcomes.total()}
     facts = {"requests": sum(counts.values()), **counts, "hit_ratio": hits / (hits + misses)}
-    labelled = {name.replace("_", " ").capitalize(): value for name, value in facts.items()}
+    labelled = {label_of(name): value for name, value in facts.items()}
     return print_json(facts) if session.as_json else print_facts(labelled)
 
 
@@ -102,9 +101,11 @@ def _ask(users: "httpx.Client", agent: str | None, item: str, reach: list[str]) 
     """`hits`, `misses`, or why it failed."""
     import httpx
 
+    from cellcache_services._client import path_segment
+
     if agent is None:
         return "no agent runs the station"
-    item, home, *others = (quote(name, safe="").replace(".", "%2E") for name in (item, *reach))
+    item, home, *others = map(path_segment, (item, *reach))
     url, headers = f"{agent}/v1/stations/{home}/content/{item}", {"X-Reach": ",".join(others)}
     try:
         with users.stream("GET", url, headers=headers) as answer:

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from cellcache._demand import Demand
+from cellcache._demand import MAX_ITEM_LENGTH, Demand
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.columns import Column
@@ -23,7 +23,6 @@ from cellcache._files.table import TOTALS, Table
 from cellcache._files.times import Times
 
 _BATCH_ROWS = 20_000
-_MAX_ITEM_LENGTH = 8_192
 
 
 def read_demand(source: Source, **options: Unpack[ReadOptions]) -> Demand:
@@ -142,8 +141,8 @@ def _item_reader(table: Table, column: Column) -> Callable[[list[Any]], str]:
     text = table.text(column)
 
     def read(cells: list[Any]) -> str:
-        if len(item := text(cells)) > _MAX_ITEM_LENGTH:
-            raise BadCell(f"{column.name} is over {_MAX_ITEM_LENGTH:,} characters long")
+        if len(item := text(cells)) > MAX_ITEM_LENGTH:
+            raise BadCell(f"{column.name} is over {MAX_ITEM_LENGTH:,} characters long")
         return item
 
     return read

@@ -12,6 +12,7 @@ from starlette.exceptions import HTTPException
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
+from cellcache._demand import MAX_ITEM_LENGTH
 from cellcache_agent._content.counting import Counts
 from cellcache_agent._content.freshness import why_not_shared
 from cellcache_agent._content.keeper import Keeper
@@ -19,7 +20,7 @@ from cellcache_agent._content.origin import FetchError, length_of
 from cellcache_agent._content.reach import Reach
 from cellcache_agent._content.responses import from_file, relay
 from cellcache_agent._host import Host
-from cellcache_services._messages import MAX_ITEM_LENGTH, Found, Notice
+from cellcache_services._messages import Found, Notice
 from cellcache_services._problems import problem
 
 _ROUTE = re.compile(r"/v1/stations/([^/]+)/content/(.+)", re.DOTALL)
