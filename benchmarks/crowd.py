@@ -13,7 +13,7 @@ from benchmarks.scale import melbourne_like
 from cellcache import Demand
 from cellcache_cli._testbed import Testbed, share_out
 from cellcache_services import _redis
-from cellcache_services._enrolment import Report
+from cellcache_services._wire.enrolment import Report
 from tests.support.browser import find_chromium
 from tests.support.testbeds import converge, load
 

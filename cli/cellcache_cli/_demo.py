@@ -17,7 +17,7 @@ from cellcache_cli._output import Failure, note, print_facts, print_json, status
 
 if TYPE_CHECKING:
     from cellcache_cli._testbed import Testbed
-    from cellcache_services._views import Status
+    from cellcache_services._wire.views import Status
 
 _USUAL_PORT = 8000
 _WATCHABLE_TURN_S = 1.0
@@ -67,8 +67,8 @@ def demo(
 ) -> None:
     """Run a live network on this machine, with its dashboard."""
     from cellcache_cli._testbed import Testbed, all_converged, share_out
-    from cellcache_services._messages import ADDRESS_PATTERN
-    from cellcache_services._policy import checked_policy
+    from cellcache_services._wire.messages import ADDRESS_PATTERN
+    from cellcache_services._wire.policy import checked_policy
 
     if origin and not re.fullmatch(ADDRESS_PATTERN, origin):
         raise cellcache.InputError(f"--origin is a URL like http://127.0.0.1:8080/videos, not {origin!r}")

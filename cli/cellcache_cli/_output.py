@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from cellcache_services._views import Status
+    from cellcache_services._wire.views import Status
 
 
 class Failure(Exception):

@@ -23,7 +23,7 @@ from cellcache._files.writers import write_bytes, write_json
 from cellcache_cli._output import Failure
 from cellcache_cli._processes import Child, free_ports, stop_all
 from cellcache_services import Client, _redis
-from cellcache_services._views import Status
+from cellcache_services._wire.views import Status
 
 _MARK = "cellcache:testbed"
 _START_S = 120.0

@@ -12,23 +12,23 @@ from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
 from prometheus_client import CollectorRegistry, Gauge
 
-from cellcache_coordinator._changing import changing_routes
-from cellcache_coordinator._directory import Directory
-from cellcache_coordinator._enrolling import enrolling_routes
-from cellcache_coordinator._jobs import job_routes
-from cellcache_coordinator._monitor import Monitor
-from cellcache_coordinator._planning import planning_routes
-from cellcache_coordinator._plans import Plans
-from cellcache_coordinator._reading import reading_routes
+from cellcache_coordinator._api.agents import enrolling_routes
+from cellcache_coordinator._api.changes import changing_routes
+from cellcache_coordinator._api.jobs import job_routes
+from cellcache_coordinator._api.plans import planning_routes
+from cellcache_coordinator._api.reads import reading_routes
+from cellcache_coordinator._api.what_if import what_if_routes
+from cellcache_coordinator._learning.loop import LearningLoop
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._plans.jobs import Plans
+from cellcache_coordinator._scenario.directory import Directory
+from cellcache_coordinator._scenario.store import Store
 from cellcache_coordinator._settings import CoordinatorSettings
-from cellcache_coordinator._steward import Steward
-from cellcache_coordinator._store import Store
-from cellcache_coordinator._what_if import what_if_routes
 from cellcache_services._credentials import Credential, check_separate
-from cellcache_services._guard import Rule
+from cellcache_services._http.guard import Rule
+from cellcache_services._http.server import PUBLIC, Health, create_app, listen, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
-from cellcache_services._server import PUBLIC, Health, create_app, listen, read_credentials, serve
 
 MAX_UPLOAD_BYTES = 128 * 2**20
 _DASHBOARD = Path(__file__).parent / "dashboard"
@@ -68,7 +68,9 @@ def run(settings: CoordinatorSettings) -> None:
     _add_dashboard(app)
     listener = listen(settings)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
-    serve(app, settings, listener, [monitor.run, monitor.certify, Steward(redis, store, monitor).run], monitor.close)
+    serve(
+        app, settings, listener, [monitor.run, monitor.certify, LearningLoop(redis, store, monitor).run], monitor.close
+    )
 
 
 def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:

@@ -9,15 +9,15 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 
-from cellcache_agent._courier import Courier
-from cellcache_agent._inventory import Changes, Inventory
+from cellcache_agent._cluster.courier import Courier
+from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Tick
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import MESSAGES, SAVES, SILENT, STATIONS
-from cellcache_agent._reporter import Reporter
-from cellcache_services._enrolment import Report, StationConfig
-from cellcache_services._health import Outage, Pulse
-from cellcache_services._messages import Batch, Message
+from cellcache_agent._storage.inventory import Changes, Inventory
+from cellcache_services._http.health import Outage, Pulse
+from cellcache_services._wire.enrolment import Report, StationConfig
+from cellcache_services._wire.messages import Batch, Message
 
 MAX_INBOX = 200_000
 _MAX_STEP = 2_000  # events between two chances for the HTTP server to run

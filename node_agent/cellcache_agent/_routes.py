@@ -5,20 +5,20 @@ from typing import Annotated, NamedTuple
 from fastapi import FastAPI, Header, HTTPException, Response
 from starlette.routing import Route
 
-from cellcache_agent._content.keeper import Keeper
-from cellcache_agent._content.reach import Reach
-from cellcache_agent._content.serving import Serving
 from cellcache_agent._host import Host
-from cellcache_services._messages import Batch, Lookup, LookupAnswer, Notice
-from cellcache_services._server import NEEDS_BEARER
-from cellcache_services._views import InventoryView
+from cellcache_agent._serving.content_route import Serving
+from cellcache_agent._serving.lookups import Lookups
+from cellcache_agent._storage.caches import Caches
+from cellcache_services._http.server import NEEDS_BEARER
+from cellcache_services._wire.messages import Batch, Lookup, LookupAnswer, Notice
+from cellcache_services._wire.views import InventoryView
 
 _CONTENT = "/v1/stations/{id:path}/content/{item:path}"
 
 
 class Content(NamedTuple):
-    keeper: Keeper
-    reach: Reach
+    keeper: Caches
+    reach: Lookups
     serving: Serving
 
 

@@ -7,29 +7,29 @@ from collections.abc import Callable
 
 import httpx
 
-from cellcache_agent._content.counting import Counts
-from cellcache_agent._content.fetches import Fetches
-from cellcache_agent._content.keeper import Keeper
-from cellcache_agent._content.origin import Origin
-from cellcache_agent._content.pacing import Pacing
-from cellcache_agent._content.reach import Reach
-from cellcache_agent._content.serving import Serving
-from cellcache_agent._content.shelf import Index
-from cellcache_agent._courier import MAX_BATCH_BYTES, Courier
+from cellcache_agent._cluster.counting import Counts
+from cellcache_agent._cluster.courier import MAX_BATCH_BYTES, Courier
+from cellcache_agent._cluster.registrar import Registrar
+from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
-from cellcache_agent._inventory import Inventory
 from cellcache_agent._metrics import DEGRADED, REGISTRY
-from cellcache_agent._registrar import Registrar
-from cellcache_agent._reporter import Reporter
 from cellcache_agent._routes import Content, add_routes
+from cellcache_agent._serving.content_route import Serving
+from cellcache_agent._serving.fetches import Fetches
+from cellcache_agent._serving.lookups import Lookups
+from cellcache_agent._serving.origin import Origin
 from cellcache_agent._settings import AgentSettings
+from cellcache_agent._storage.caches import Caches
+from cellcache_agent._storage.disk_store import Index
+from cellcache_agent._storage.inventory import Inventory
+from cellcache_agent._storage.pacing import Pacing
 from cellcache_services._credentials import Credential, check_separate
-from cellcache_services._enrolment import Registration
-from cellcache_services._guard import Rule
+from cellcache_services._http.guard import Rule
+from cellcache_services._http.server import PUBLIC, Health, create_app, listen, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
-from cellcache_services._server import PUBLIC, Health, create_app, listen, read_credentials, serve
 from cellcache_services._settings import trusted
+from cellcache_services._wire.enrolment import Registration
 
 MAX_USERS_AT_ONCE = 4_000
 _CONTENT = re.compile(r"/v1/stations/.*/content/", re.DOTALL)
@@ -70,9 +70,9 @@ def run(settings: AgentSettings) -> None:
             limits=_LIMITS, timeout=settings.origin_timeout, trust_env=False, verify=authorities
         )
         pacing, fetches = Pacing(settings.fill_rate, settings.fill_window), Fetches(Origin(to_origin, settings.origin))
-        keeper = Keeper(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
+        keeper = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
         reach, counts = (
-            Reach(http, host, keeper, (settings.public_url or url).rstrip("/")),
+            Lookups(http, host, keeper, (settings.public_url or url).rstrip("/")),
             Counts(redis, identity.process),
         )
         content = Content(keeper, reach, Serving(host, keeper, reach, counts))

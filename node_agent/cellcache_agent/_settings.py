@@ -10,9 +10,9 @@ from pydantic import Field, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from cellcache._units import byte_count
-from cellcache_services._enrolment import Shard
-from cellcache_services._messages import Address
 from cellcache_services._settings import ServiceSettings
+from cellcache_services._wire.enrolment import Shard
+from cellcache_services._wire.messages import Address
 
 
 class AgentSettings(ServiceSettings):

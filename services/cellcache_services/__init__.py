@@ -1,8 +1,8 @@
 """What the agent and the coordinator share. The public part is the coordinator's client, and what it returns."""
 
 from cellcache_services._client import ApiError, Client
-from cellcache_services._policy import Policy
-from cellcache_services._views import (
+from cellcache_services._wire.policy import Policy
+from cellcache_services._wire.views import (
     Event,
     HistoryPoint,
     ItemView,

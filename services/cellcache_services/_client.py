@@ -18,9 +18,9 @@ from cellcache._errors import InputError
 from cellcache._files.documents import demand_document, network_document
 from cellcache._network import Network
 from cellcache_services._credentials import Credential
-from cellcache_services._policy import Policy
 from cellcache_services._settings import trusted
-from cellcache_services._views import (
+from cellcache_services._wire.policy import Policy
+from cellcache_services._wire.views import (
     Accepted,
     Event,
     Events,

@@ -7,7 +7,7 @@ import cellcache
 from cellcache import Demand, Network
 from cellcache_cli._testbed import all_converged
 from cellcache_services import Policy, _redis
-from cellcache_services._enrolment import Report
+from cellcache_services._wire.enrolment import Report
 from tests.support import plain
 from tests.support.testbeds import QUICK, converge, eventually, http, inventory, kill, load, wanted_by_agents
 

@@ -8,10 +8,10 @@ from contextlib import suppress
 from pydantic import ValidationError
 
 import cellcache
-from cellcache_agent._content import freshness
-from cellcache_agent._content.origin import FetchError, target_of
 from cellcache_agent._machine.events import Received
-from cellcache_services._messages import Batch
+from cellcache_agent._serving import freshness
+from cellcache_agent._serving.origin import FetchError, target_of
+from cellcache_services._wire.messages import Batch
 from tests.files import test_demand, test_forms, test_sites
 from tests.support import plain
 from tests.support.simulator import Simulator

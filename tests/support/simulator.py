@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 
 from cellcache_agent._machine.events import Configured, Received, Save, Stored, Tick
 from cellcache_agent._machine.station import Station
-from cellcache_coordinator._scenario import Analysis, Scenario
-from cellcache_coordinator._tally import Tally
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.scenario import Analysis, Scenario
 from cellcache_services import Policy
-from cellcache_services._enrolment import Report
-from cellcache_services._messages import Message
-from cellcache_services._views import Rules
+from cellcache_services._wire.enrolment import Report
+from cellcache_services._wire.messages import Message
+from cellcache_services._wire.views import Rules
 
 _MONITOR = "the monitor"
 
@@ -61,7 +61,7 @@ class Simulator:
     def configure(self, within_s=0.0, rollout=None, **policy):
         self.epoch += 1
         self.scenario = Scenario(self.epoch, "r", Policy(**policy), self.analysis, rollout)
-        self._tally = Tally(self.scenario)
+        self._tally = NetworkState(self.scenario)
         self._tally.fold(self._reports)
         for name in self.scenario.network.ids:
             if name not in self.machines:

@@ -6,9 +6,9 @@ import cellcache
 from cellcache import Demand
 from cellcache._planners import BLIND
 from cellcache_agent._machine.events import Wanted
-from cellcache_coordinator._scenario import Analysis, Rollout
-from cellcache_services._policy import NEGOTIATED
-from cellcache_services._views import Rules
+from cellcache_coordinator._scenario.scenario import Analysis, Rollout
+from cellcache_services._wire.policy import NEGOTIATED
+from cellcache_services._wire.views import Rules
 from tests.support import plain
 from tests.support.simulator import Simulator, Violation
 

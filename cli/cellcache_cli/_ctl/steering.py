@@ -69,7 +69,7 @@ def policy(
     restart: Annotated[bool, typer.Option("--restart", help="Begin again from most-popular.")] = False,
 ) -> None:
     """Show the policy, or change some of its fields."""
-    from cellcache_services._policy import checked_policy
+    from cellcache_services._wire.policy import checked_policy
 
     with session.client() as client:
         if not (changes or restart):

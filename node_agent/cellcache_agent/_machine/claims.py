@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from cellcache_services._messages import Claim
+from cellcache_services._wire.messages import Claim
 
 
 @dataclass(slots=True)

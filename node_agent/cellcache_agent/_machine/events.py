@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from cellcache_services._enrolment import Report, StationConfig
-from cellcache_services._messages import Body, Count, Frozen, Header, Message
+from cellcache_services._wire.enrolment import Report, StationConfig
+from cellcache_services._wire.messages import Body, Count, Frozen, Header, Message
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ import numpy as np
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._cooling import dsa_fractions
 from cellcache._response import best_items, first_fit
-from cellcache_services._enrolment import StationConfig
+from cellcache_services._wire.enrolment import StationConfig
 
 
 class Neighbourhood:

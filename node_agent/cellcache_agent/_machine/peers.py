@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from cellcache_services._enrolment import Neighbour, view_token
-from cellcache_services._messages import Header, Offer
+from cellcache_services._wire.enrolment import Neighbour, view_token
+from cellcache_services._wire.messages import Header, Offer
 
 
 @dataclass(slots=True)

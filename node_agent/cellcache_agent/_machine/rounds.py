@@ -8,7 +8,7 @@ sees a gain and which spreads with every message. With nothing to gain, they sto
 from collections.abc import Iterable
 
 from cellcache_agent._machine.peers import Peer
-from cellcache_services._messages import Header
+from cellcache_services._wire.messages import Header
 
 
 class Rounds:

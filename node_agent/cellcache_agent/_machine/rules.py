@@ -11,8 +11,8 @@ from cellcache._online.policies import POLICIES
 from cellcache._response import gibbs_items, ssa_items
 from cellcache_agent._machine.events import Stored
 from cellcache_agent._machine.neighbourhood import Neighbourhood
-from cellcache_services._enrolment import StationConfig
-from cellcache_services._policy import NEGOTIATED
+from cellcache_services._wire.enrolment import StationConfig
+from cellcache_services._wire.policy import NEGOTIATED
 
 _ANNEALERS = ("ssa", "dsa", "gibbs")
 

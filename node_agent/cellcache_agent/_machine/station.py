@@ -27,8 +27,8 @@ from cellcache_agent._machine.events import Configured, Event, Instruction, Rece
 from cellcache_agent._machine.neighbourhood import Neighbourhood
 from cellcache_agent._machine.peers import Peer, Peers
 from cellcache_agent._machine.rounds import Rounds
-from cellcache_services._enrolment import Report, StationConfig
-from cellcache_services._messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Offer
+from cellcache_services._wire.enrolment import Report, StationConfig
+from cellcache_services._wire.messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Offer
 
 _HEARTBEAT, _UNHEARD, _ASK = Heartbeat(), Heartbeat(hears_you=False), Ask()
 

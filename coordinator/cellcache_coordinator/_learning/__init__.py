@@ -1,0 +1,1 @@
+"""Learns the demand from the agents' counts."""

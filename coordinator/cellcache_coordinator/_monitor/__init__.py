@@ -1,0 +1,1 @@
+"""Follows the stations' reports, and keeps the status and its history."""

@@ -1,0 +1,71 @@
+"""The history and the log of events, which only the leading coordinator writes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from redis.asyncio import Redis
+
+from cellcache._errors import quoted
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_services import _redis
+from cellcache_services._wire.views import Event, HistoryPoint, Status
+
+_MEASURED_EVERY_S = 5.0
+_CONVERGED_FOR_MS = 3_000  # unless it is renewed
+
+
+class Journal:
+    def __init__(self, redis: Redis) -> None:
+        self._redis: Any = redis
+        self._last: Status | None = None
+        self._live: tuple[tuple[str, ...], Any] = ((), None)
+
+    async def record(self, status: Status, tally: NetworkState) -> None:
+        last, ids, live = self._last, tally.scenario.network.ids, tally.station_states() > 0
+        async with self._redis.pipeline(transaction=False) as writes:
+            events = self._station_events(status, ids, live)
+            if status.state == "converged":
+                writes.set(_redis.CONVERGED, status.epoch, px=_CONVERGED_FOR_MS)
+                if last and (last.state, last.epoch) != (status.state, status.epoch):
+                    text = f"{status.algorithm} converged at a miss probability of {status.miss_probability:.4f}"
+                    events.append(Event(time=status.time, kind="converged", text=text))
+            elif last is None or last.state == "converged":
+                writes.delete(_redis.CONVERGED)
+            for event in events:
+                writes.xadd(_redis.EVENTS, {"event": event.model_dump_json()}, maxlen=_redis.MAX_EVENTS)
+            if news := _is_news(last, status):
+                point = HistoryPoint.model_validate(status, from_attributes=True).model_dump_json()
+                writes.xadd(_redis.HISTORY, {"point": point}, maxlen=_redis.MAX_HISTORY)
+            await writes.execute()
+        self._last, self._live = status if news else last, (ids, live)
+
+    def _station_events(self, status: Status, ids: tuple[str, ...], live: Any) -> list[Event]:
+        if self._live[0] != ids:
+            return []
+        events = []
+        for kind, stations in (("down", self._live[1] & ~live), ("up", live & ~self._live[1])):
+            if names := [ids[station] for station in np.flatnonzero(stations).tolist()]:
+                events.append(Event(time=status.time, kind=kind, text=f"{len(names):,} {kind}: {quoted(names, 4)}"))
+        return events
+
+    async def history(self, limit: int, before: float | None) -> list[HistoryPoint]:
+        entries = await self._redis.xrevrange(_redis.HISTORY, count=None if before else limit)
+        points = (HistoryPoint.model_validate_json(fields["point"]) for _, fields in reversed(entries))
+        return [point for point in points if before is None or point.time < before][-limit:]
+
+    async def events(self, limit: int) -> list[Event]:
+        return [
+            Event.model_validate_json(fields["event"])
+            for _, fields in await self._redis.xrevrange(_redis.EVENTS, count=limit)
+        ]
+
+
+def _is_news(last: Status | None, status: Status) -> bool:
+    if last is None:
+        return status.state != "waiting"
+    changed = any(
+        getattr(last, name) != getattr(status, name) for name in ("epoch", "state", "miss_probability", "stations_live")
+    )
+    return changed or (status.requests != last.requests and status.time > last.time + _MEASURED_EVERY_S)

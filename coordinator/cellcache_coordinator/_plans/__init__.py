@@ -1,0 +1,1 @@
+"""Planning jobs, each in a process of its own."""

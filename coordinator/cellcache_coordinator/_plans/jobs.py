@@ -1,0 +1,168 @@
+"""Planning jobs. Each runs in a process of its own, and its state is in Redis, for any coordinator to show."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import secrets
+import sys
+import time
+from contextlib import suppress
+from dataclasses import asdict
+from typing import Any
+
+from fastapi import HTTPException
+from redis.asyncio import Redis
+
+from cellcache._files.documents import demand_document, network_document
+from cellcache._placement import Placement
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.building import policy_in
+from cellcache_coordinator._scenario.scenario import Rollout
+from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_services import _redis
+from cellcache_services._wire.enrolment import digest_of
+from cellcache_services._wire.views import PlanJob, PlanRequest
+
+MAX_KEPT = 20
+_POLL_S, _LEASE_S = 0.25, 10
+
+
+class Plans:
+    def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
+        self._redis: Any = redis
+        self._store, self._monitor = store, monitor
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def start(self, request: PlanRequest, tally: NetworkState) -> PlanJob:
+        status = tally.status(time.time())
+        job = PlanJob(
+            id=secrets.token_hex(4), state="running", created=status.time, epoch=status.epoch, request=request
+        )
+        if not await self._redis.set(_redis.PLANNING, job.id, nx=True, ex=_LEASE_S):
+            raise HTTPException(409, "another plan is running; wait for it, or cancel it")
+        await self._save(job)
+        for old in (await self.all())[MAX_KEPT:]:
+            await self._redis.hdel(_redis.PLANS, old.id)
+            await self._redis.hdel(_redis.PLAN_RESULTS, old.id)
+        task = asyncio.create_task(self._run(job, tally))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return job
+
+    async def all(self) -> list[PlanJob]:
+        """The newest first."""
+        async with self._redis.pipeline() as both:
+            texts, running = await both.hvals(_redis.PLANS).get(_redis.PLANNING).execute()
+        lost = {"state": "failed", "error": "its coordinator stopped"}
+        jobs = sorted(map(PlanJob.model_validate_json, texts), key=lambda job: -job.created)
+        return [job.model_copy(update=lost) if job.state == "running" and job.id != running else job for job in jobs]
+
+    async def get(self, id: str) -> PlanJob:
+        for job in await self.all():
+            if job.id == id:
+                return job
+        raise HTTPException(404, f"there is no plan {id!r}")
+
+    async def result(self, id: str) -> dict[str, Any]:
+        job, text = await self.get(id), await self._redis.hget(_redis.PLAN_RESULTS, id)
+        if text is None:
+            raise HTTPException(409, f"the plan is {job.state}, so it has no placement")
+        return json.loads(text)  # type: ignore[no-any-return]
+
+    async def cancel(self, id: str) -> PlanJob:
+        job = await self.get(id)
+        if job.state == "running":
+            job = job.model_copy(update={"state": "cancelled"})
+            async with self._redis.pipeline() as both:
+                await both.hset(_redis.PLANS, id, job.model_dump_json()).delete(_redis.PLANNING).execute()
+        return job
+
+    async def apply(self, job: PlanJob) -> PlanJob:
+        """One epoch carries every station's part, and no station responds until its neighbours have theirs."""
+        result = await self.result(job.id)
+
+        def change(stored: Parts, epoch: int) -> Parts:
+            if digest_of(stored.get("network", "")) != result["network"]:
+                raise HTTPException(409, "the network has changed since this plan was made; plan again")
+            policy = policy_in(stored)
+            keeps = {"algorithm": "rrbr" if policy.algorithm == "rrbr" else "robr", "move_price": job.move_price}
+            rollout = Rollout(epoch=epoch, placement=result["placement"])
+            return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout.model_dump_json()}
+
+        epoch = await self._store.replace(f"plan {job.id} is rolled out", change)
+        await self._monitor.update()
+        await self._save(job := job.model_copy(update={"state": "applied", "applied_epoch": epoch}))
+        return job
+
+    async def _save(self, job: PlanJob) -> None:
+        await self._redis.hset(_redis.PLANS, job.id, job.model_dump_json())
+
+    async def _run(self, job: PlanJob, tally: NetworkState) -> None:
+        command = [sys.executable, "-P", "-m", "cellcache_coordinator._plans.worker"]
+        pipe = asyncio.subprocess.PIPE
+        worker = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, limit=2**30)
+        news: dict[str, Any] = {}
+        talk = asyncio.create_task(_talk(worker, job.request, tally, news))
+        try:
+            while not talk.done():
+                await asyncio.wait([talk], timeout=_POLL_S)
+                job = job.model_copy(update={name: news[name] for name in news.keys() & PlanJob.model_fields.keys()})
+                if not await self._redis.eval(_RENEW, 2, _redis.PLANNING, _redis.PLANS, job.id, job.model_dump_json()):
+                    return  # cancelled
+            await self._finish(job, tally, news.get("placement"))
+        except _redis.UNAVAILABLE:
+            pass  # its lease runs out, and it shows as failed
+        finally:
+            talk.cancel()
+            with suppress(ProcessLookupError):
+                worker.kill()
+            await worker.wait()
+
+    async def _finish(self, job: PlanJob, tally: NetworkState, placement: dict[str, list[str]] | None) -> None:
+        if placement is None or job.hit_probability is None:
+            job = job.model_copy(update={"state": "failed", "error": job.error or "the planning process died"})
+        else:
+            now, scenario = tally.placement(), tally.scenario
+            moved = await asyncio.to_thread(scenario.analysis.problem.moved, Placement(placement), now)
+            gain = job.hit_probability - (tally.status(0).hit_probability or 0)
+            job = job.model_copy(update={"state": "done", "gain": gain, "moved": moved})
+            result = {"placement": placement, "network": scenario.parts["network"][1]}
+            await self._redis.hset(_redis.PLAN_RESULTS, job.id, json.dumps(result))
+        try:
+            job = await self.apply(job) if job.state == "done" and job.request.apply else job
+        except HTTPException as refusal:
+            job = job.model_copy(update={"state": "failed", "error": refusal.detail})
+        await self._save(job)
+        await self._redis.delete(_redis.PLANNING)
+
+
+_RENEW = f"""
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
+redis.call('EXPIRE', KEYS[1], {_LEASE_S})
+redis.call('HSET', KEYS[2], ARGV[1], ARGV[2])
+return 1
+"""
+
+
+async def _talk(
+    worker: asyncio.subprocess.Process, request: PlanRequest, tally: NetworkState, news: dict[str, Any]
+) -> None:
+    assert worker.stdin and worker.stdout
+    scenario, options = tally.scenario, request.model_dump(exclude={"apply"})
+    if request.move_price is not None or request.move_budget is not None:
+        options["previous"] = tally.placement()
+    options |= {"pinned": scenario.rules.pinned, "banned": sorted(scenario.analysis.left_out)}
+
+    delay = asdict(aim) if (aim := scenario.policy.aim()) else None
+
+    def line() -> bytes:
+        documents = {"network": network_document(scenario.network), "demand": demand_document(scenario.demand)}
+        return json.dumps(
+            {name: text.decode() for name, text in documents.items()} | {"options": options, "delay": delay}
+        ).encode()
+
+    worker.stdin.write(await asyncio.to_thread(line) + b"\n")
+    async for text in worker.stdout:
+        news |= json.loads(text)

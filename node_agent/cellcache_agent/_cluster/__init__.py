@@ -1,0 +1,1 @@
+"""The agent's dealings with its neighbours, the coordinator and Redis."""

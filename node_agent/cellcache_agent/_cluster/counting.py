@@ -1,0 +1,65 @@
+"""Counts requests in bounded memory, and reports each count to Redis exactly once."""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+
+from redis.asyncio import Redis
+
+from cellcache_agent._metrics import REQUESTS
+from cellcache_services import _redis
+from cellcache_services._wire.enrolment import RequestCounts
+
+MAX_ITEMS, MAX_REQUEST_IDS = 10_000, 50_000
+_FLUSH_S = 0.5
+
+# A report whose answer was lost is sent again under the same number, and ignored.
+_REPORT = f"""
+if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return end
+redis.call('SET', KEYS[1], ARGV[1], 'EX', 86400)
+redis.call('HINCRBY', KEYS[2], 'requests', ARGV[2])
+redis.call('HINCRBY', KEYS[2], 'hits', ARGV[3])
+redis.call('XADD', KEYS[3], 'MAXLEN', '~', {_redis.MAX_REQUEST_REPORTS}, '*', 'counts', ARGV[4])
+"""
+_HITS, _MISSES = REQUESTS.labels("hit"), REQUESTS.labels("miss")
+
+
+class Counts:
+    def __init__(self, redis: Redis, process: str) -> None:
+        self._report, self._process = redis.register_script(_REPORT), process
+        self._items: dict[str, tuple[int, int]] = {}
+        self._requests = self._hits = 0
+        self._seen: dict[int, None] = {}
+        self._seen_before: dict[int, None] = {}
+
+    def add(self, item: str | None, size: int, hit: bool, request_id: str | None = None) -> bool:
+        """False for a retry. An item that cannot be kept is given as None, and is no demand."""
+        if request_id:
+            if (key := hash((request_id, item))) in self._seen or key in self._seen_before:
+                return False
+            if 2 * len(self._seen) >= MAX_REQUEST_IDS:
+                self._seen, self._seen_before = {}, self._seen
+            self._seen[key] = None
+        self._requests, self._hits = self._requests + 1, self._hits + hit
+        (_HITS if hit else _MISSES).inc()
+        if item is not None:
+            if len(self._items) >= MAX_ITEMS and item not in self._items:
+                self._items = dict(sorted(self._items.items(), key=lambda pair: -pair[1][0])[: MAX_ITEMS // 2])
+            count, known = self._items.get(item, (0, 0))
+            self._items[item] = (count + 1, size or known)
+        return True
+
+    async def run(self) -> None:
+        number = 0
+        unsent: list[int | str] | None = None
+        while True:
+            await asyncio.sleep(_FLUSH_S)
+            if unsent is None and self._requests:
+                number += 1
+                unsent = [number, self._requests, self._hits, RequestCounts(items=self._items).model_dump_json()]
+                self._items, self._requests, self._hits = {}, 0, 0
+            if unsent:
+                with suppress(*_redis.UNAVAILABLE):
+                    await self._report([_redis.COUNTED + self._process, _redis.TRAFFIC, _redis.REQUESTS], unsent)
+                    unsent = None

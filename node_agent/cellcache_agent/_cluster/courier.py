@@ -1,0 +1,74 @@
+"""Carries messages to other agents: one request at a time for each, with all that queued up meanwhile."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+from collections import deque
+
+import httpx
+
+from cellcache_agent._metrics import BATCH_BYTES, BATCHES
+from cellcache_services._client import refusal
+from cellcache_services._wire.messages import Message
+
+MAX_BATCH_BYTES = 16 * 2**20
+_MAX_QUEUED = 20_000  # for one agent; the oldest are dropped, and the protocol repairs the loss
+_FULL_BATCH_BYTES = 2**19
+_MAX_IN_FLIGHT = 16  # httpx slows down sharply when many requests wait in its pool
+_DEADLINE_S = 2.0
+_PAUSE_AFTER_FAILURE_S = 0.2
+
+_log = logging.getLogger("cellcache")
+
+
+class Courier:
+    def __init__(self, http: httpx.AsyncClient, own_url: str) -> None:
+        self._http = http
+        self._opening = f'{{"protocol":1,"reply_to":"{own_url}","messages":['.encode()
+        self._queues: dict[str, deque[Message]] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._in_flight = asyncio.Semaphore(_MAX_IN_FLIGHT)
+        self._failing: set[str] = set()
+
+    def send(self, url: str, message: Message) -> None:
+        if url not in self._queues:
+            self._queues[url] = deque(maxlen=_MAX_QUEUED)
+            task = asyncio.create_task(self._drain(url))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        self._queues[url].append(message)
+
+    async def _drain(self, url: str) -> None:
+        queue = self._queues[url]
+        try:
+            while queue:
+                async with self._in_flight:
+                    failure = await self._post(url, self._batch(queue))
+                BATCHES.labels("failed" if failure else "delivered").inc()
+                if not failure:
+                    self._failing.discard(url)
+                    continue
+                if url not in self._failing:
+                    _log.warning("cannot deliver to the agent at %s: %s", url, failure)
+                self._failing.add(url)
+                queue.clear()
+                await asyncio.sleep(_PAUSE_AFTER_FAILURE_S)
+        finally:
+            del self._queues[url]
+
+    def _batch(self, queue: deque[Message]) -> bytes:
+        parts, size = [], 0
+        while queue and size < _FULL_BATCH_BYTES:
+            parts.append(queue.popleft().model_dump_json().encode())
+            size += len(parts[-1])
+        return self._opening + b",".join(parts) + b"]}"
+
+    async def _post(self, url: str, body: bytes) -> str | None:
+        BATCH_BYTES.inc(len(body))
+        try:
+            async with asyncio.timeout(_DEADLINE_S):
+                response = await self._http.post(f"{url}/v1/messages", content=body)
+        except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
+            return str(error) or type(error).__name__
+        return None if response.is_success else refusal(response)

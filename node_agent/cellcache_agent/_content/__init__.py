@@ -1,1 +1,0 @@
-"""The bytes: fetching them from the origin, keeping them on disk, and serving them."""

@@ -1,0 +1,1 @@
+"""Answering users, and fetching from the origin."""

@@ -1,0 +1,1 @@
+"""What the agent keeps on disk: its stations' states and their content, with fills and eviction."""

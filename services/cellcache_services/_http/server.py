@@ -1,0 +1,143 @@
+"""The HTTP set-up that both services share."""
+
+from __future__ import annotations
+
+import asyncio
+import socket
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import uvicorn
+from fastapi import Depends, FastAPI, HTTPException, Response
+from fastapi.security import HTTPBearer
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+
+from cellcache._errors import InputError
+from cellcache_services._credentials import Credential
+from cellcache_services._http.guard import Guard, Rule
+from cellcache_services._http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
+from cellcache_services._settings import ServiceSettings
+from cellcache_services._wire.views import HealthView
+
+#: Marks a route in the OpenAPI document; `Guard` does the checking.
+NEEDS_BEARER = [Depends(HTTPBearer(auto_error=False))]
+
+# Longer than httpx keeps an idle connection, or both ends would close at once and lose a request.
+_KEEP_ALIVE_S = 75
+
+
+#: Paths that need no credential anywhere: probes, and files that hold no data.
+PUBLIC = ("/healthz", "/readyz", "/docs", "/openapi.json", "/static-offline-docs/")
+
+
+@dataclass(frozen=True)
+class Health:
+    """Each gives the reasons, if there are any."""
+
+    stalled: Callable[[], str | None]
+    not_ready: Callable[[], str | None]
+    degraded: Callable[[], list[str]] = list
+
+
+def read_credentials(settings: ServiceSettings) -> tuple[Credential, ...]:
+    return (Credential("read token", settings.read_token.get_secret_value()),) if settings.read_token else ()
+
+
+def create_app(
+    title: str,
+    settings: ServiceSettings,
+    rule_for: Callable[[str, str], Rule],
+    health: Health,
+    metrics: CollectorRegistry,
+) -> FastAPI:
+    """An application with `/healthz`, `/readyz`, `/metrics` and `/docs`."""
+    errors = {"description": "A problem document", "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
+    app = FastAPIOffline(
+        title=title,
+        version=version("cellcache"),
+        redoc_url=None,
+        responses={"4XX": errors, "503": errors},
+        separate_input_output_schemas=False,
+    )
+    app.add_middleware(Guard, rule_for=rule_for, unprotected=settings.read_token is None)
+    answer_errors_with_problems(app)
+    ProcessCollector(registry=metrics)
+
+    def answer(failure: str | None) -> HealthView:
+        if failure:
+            raise HTTPException(503, failure)
+        reasons = health.degraded()
+        return HealthView(status="degraded" if reasons else "ok", reasons=reasons)
+
+    @app.get("/healthz", tags=["health"])
+    async def get_health() -> HealthView:
+        """503 if the control loop has stalled, and the process should be restarted."""
+        return answer(health.stalled())
+
+    @app.get("/readyz", tags=["health"])
+    async def get_readiness() -> HealthView:
+        """503, with the reason, if the process cannot do its work. A degraded one still can."""
+        return answer(health.stalled() or health.not_ready())
+
+    @app.get("/metrics", tags=["health"], response_class=Response)
+    async def get_metrics() -> Response:
+        return Response(generate_latest(metrics), media_type=CONTENT_TYPE_LATEST)
+
+    return app
+
+
+def listen(settings: ServiceSettings) -> socket.socket:
+    """Bind first: with port 0, only then does a service know its address."""
+    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
+    try:
+        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
+    except OSError as error:
+        raise InputError(f"cannot listen on {settings.host}:{settings.port}: {error.strerror}") from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def serve(
+    app: FastAPI,
+    settings: ServiceSettings,
+    listener: socket.socket,
+    loops: Sequence[Callable[[], Coroutine[Any, Any, None]]],
+    on_shutdown: Callable[[], None] = lambda: None,
+) -> None:
+    """Run until a signal. A background loop that fails ends the process, which is safer than limping on."""
+
+    class Server(uvicorn.Server):
+        async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+            on_shutdown()  # an open event stream would otherwise hold the shutdown up
+            await super().shutdown(sockets)
+
+    config = uvicorn.Config(
+        app,
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        lifespan="off",
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_graceful_shutdown=3,
+        proxy_headers=False,
+        server_header=False,
+        ssl_certfile=settings.tls_cert,
+        ssl_keyfile=settings.tls_key,
+    )
+    try:
+        config.load()
+    except OSError as error:
+        raise InputError(f"cannot use the TLS certificate and key: {error}") from None
+
+    async def run() -> None:
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(loop()) for loop in loops]
+            await Server(config).serve([listener])
+            for task in tasks:
+                task.cancel()
+
+    with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
+        runner.run(run())

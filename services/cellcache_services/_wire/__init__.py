@@ -1,0 +1,1 @@
+"""What travels between processes: messages, reports and the API's documents."""

@@ -1,0 +1,267 @@
+"""The documents that the REST APIs answer with."""
+
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import ConfigDict, Field
+
+from cellcache._planners import ALGORITHMS, BLIND
+from cellcache._randomised.variants import Mobility
+from cellcache_services._wire.messages import Frozen, Item
+
+if TYPE_CHECKING:
+    Planner = str
+else:
+    Planner = Literal[tuple(name for name in ALGORITHMS if name not in BLIND)]
+
+State = Literal["empty", "waiting", "converging", "converged", "online", "stale"]
+StationState = Literal["down", "moving", "settled"]
+
+
+class Levels(Frozen):
+    """Miss probabilities to compare with."""
+
+    popular: float
+    independent: float
+    bound: float = Field(description="No placement misses less")
+
+
+class Status(Frozen):
+    state: State = Field(
+        description="empty: no network or no demand; waiting: no live station; online: an online policy never "
+        "converges; stale: Redis is away"
+    )
+    time: float = Field(description="When this was last true, in seconds since 1970")
+    epoch: int = Field(0, description="Rises with every change of network, demand or policy")
+    algorithm: str | None = None
+    hit_probability: float | None = None
+    miss_probability: float | None = Field(None, description="Users of dead stations count too")
+    expected_hit_probability: float | None = Field(None, description="Under a randomised policy, over all draws")
+    upper_bound: float | None = Field(None, description="Proven, on the hit probability of any placement")
+    gap: float | None = Field(None, description="1 - hit probability / upper bound")
+    held_miss_probability: float | None = Field(None, description="Of what is verified on disk; null with no origin")
+    measured_hit_ratio: float | None = Field(None, description="Of the last minute, if it had 100 requests")
+    requests: int = Field(0, description="Counted by the agents, ever")
+    hits: int = 0
+    stations: int = 0
+    stations_live: int = 0
+    stations_settled: int = 0
+    moves: int = Field(0, description="Made in this epoch")
+    levels: Levels | None = None
+
+
+class HistoryPoint(Frozen):
+    time: float
+    epoch: int
+    algorithm: str
+    state: State
+    miss_probability: float
+    measured_hit_ratio: float | None = None
+    stations_live: int
+    moves: int
+
+
+class History(Frozen):
+    points: list[HistoryPoint]
+
+
+class StationView(Frozen):
+    id: str
+    state: StationState
+    capacity: int
+    capacity_in_bytes: bool = False
+    x: float | None = None
+    y: float | None = None
+    lon: float | None = None
+    lat: float | None = None
+    radius: float | None = None
+    version: int = 0
+    wanted: tuple[str, ...] = ()
+    held: tuple[str, ...] | None = None
+    failed: dict[str, str] | None = None
+    reason: str | None = Field(None, description="Why it last changed what it wants")
+
+
+class StationDetail(StationView):
+    neighbours: list[str]
+    agent: str | None = None
+
+
+class ItemView(Frozen):
+    item: str
+    popularity: float
+    probability: float = Field(description="That a station should hold it, under randomised placement")
+    wanted_by: float = Field(description="The share of live stations")
+    held_by: float | None = None
+    reach: float = Field(description="The share of users who reach a station that wants it")
+
+
+class ItemPage(Frozen):
+    items: list[ItemView]
+    total: int
+
+
+class Event(Frozen):
+    time: float
+    kind: Literal["change", "down", "up", "converged"]
+    text: str
+
+
+class Events(Frozen):
+    events: list[Event]
+
+
+class HealthView(Frozen):
+    status: Literal["ok", "degraded"]
+    reasons: list[str]
+
+
+class StationPage(Frozen):
+    stations: list[StationView]
+    total: int
+
+
+class PlacementView(Frozen):
+    """What the live stations want. It is a placement file."""
+
+    format: Literal[1] = 1
+    epoch: int
+    hit_probability: float
+    miss_probability: float
+    placement: dict[str, tuple[str, ...]]
+
+
+class Batch(Frozen):
+    items: list[str]
+    frequency: float
+
+
+class ProbabilitiesView(Frozen):
+    hit_probability: float = Field(description="Expected over draws")
+    duality_gap: float
+    capacity: int
+    margin: float = Field(description="The room that a draw leaves empty on average")
+    probabilities: dict[str, float] = Field(description="Zeros are left out")
+    coverage: list[float] = Field(description="The share of users who reach 0, 1, 2, ... stations")
+    bounds: dict[str, float] = Field(description="With equal sizes. Of the upper bounds, only UBH is proved")
+    shares: dict[str, float] = Field(description="Of the cache, by provider")
+    groups: list[list[str]] = Field(description="Stations that draw together")
+    batches: list[Batch]
+
+
+class ZipfCatalog(Frozen):
+    model_config = ConfigDict(extra="forbid")
+
+    zipf: float | None = Field(None, ge=0, le=100)
+    items: int = Field(10_000, ge=1, le=1_000_000)
+
+
+class Catalog(ZipfCatalog):
+    weights: dict[str, float] = Field(default_factory=dict)
+    sizes: dict[str, float] = Field(default_factory=dict)
+
+
+class ProviderCatalog(Catalog):
+    items: int = Field(10_000, ge=1, le=100_000)
+    traffic: float = 1
+    guaranteed: float = 0
+
+
+class WhatIfQuery(ZipfCatalog):
+    coverage: list[str] = Field([], max_length=8, description="Such as poisson:3.14; several are overlaid")
+    capacity: int | str | None = Field(None, description="Slots, or a size such as 50GB")
+    algorithm: Literal["independent", "joint", "joint-opt"] | None = None
+    group_size: int | None = None
+    overflow_risk: float | None = Field(None, description="With sizes: use the Markov margin for this risk")
+    batches: int = Field(0, ge=0, le=10_000, description="List up to this many of the possible draws")
+    plot: Literal["svg", "png"] | None = Field(None, description="Answer with a picture")
+
+
+class WhatIf(WhatIfQuery, Catalog):
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"coverage": ["poisson:3.14"], "capacity": 5, "zipf": 0.9, "items": 25}]}
+    )
+
+    mobility: Mobility | None = None
+    providers: dict[str, ProviderCatalog] = Field(default_factory=dict, max_length=10)
+
+
+class Rules(Frozen):
+    pinned: tuple[str, ...] = Field((), description="Every station holds these")
+    banned: tuple[str, ...] = Field((), description="No station holds these")
+    drained: tuple[str, ...] = Field((), description="These stations hold nothing")
+    absent: dict[str, float] = Field(default_factory=dict, description="Items that cannot be kept, and since when")
+
+
+class JobRequest(Frozen):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"action": "purge", "target": "news"}]})
+
+    action: Literal["pin", "unpin", "ban", "unban", "purge", "drain", "undrain"]
+    target: Item = Field(description="An item; for drain and undrain, a station")
+
+
+class JobRecord(JobRequest):
+    model_config = ConfigDict(extra="ignore", json_schema_extra=None)
+
+    id: str
+    created: float
+    epoch: int
+
+
+class Job(JobRecord):
+    state: Literal["running", "done", "superseded"]
+    done: int
+    total: int
+    stations: dict[str, str] = Field(description="By station: done, pending, down, or failed and why")
+
+
+class Jobs(Frozen):
+    jobs: list[Job] = Field(description="The newest first, without their stations")
+
+
+class PlanRequest(Frozen):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"time_limit": 10, "apply": False}]})
+
+    algorithm: Planner = "anneal"
+    time_limit: float | None = Field(None, gt=0, le=3600, description="Seconds; by default, by the network's size")
+    seed: int = Field(0, ge=0, lt=2**53)
+    move_price: float | None = Field(None, ge=0, le=1, description="What one item, or byte, fetched must earn")
+    move_budget: float | None = Field(None, ge=0, description="The most items, or bytes, to fetch")
+    apply: bool = Field(False, description="Roll it out as soon as it is done")
+
+
+class PlanJob(Frozen):
+    id: str
+    state: Literal["running", "done", "applied", "cancelled", "failed"]
+    created: float
+    epoch: int = Field(description="Whose network and demand it was made for")
+    request: PlanRequest
+    seconds: float = 0
+    hit_probability: float | None = Field(None, description="So far, while it runs")
+    upper_bound: float | None = None
+    gap: float | None = None
+    gain: float | None = Field(None, description="In hit probability, over the live placement")
+    moved: int | None = Field(None, description="The items, or bytes, that stations would fetch")
+    move_price: float = 0
+    applied_epoch: int | None = None
+    error: str | None = None
+
+
+class PlanJobs(Frozen):
+    plans: list[PlanJob]
+
+
+class Accepted(Frozen):
+    epoch: int
+    warnings: tuple[str, ...] = Field((), description="Rows skipped, and assumptions made")
+
+
+class InventoryView(Frozen):
+    station: str
+    epoch: int
+    incarnation: int
+    version: int
+    capacity: int
+    wanted: tuple[str, ...]
+    held: tuple[str, ...] = Field((), description="Verified on disk; with no origin, nothing")
+    failed: dict[str, str] = Field(default_factory=dict, description="Wanted items that are not held, and why")
+    reason: str
