@@ -196,7 +196,7 @@ def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status
 def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: float, as_json: bool) -> None:
     from cellcache._files.writers import placement_document
 
-    result = testbed.client.placement()
+    result = testbed.client.placement(item_limit=None if as_json else 0)
     if as_json:
         facts = end.model_dump(
             include={"algorithm", "moves", "upper_bound", "gap", "expected_hit_probability"}, exclude_none=True

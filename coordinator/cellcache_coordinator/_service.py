@@ -28,7 +28,7 @@ from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Rule
 from cellcache_services._http.server import PUBLIC, Health, create_app, listen, read_credentials, serve
 from cellcache_services._logs import start_logging
-from cellcache_services._redis import connect
+from cellcache_services._redis import BULK_TIMEOUT_S, connect
 
 MAX_UPLOAD_BYTES = 128 * 2**20
 _DASHBOARD = Path(__file__).parent / "dashboard"
@@ -46,8 +46,9 @@ _GAUGES = {
 
 def run(settings: CoordinatorSettings) -> None:
     start_logging(settings)
-    redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca)
-    store, directory = Store(redis), Directory(redis)
+    redis_url = settings.redis_url.get_secret_value()
+    redis = connect(redis_url, settings.tls_ca)
+    store, directory = Store(redis, connect(redis_url, settings.tls_ca, BULK_TIMEOUT_S)), Directory(redis)
     monitor = Monitor(redis, store)
 
     def not_ready() -> str | None:
@@ -80,6 +81,7 @@ def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
     readers = (*readers, token) if readers else ()
     anyone, reading, changing = Rule(), Rule(readers), Rule((token,), max_at_once=32)
     uploading, downloading = Rule((token,), MAX_UPLOAD_BYTES, max_at_once=4), Rule(readers, max_at_once=8)
+    fetching = Rule((secret,), max_at_once=64)
     by_path = {
         "/v1/events": Rule(readers, max_at_once=200),
         "/v1/probabilities": Rule(readers, 2**23, max_at_once=4),
@@ -94,6 +96,8 @@ def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
             return downloading
         if path in by_path:
             return by_path[path]
+        if path.startswith("/v1/agents/documents/"):
+            return fetching
         if method not in ("GET", "HEAD"):
             return changing
         return anyone if path == "/" or path.startswith((*PUBLIC, "/dashboard/", "/vendor/")) else reading

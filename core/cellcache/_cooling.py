@@ -11,6 +11,7 @@ from cellcache._errors import InputError
 # Temperatures of the Gibbs sampler, as shares of what a station's last item is typically worth.
 _GIBBS_HOT, _GIBBS_COLD = 0.15, 0.008
 _DSA_SHRINK = 1e-3
+_DSA_CHUNK_CELLS = 1_000_000  # regions times items
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,5 +63,6 @@ def dsa_items(popularity: Floats, shares: Floats, covers: Flags, fractions: Floa
 
     `covers` is neighbours by regions, and `fractions` is neighbours by items.
     """
-    unmet = np.exp(covers.T @ np.log1p(-np.minimum(fractions, 1 - 1e-16)))
-    return np.argsort(-popularity * (shares @ unmet), kind="stable")[:capacity]
+    parts = np.array_split(fractions, len(popularity) * len(shares) // _DSA_CHUNK_CELLS + 1, axis=1)
+    unmet = [shares @ np.exp(covers.T @ np.log1p(-np.minimum(part, 1 - 1e-16))) for part in parts]
+    return np.argsort(-popularity * np.concatenate(unmet), kind="stable")[:capacity]

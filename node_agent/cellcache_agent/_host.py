@@ -11,12 +11,26 @@ from collections.abc import Callable, Mapping
 
 from cellcache_agent._cluster.courier import Courier
 from cellcache_agent._cluster.reporter import Reporter
-from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Tick
+from cellcache_agent._machine import rules
+from cellcache_agent._machine.events import (
+    Configured,
+    Decided,
+    Event,
+    Instruction,
+    Received,
+    Report,
+    Save,
+    Stored,
+    Think,
+    Tick,
+)
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import MESSAGES, SAVES, SILENT, STATIONS
-from cellcache_agent._storage.inventory import Changes, Inventory
+from cellcache_agent._storage.inventory import Changes, Inventory, by_name
 from cellcache_services._http.health import Outage, Pulse
-from cellcache_services._wire.enrolment import Report, StationConfig
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.documents import Document
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Batch, Message
 
 MAX_INBOX = 200_000
@@ -34,13 +48,15 @@ class Host:
         self.addresses = inventory.addresses
         self.backup = inventory.backup
         self.pulse, self.disk = Pulse("the control loop"), Outage("the disk")
-        self.on_configured: Callable[[StationConfig], None] = lambda config: None
-        self._inventory, self._courier, self._reporter = inventory, courier, reporter
+        #: Called before a station gets a configuration. It returns what an online policy that now ends had admitted.
+        self.on_configured: Callable[[StationConfig], ItemSet | None] = lambda config: None
+        self._inventory, self._courier, self.reporter = inventory, courier, reporter
         self._inbox: deque[tuple[str, Event]] = deque()
         self._pending: list[Instruction] = []
         self._unsaved = Changes()
         self._timers: list[tuple[float, str]] = []
-        self._claiming: set[str] = set()
+        self._busy: set[str] = set()
+        self._slow_thinkers: asyncio.Queue[Station] = asyncio.Queue()
         self._wake = asyncio.Event()
         STATIONS.set_function(lambda: len(self.stations))
         SILENT.set_function(lambda: sum(peer.dead for s in self.stations.values() for peer in s.peers.by_id.values()))
@@ -60,23 +76,25 @@ class Host:
             if config.epoch < stored.epoch:
                 return
             self.stations[name] = Station(name, stored, reported_incarnation)
-        self._reporter.policy = config.policy
-        self.post(name, Configured(config))
-        self.on_configured(self.stations[name].config)
+        elif config.epoch < running.state.epoch:
+            return
+        self.reporter.policy = config.policy
+        self.reporter.speak(config.terms.protocol)
+        self.post(name, Configured(config, self.on_configured(config)))
 
     def post(self, name: str, event: Event) -> None:
         self._handle(name, event)
         self._wake.set()
 
-    def keep(self, backup: Mapping[str, str]) -> None:
+    def keep(self, backup: Mapping[str, Document]) -> None:
         self.backup |= backup
         self._unsaved.backup |= backup
         self._wake.set()
 
     def retire(self, name: str) -> None:
-        self._unsaved.retired[name] = self.stations.pop(name).state
-        self._reporter.forget(name)
-        self._claiming.discard(name)
+        self._unsaved.retired[name] = by_name(self.stations.pop(name).state)
+        self.reporter.forget(name)
+        self._busy.discard(name)
         self._wake.set()
 
     def learn_addresses(self, addresses: Mapping[str, str]) -> None:
@@ -107,7 +125,7 @@ class Host:
             while self._timers and self._timers[0][0] <= now:
                 due, name = heapq.heappop(self._timers)
                 if (station := self.stations.get(name)) and station.wake_at == due:
-                    self._handle(name, _TICK if len(self._claiming) < _MAX_CLAIMS else _CROWDED)
+                    self._handle(name, _TICK if len(self._busy) < _MAX_CLAIMS else _CROWDED)
             await self._carry_out()
 
     async def _wait(self) -> None:
@@ -123,10 +141,27 @@ class Host:
     def _handle(self, name: str, event: Event) -> None:
         if station := self.stations.get(name):
             due = station.wake_at
-            self._pending += station.handle(event, time.monotonic())
-            (self._claiming.add if station.claiming else self._claiming.discard)(name)
+            instructions = station.handle(event, time.monotonic())
+            self._pending += instructions
+            (self._busy.add if station.busy else self._busy.discard)(name)
             if station.wake_at != due or isinstance(event, Tick):
                 heapq.heappush(self._timers, (station.wake_at, name))
+            if any(isinstance(instruction, Think) for instruction in instructions):
+                self._think(station)
+
+    def _think(self, station: Station) -> None:
+        if rules.decides_quickly(station.config):
+            self._handle(station.name, _decided(station.question()))
+        else:
+            self._slow_thinkers.put_nowait(station)
+
+    async def think(self) -> None:
+        """Makes the slow decisions in a thread, one at a time, so that heartbeats and users never wait for them."""
+        while True:
+            station = await self._slow_thinkers.get()
+            decided = await asyncio.to_thread(_decided, station.question())
+            if self.stations.get(station.name) is station:
+                self.post(station.name, decided)
 
     async def _save(self, changes: Changes) -> None:
         """While the disk fails, the stations fall silent and their neighbours cover for them."""
@@ -150,8 +185,8 @@ class Host:
         for instruction in instructions:
             if isinstance(instruction, Message):
                 self._route(instruction)
-            elif isinstance(instruction, Report) and instruction.station in self.stations:
-                self._reporter.submit(instruction)
+            elif isinstance(instruction, Report) and instruction.standing.station in self.stations:
+                self.reporter.submit(instruction)
 
     def _route(self, message: Message) -> None:
         MESSAGES.labels(message.body.kind).inc(len(message.to))
@@ -164,3 +199,7 @@ class Host:
                 remote[url].append(name)
         for url, names in remote.items():
             self._courier.send(url, Message(to=tuple(names), header=message.header, body=message.body))
+
+
+def _decided(question: rules.Question) -> Decided:
+    return Decided(question.view, question.answer())

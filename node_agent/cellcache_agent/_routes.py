@@ -1,23 +1,28 @@
 """The agent's HTTP routes."""
 
+import asyncio
 from typing import Annotated, NamedTuple
 
-from fastapi import FastAPI, Header, HTTPException, Response
+from fastapi import FastAPI, Header, HTTPException, Query, Response
 from starlette.routing import Route
 
 from cellcache_agent._host import Host
 from cellcache_agent._serving.content_route import Serving
 from cellcache_agent._serving.lookups import Lookups
 from cellcache_agent._storage.caches import Caches
+from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._http.server import NEEDS_BEARER
+from cellcache_services._wire.listing import ListPage, listed
 from cellcache_services._wire.messages import Batch, Lookup, LookupAnswer, Notice
+from cellcache_services._wire.reports import Holdings
 from cellcache_services._wire.views import InventoryView
 
 _CONTENT = "/v1/stations/{id:path}/content/{item:path}"
+_FILES_AT_A_TIME = 200
 
 
 class Content(NamedTuple):
-    keeper: Caches
+    caches: Caches
     reach: Lookups
     serving: Serving
 
@@ -58,12 +63,32 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
         return {"stations": [name for name in host.stations if name in host.saved]}
 
     @app.get("/v1/stations/{id:path}/inventory", tags=["stations"])
-    async def get_inventory(id: str) -> InventoryView:
+    async def get_inventory(id: str, page: Annotated[ListPage, Query()]) -> InventoryView:
         """What a station wants, as saved on disk; what it holds, checked now; and what it failed to fetch."""
         if id not in host.stations or id not in host.saved:
             raise HTTPException(404, f"this agent does not run a station {id!r}")
-        stock = content.keeper.stocks.get(id) if content else None
-        holdings = stock.holdings(check=True).model_dump() if stock else {}
+        state, config = host.saved[id], host.stations[id].config
+        cache = content.caches.by_station.get(id) if content else None
+        holdings = await _checked_holdings(cache, page) if cache else Holdings()
+        catalog = cache.tracked.catalog if cache else state.catalog
+        wanted = catalog.renumbered(state.offer.wanted, state.catalog) | holdings.admitted
         return InventoryView(
-            station=id, capacity=host.stations[id].config.full_capacity, **dict(host.saved[id]), **holdings
+            station=id,
+            epoch=state.epoch,
+            incarnation=state.incarnation,
+            version=state.version + holdings.admissions,
+            capacity=config.site.full_capacity,
+            reason=state.reason,
+            **await asyncio.to_thread(listed, catalog, wanted, holdings, config.terms.pinned, page),
         )
+
+
+async def _checked_holdings(cache: StationCache, page: ListPage) -> Holdings:
+    """A copy, made after looking at the files that the page would list."""
+    held = cache.tracked.holdings.held.copy()
+    items = await asyncio.to_thread(cache.tracked.catalog.listed, held, (), page.item_offset, page.item_limit)
+    for number, item in enumerate(items, 1):
+        cache.store.whole(item)
+        if number % _FILES_AT_A_TIME == 0:
+            await asyncio.sleep(0)
+    return cache.tracked.holdings.copy()

@@ -30,6 +30,7 @@ from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
 from cellcache_services._settings import trusted
 from cellcache_services._wire.enrolment import Registration
+from cellcache_services._wire.messages import PROTOCOL
 
 MAX_USERS_AT_ONCE = 4_000
 _CONTENT = re.compile(r"/v1/stations/.*/content/", re.DOTALL)
@@ -49,7 +50,9 @@ def run(settings: AgentSettings) -> None:
     url = (
         settings.advertise_url or f"http{'s' * bool(settings.tls_cert)}://{name}:{listener.getsockname()[1]}"
     ).rstrip("/")
-    identity = Registration(process=secrets.token_hex(8), url=url, stations=settings.stations, shard=settings.shard)
+    identity = Registration(
+        protocol=PROTOCOL, process=secrets.token_hex(8), url=url, stations=settings.stations, shard=settings.shard
+    )
 
     # No time limit here: each call has an overall deadline instead.
     headers = {"Content-Type": "application/json"}
@@ -63,20 +66,20 @@ def run(settings: AgentSettings) -> None:
         http, [each.rstrip("/") for each in settings.coordinator_url], identity, host, inventory.configs
     )
     inventory.configs = []
-    loops = [host.run, reporter.run, registrar.run]
+    loops = [host.run, host.think, reporter.run, registrar.run]
     content = None
     if settings.origin:
         to_origin = httpx.AsyncClient(
             limits=_LIMITS, timeout=settings.origin_timeout, trust_env=False, verify=authorities
         )
         pacing, fetches = Pacing(settings.fill_rate, settings.fill_window), Fetches(Origin(to_origin, settings.origin))
-        keeper = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
+        caches = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
         reach, counts = (
-            Lookups(http, host, keeper, (settings.public_url or url).rstrip("/")),
+            Lookups(http, host, caches, (settings.public_url or url).rstrip("/")),
             Counts(redis, identity.process),
         )
-        content = Content(keeper, reach, Serving(host, keeper, reach, counts))
-        loops += [keeper.run, keeper.inspect, keeper.scrub, counts.run]
+        content = Content(caches, reach, Serving(host, caches, reach, counts))
+        loops += [caches.run, caches.inspect, caches.scrub, counts.run]
 
     app = create_app("cellcache agent", settings, _rules(secret, readers), _health(host, registrar, reporter), REGISTRY)
     add_routes(app, host, content)

@@ -5,6 +5,7 @@ from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import (
     Event,
     HistoryPoint,
+    Holders,
     ItemView,
     Job,
     PlacementView,
@@ -21,6 +22,7 @@ __all__ = [
     "Client",
     "Event",
     "HistoryPoint",
+    "Holders",
     "ItemView",
     "Job",
     "PlacementView",

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, RootModel, ValidationError
 
 from cellcache._demand import Demand
 from cellcache._errors import InputError
@@ -19,13 +19,14 @@ from cellcache._files.documents import demand_document, network_document
 from cellcache._network import Network
 from cellcache_services._credentials import Credential
 from cellcache_services._settings import trusted
-from cellcache_services._wire.policy import Policy
+from cellcache_services._wire.policy import Policy, ReceivedPolicy
 from cellcache_services._wire.views import (
     Accepted,
     Event,
     Events,
     History,
     HistoryPoint,
+    Holders,
     ItemPage,
     ItemView,
     Job,
@@ -56,6 +57,7 @@ class Client:
     """Changes need the operator's `token`, and each gives the new epoch.
 
     A change with `if_epoch` is refused, with status 412, if another change came in between.
+    `item_offset` and `item_limit` ask for a page of each station's lists of items, which may have a million.
     """
 
     def __init__(
@@ -84,8 +86,8 @@ class Client:
     def status(self) -> Status:
         return self._call(Status, "GET", "/v1/status")
 
-    def placement(self) -> PlacementView:
-        return self._call(PlacementView, "GET", "/v1/placement")
+    def placement(self, *, item_offset: int = 0, item_limit: int | None = None) -> PlacementView:
+        return self._call(PlacementView, "GET", "/v1/placement", params=_page(item_offset, item_limit))
 
     def probabilities(self, **what_if: Any) -> ProbabilitiesView:
         """The live ones, or with the fields of `POST /v1/probabilities` a what-if."""
@@ -94,10 +96,12 @@ class Client:
     def history(self) -> list[HistoryPoint]:
         return self._call(History, "GET", "/v1/history").points
 
-    def stations(self) -> list[StationView]:
+    def stations(self, *, item_offset: int = 0, item_limit: int | None = None) -> list[StationView]:
         found: list[StationView] = []
         while True:
-            page = self._call(StationPage, "GET", "/v1/stations", params={"offset": len(found)})
+            page = self._call(
+                StationPage, "GET", "/v1/stations", params={"offset": len(found), **_page(item_offset, item_limit)}
+            )
             found += page.stations
             if len(found) >= page.total or not page.stations:
                 return found
@@ -109,15 +113,20 @@ class Client:
 
     def demand(self) -> Demand:
         """As it was set, or last learnt."""
-        from cellcache._files.demands import read_demand
+        from cellcache._files.demands import read_demand_document
 
-        return read_demand(self._fetch("GET", "/v1/demand"), on_warning=lambda text: None)
+        return read_demand_document(self._fetch("GET", "/v1/demand"))
 
     def policy(self) -> Policy:
-        return self._call(Policy, "GET", "/v1/policy")
+        return self._call(RootModel[ReceivedPolicy], "GET", "/v1/policy").root
 
-    def station(self, id: str) -> StationDetail:
-        return self._call(StationDetail, "GET", f"/v1/stations/{path_segment(id)}")
+    def station(self, id: str, *, item_offset: int = 0, item_limit: int | None = None) -> StationDetail:
+        return self._call(
+            StationDetail, "GET", f"/v1/stations/{path_segment(id)}", params=_page(item_offset, item_limit)
+        )
+
+    def holders(self, item: str) -> Holders:
+        return self._call(Holders, "GET", "/v1/holders", params={"item": item})
 
     def items(self, offset: int = 0, limit: int = 100) -> list[ItemView]:
         return self._call(ItemPage, "GET", "/v1/items", params={"offset": offset, "limit": limit}).items
@@ -130,7 +139,7 @@ class Client:
 
     def watch(self) -> Iterator[Status]:
         """The status whenever it changes, and at least once a second."""
-        with self._reaching(), self._http.stream("GET", "/v1/events") as response:
+        with self._reaching(), self._http.stream("GET", "/v1/events", params=_page(0, 0)) as response:
             _check(response)
             for line, following in pairwise(response.iter_lines()):
                 if line == "event: status":
@@ -166,8 +175,9 @@ class Client:
     def plan(self, id: str) -> PlanJob:
         return self._call(PlanJob, "GET", f"/v1/plans/{path_segment(id)}")
 
-    def planned_placement(self, id: str) -> PlacementView:
-        return self._call(PlacementView, "GET", f"/v1/plans/{path_segment(id)}/placement")
+    def planned_placement(self, id: str, *, item_offset: int = 0, item_limit: int | None = None) -> PlacementView:
+        path = f"/v1/plans/{path_segment(id)}/placement"
+        return self._call(PlacementView, "GET", path, params=_page(item_offset, item_limit))
 
     def wait_for_plan(self, id: str) -> PlanJob:
         while (job := self.plan(id)).state == "running":
@@ -202,6 +212,10 @@ class Client:
             raise ApiError(f"cannot reach the coordinator at {self._http.base_url}: {error}") from None
         except ValidationError:
             raise ApiError(f"{self._http.base_url} does not answer like a cellcache coordinator") from None
+
+
+def _page(item_offset: int, item_limit: int | None) -> dict[str, int]:
+    return {"item_offset": item_offset} | ({} if item_limit is None else {"item_limit": item_limit})
 
 
 def _check(response: httpx.Response) -> None:

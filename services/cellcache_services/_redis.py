@@ -16,14 +16,18 @@ from redis.exceptions import RedisError
 from cellcache._errors import InputError
 from cellcache_services._credentials import text_of
 
-FORMAT = 1
+#: Of the `scenario` hash and all the rest. Format 2 adds keys to format 1, and changes none.
+FORMAT = 2
 SCENARIO = "cellcache:scenario"  # hash: format, epoch, revision, network, demand, policy and more
 OWNERS = "cellcache:owners"  # hash: station -> its agent
 REBUILDING = "cellcache:rebuilding"  # for a while after Redis lost its contents
 LEASES = "cellcache:leases"  # sorted set: agent process -> when it counts as dead, by Redis's clock
-REPORTS = "cellcache:reports"  # hash: station -> "<process> <report>"
+LOG = "cellcache:log:"  # and a station. A list: its whole state, and then the differences
+LOGS = "cellcache:logs"  # hash: station -> the name of its log
+NEWS = "cellcache:news"  # stream: each new entry of a log, or for a long one only its station
+REPORTS = "cellcache:reports"  # hash: station -> "<process> <report>", under protocol 1
 INCARNATIONS = "cellcache:incarnations"  # hash: station -> the highest one reported
-CHANGES = "cellcache:changes"  # stream of reports
+CHANGES = "cellcache:changes"  # stream of those reports
 HISTORY = "cellcache:history"  # stream of points of the curve
 PLANS = "cellcache:plans"  # hash: id -> job
 PLAN_RESULTS = "cellcache:plan-results"  # hash: id -> placement
@@ -35,14 +39,16 @@ CONVERGED = "cellcache:converged"  # the epoch, while the network is converged i
 TRAFFIC = "cellcache:traffic"  # hash: requests, hits
 REQUESTS = "cellcache:requests"  # stream of request counts
 COUNTED = "cellcache:counted:"  # and an agent process: the number of its last report of counts
-ESTIMATE = "cellcache:estimate"  # the learnt popularity
+POPULARITY = "cellcache:popularity"  # the learnt counts
+ESTIMATE = "cellcache:estimate"  # the same in format 1
 
-MAX_CHANGES = 20_000
+MAX_CHANGES, MAX_NEWS_BYTES = 20_000, 1_000
 MAX_HISTORY = 10_000
 MAX_EVENTS = 500
-MAX_REQUEST_REPORTS = 20_000
+MAX_REQUEST_REPORTS, FULL_COUNTS_BYTES = 20_000, 4_000
 _MAX_CONNECTIONS = 2_000
 SOCKET_TIMEOUT_S = 3.0
+BULK_TIMEOUT_S = 60.0  # for a demand or a plan of a hundred megabytes
 
 #: What a call raises when the server is away.
 UNAVAILABLE = (RedisError, OSError)
@@ -53,13 +59,13 @@ local now_ms = clock[1] * 1000 + math.floor(clock[2] / 1000)
 """
 
 
-def connect(setting: str, ca_file: Path | None = None) -> Redis:
+def connect(setting: str, ca_file: Path | None = None, timeout_s: float = SOCKET_TIMEOUT_S) -> Redis:
     """A client that connects on first use. One quick retry hides a connection that went stale while idle."""
     url = text_of(setting, "Redis URL")
     scheme = url.partition("://")[0]
     options: dict[str, Any] = {
         "protocol": 2,
-        "socket_timeout": SOCKET_TIMEOUT_S,
+        "socket_timeout": timeout_s,
         "socket_connect_timeout": SOCKET_TIMEOUT_S,
         "retry": Retry(NoBackoff(), 1),
         **({"ssl_ca_certs": str(ca_file)} if ca_file and scheme in ("rediss", "sentinels") else {}),

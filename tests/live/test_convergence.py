@@ -5,22 +5,34 @@ import redis
 
 import cellcache
 from cellcache import Demand, Network
+from cellcache._planners.problem import Problem
 from cellcache_cli._testbed import all_converged
+from cellcache_coordinator._scenario.basis import Basis
 from cellcache_services import Policy, _redis
-from cellcache_services._wire.enrolment import Report
+from cellcache_services._wire.reports import LogEntry
 from tests.support import plain
 from tests.support.testbeds import QUICK, converge, eventually, http, inventory, kill, load, wanted_by_agents
 
 DEMAND = Demand.zipf(0.8, 500)
 
 
+def reports_in_redis(bed, network):
+    """Each report's standing, with the items that it wanted, in the order of their writing."""
+    catalog = Basis(network, DEMAND).numbering(Problem(network, DEMAND)).catalog
+    with redis.Redis.from_url(bed.redis_url, decode_responses=True) as server:
+        entries = [LogEntry.model_validate_json(fields["entry"]) for _, fields in server.xrange(_redis.NEWS)]
+    wanted = {}
+    for entry in entries:
+        station = entry.standing.station
+        wanted[station] = wanted[station] ^ entry.wanted if entry.index else entry.wanted
+        yield entry.standing, catalog.listed(wanted[station])
+
+
 def causal_misses(bed, network, epoch):
     """The miss probability after each move of the epoch, in Lamport order."""
-    with redis.Redis.from_url(bed.redis_url, decode_responses=True) as server:
-        entries = server.xrange(_redis.CHANGES)
-    reports = [Report.model_validate_json(fields["report"].partition(" ")[2]) for _, fields in entries]
-    placement = {report.station: report.wanted for report in reports if report.epoch < epoch}
-    moves = {(r.clock, r.station): r.wanted for r in reports if r.epoch == epoch and r.moves}
+    reports = list(reports_in_redis(bed, network))
+    placement = {r.station: wanted for r, wanted in reports if r.epoch < epoch}
+    moves = {(r.clock, r.station): wanted for r, wanted in reports if r.epoch == epoch and r.moves}
     misses = [cellcache.miss_probability(network, DEMAND, placement)]
     for (_, station), wanted in sorted(moves.items()):
         placement[station] = wanted
@@ -70,11 +82,11 @@ def test_an_agent_dies_and_returns(testbed_on_each_server):
     after = bed.wait_for(all_converged)
     assert after.miss_probability < covered.miss_probability
     assert plain.largest_gain(network, DEMAND, wanted_by_agents(bed)) < 1e-12
-    with redis.Redis.from_url(bed.redis_url, decode_responses=True) as server:
-        reports = [Report.model_validate_json(f["report"].partition(" ")[2]) for _, f in server.xrange(_redis.CHANGES)]
+    reports = list(reports_in_redis(bed, network))
     for station, old in saved.items():
-        first = next(r for r in reports if r.station == station and r.incarnation == old["incarnation"] + 1)
-        assert (list(first.wanted), first.version) == (old["wanted"], old["version"])
+        returned = (station, old["incarnation"] + 1)
+        first, wanted = next(each for each in reports if (each[0].station, each[0].incarnation) == returned)
+        assert (wanted, first.version) == (old["wanted"], old["version"])
 
 
 def test_any_start_order(testbed):

@@ -91,7 +91,7 @@ def test_annealing_ends_in_an_equilibrium(algorithm):
     simulator = at_rest(network, loss=0.02)
     simulator.configure(algorithm=algorithm, steps=10)
     simulator.settle()
-    assert all(station.state.turns >= 10 and not station.state.tau for station in simulator.stations.values())
+    assert all(station.state.turns >= 10 and not station.state.offer.tau for station in simulator.stations.values())
     assert plain.largest_gain(network, DEMAND, simulator.placement()) < 1e-12
 
 

@@ -1,8 +1,12 @@
+import math
+
 import pytest
 
-from cellcache_agent._machine.events import Save
+from cellcache_agent._machine.events import Decided
 from cellcache_agent._machine.peers import Peer
 from cellcache_agent._machine.station import Station
+from cellcache_coordinator._monitor.ledger import Ledger
+from cellcache_services._wire.messages import Message
 from tests.support.simulator import Simulator, Violation
 from tests.support.storms import storm, world
 
@@ -41,24 +45,68 @@ def no_claim(patch):
 
 def announce_before_save(patch):
     handle = Station.handle
-    patch.setattr(Station, "handle", lambda *given: sorted(handle(*given), key=lambda each: isinstance(each, Save)))
+    patch.setattr(
+        Station, "handle", lambda *given: sorted(handle(*given), key=lambda each: not isinstance(each, Message))
+    )
 
 
 def no_version_check(patch):
     learn = Peer.learn
 
-    def take_anything(self, header, offer):
-        self.copy_of = None
-        return learn(self, header, offer)
+    def take_anything(self, config, header, body):
+        before, self.copy_of = self.copy_of, None
+        if not (learnt := learn(self, config, header, body)):
+            self.copy_of = before
+        return learnt
 
     patch.setattr(Peer, "learn", take_anything)
 
 
+def difference_on_any_copy(patch):
+    patch.setattr(Peer, "_has_base", lambda self, header, body: True)
+
+
+def any_decision_will_do(patch):
+    has_decided = Station._has_decided
+    patch.setattr(Station, "_has_decided", lambda self: has_decided(self) or (self.busy and self._decided.view >= 0))
+
+
+def no_check_after_deciding(patch):
+    handle = Station.handle
+
+    def trust_the_claim(self, event, now):
+        if isinstance(event, Decided) and self._claims.own:
+            self._claims.own.expires_at = math.inf
+        return handle(self, event, now)
+
+    patch.setattr(Station, "handle", trust_the_claim)
+
+
+def monitor_skips_entries(patch):
+    take = Ledger.take
+
+    def as_if_it_followed(self, entry):
+        known = self.accounts.get(entry.standing.station)
+        if known and known.log == entry.log:
+            known.index = max(known.index, entry.index - 1)
+        return take(self, entry)
+
+    patch.setattr(Ledger, "take", as_if_it_followed)
+
+
 @pytest.mark.parametrize(
     ("plant", "caught_as"),
-    [(no_claim, "without knowing"), (announce_before_save, "lost it in a crash"), (no_version_check, "with the older")],
+    [
+        (no_claim, "without knowing"),
+        (announce_before_save, "lost it in a crash"),
+        (no_version_check, "with the older"),
+        (difference_on_any_copy, "false copy"),
+        (any_decision_will_do, "a decision from before"),
+        (no_check_after_deciding, "lapsed"),
+        (monitor_skips_entries, "the monitor differs"),
+    ],
 )
 def test_a_planted_bug_is_caught(monkeypatch, plant, caught_as):
     plant(monkeypatch)
     with pytest.raises(Violation, match=caught_as):
-        list(map(storm, range(100)))
+        list(map(storm, range(300)))

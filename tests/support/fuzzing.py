@@ -78,10 +78,13 @@ def fuzz_messages(seeds):
     simulator = Simulator(plain.scattered(3, 0, radius=900), cellcache.Demand.zipf(1, 20))
     simulator.configure(algorithm="dsa")
     header = {"sender": "s1", "epoch": 1, "incarnation": 1, "version": 9, "clock": 50, "round": 1, "horizon": 2}
+    header["catalog"] = simulator.scenario.numbering.catalog.numbering
     bodies = [
         {"kind": "claim", "ticket": 3, "attempt": 3},
         {"kind": "announce", "wanted": ["1", "2"], "tau": 0.01},
         {"kind": "ask"},
+        {"kind": "update", "items": {"numbers": "OjAAAAEAAAAAAAEAEAAAAAEAAgA=", "others": ["a"]}},
+        {"kind": "update", "base": 9, "items": {"others": ["1"]}, "tau": 0.01, "ranking": "01000000ffffffff"},
     ]
     bodies += [{"kind": "grant", "wanted": ["3"], "claimant_incarnation": 1, "attempt": 4}, {"kind": "heartbeat"}]
     station, accepted = simulator.stations["s0"], 0
@@ -95,6 +98,7 @@ def fuzz_messages(seeds):
             accepted += 1
             for each in batch.messages:
                 station.handle(Received(each.header, each.body), seed / 100)
+                station.question().answer()
         text = mutated(b'max-age=5, sha-256=:AAAA:, W/"a", Wed, 01 Jan 2020 00:00:00 GMT', dice).decode("latin-1")
         headers = dict.fromkeys(
             dice.sample(["cache-control", "expires", "age", "digest", "if-none-match", "if-modified-since"], 2), text

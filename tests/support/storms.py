@@ -5,7 +5,7 @@ from functools import cache
 import cellcache
 from cellcache import Demand
 from cellcache._planners import BLIND
-from cellcache_agent._machine.events import Wanted
+from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.scenario import Analysis, Rollout
 from cellcache_services._wire.policy import NEGOTIATED
 from cellcache_services._wire.views import Rules
@@ -18,12 +18,13 @@ _TIMINGS = {"heartbeat_s": 1, "suspect_s": 2, "dead_s": 2.5, "steps": 3}
 
 @cache
 def world(number):
-    """Five stations, always with the same names. Every fourth world counts bytes."""
+    """Five stations, always with the same names. Every fourth world counts bytes, and they have four catalogs."""
     network = plain.scattered(5, number % 8, radius=450, capacity=[1 + (number + i) % 3 for i in range(5)])
-    demand = Demand.zipf(0.4 + number % 3 * 0.4, 14)
+    names = [str((rank * (1 + number % 2 * 4)) % 14 + 1 + number // 12 * 3) for rank in range(14)]
+    demand = Demand.from_weights(dict(zip(names, Demand.zipf(0.4 + number % 3 * 0.4, 14).popularity, strict=True)))
     if number % 4 == 3:
         network, demand = network.with_capacity(network.capacity * 30, in_bytes=True), demand.with_sizes(10, 29)
-    return Analysis(network, demand, Rules())
+    return Analysis(Basis(network, demand), Rules())
 
 
 def _reconfigure(simulator, algorithm, within_s):
@@ -52,12 +53,14 @@ def _strike(simulator, algorithm):
         simulator.cut ^= {(name, other)}
     elif fault == 6:
         _reconfigure(simulator, random.choice([algorithm, random.choice(ALGORITHMS)]), within_s=1)
-    elif machine.station.config.policy.online() and machine.paused_until <= simulator.now:
-        simulator.handle(name, Wanted((random.choice("123"),) * (not machine.config.capacity_in_bytes)))
+    elif machine.last_report:
+        for item in random.sample(range(1, 20), 3):
+            simulator.hold(name, str(item))
 
 
 def _calm(simulator, seconds):
     simulator.loss = simulator.duplication = simulator.lateness = 0
+    simulator.thinking_s = min(simulator.thinking_s, 0.05)
     for name, machine in simulator.machines.items():
         machine.crash_in_next_save = False
         if machine.station is None:
@@ -84,10 +87,11 @@ def storm(seed):
     """Returns a digest of all that happened."""
     simulator = Simulator(None, None, seed, analysis=world(0))
     random, algorithm = simulator.random, ALGORITHMS[seed % len(ALGORITHMS)]
-    simulator.drift = 0.08
+    simulator.drift, simulator.released = 0.08, random.choice([0, 0, 0.3])
     _reconfigure(simulator, algorithm, within_s=0)
     simulator.run(0)
     simulator.loss, simulator.duplication, simulator.lateness = (random.choice([0, 0.05, 0.3]) for _ in range(3))
+    simulator.thinking_s = random.choice([0, 0.3, 6])  # a claim lasts 2 s
     for _ in range(random.randrange(3, 16)):
         simulator.run(random.choice([0.01, 0.1, 1.5]) * random.random())
         _strike(simulator, algorithm)
@@ -104,6 +108,10 @@ def storm(seed):
     _calm(simulator, 5)
     status, scenario = simulator.settle(40), simulator.scenario
     _require_equilibrium(simulator, set(simulator.machines), "after the faults")
-    if abs(status.hit_probability - plain.hit(scenario.network, scenario.demand, simulator.placement())) > 1e-12:
-        raise Violation("the monitor differs from a fresh evaluation")
+    for told, placement in (
+        (status.miss_probability, simulator.placement()),
+        (status.held_miss_probability, simulator.held()),
+    ):
+        if abs(1 - told - plain.hit(scenario.network, scenario.demand, placement)) > 1e-12:
+            raise Violation("the monitor differs from a fresh evaluation")
     return simulator.now, simulator.sent, simulator.placements

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
     from cellcache_services import Client
 
-_SHOWN_VALUES = 12
+SHOWN_VALUES = 12
 
 
 @dataclass(frozen=True)
@@ -44,24 +44,26 @@ class Session(Connection):
         if self.as_json:
             return print_json(answer.model_dump())
         fields = answer.model_dump(exclude_none=True)
-        return print_facts({label_of(name): _cell(name, value) for name, value in fields.items()})
+        shown = [name for name in fields if name.removesuffix("_count") not in fields.keys() - {name}]
+        return print_facts({label_of(name): _cell(name, fields[name], fields.get(f"{name}_count")) for name in shown})
 
     def show_all(self, name: str, answers: Sequence["BaseModel"], columns: str) -> None:
         rows = [answer.model_dump() for answer in answers]
         if self.as_json:
             return print_json({name: rows})
         return print_table(
-            list(map(label_of, columns.split())), [[_cell(c, row[c]) for c in columns.split()] for row in rows]
+            list(map(label_of, columns.split())),
+            [[_cell(c, row[c], row.get(f"{c}_count")) for c in columns.split()] for row in rows],
         )
 
 
-def _cell(name: str, value: Any) -> Any:
+def _cell(name: str, value: Any, count: int | None = None) -> Any:
+    """`count` is the length of a list of which the value is only the beginning."""
     if name in ("time", "created"):
         return f"{datetime.fromtimestamp(value).astimezone():%Y-%m-%d %H:%M:%S}"
     if isinstance(value, dict):
         value = [f"{key}: {_cell(key, each)}" for key, each in value.items() if each is not None]
     if isinstance(value, list | tuple):
-        return ", ".join(value[:_SHOWN_VALUES]) + f", and {len(value) - _SHOWN_VALUES:,} more" * (
-            len(value) > _SHOWN_VALUES
-        )
+        more = (count or len(value)) - len(value[:SHOWN_VALUES])
+        return ", ".join(value[:SHOWN_VALUES]) + f", and {more:,} more" * (more > 0)
     return f"{value:.6g}" if isinstance(value, float) else value

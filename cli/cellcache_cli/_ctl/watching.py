@@ -3,17 +3,21 @@
 import json
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 import cellcache
-from cellcache_cli._ctl.connection import Session
-from cellcache_cli._output import Failure, print_json, print_table, status_line
+from cellcache_cli._ctl.connection import SHOWN_VALUES, Session
+from cellcache_cli._output import Failure, note, print_json, print_table, status_line
 from cellcache_cli._probabilities import show_probabilities
 
 Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
+ItemOffset = Annotated[int, typer.Option(min=0, help="Skip so many of each station's items.")]
+ItemLimit = Annotated[int | None, typer.Option(min=0, help="The most of each station's items.", show_default=False)]
+_TABLE_ITEMS = 1_000
 
 
 def status(session: Session) -> None:
@@ -74,27 +78,50 @@ def wait(
             time.sleep(0.2)
 
 
-def stations(session: Session, id: Annotated[str | None, typer.Argument(help="One station, in full.")] = None) -> None:
+def stations(
+    session: Session,
+    id: Annotated[str | None, typer.Argument(help="One station, in full.")] = None,
+    item_offset: ItemOffset = 0,
+    item_limit: ItemLimit = None,
+) -> None:
     """Each station's state, and what it wants and holds."""
+    limit = SHOWN_VALUES if item_limit is None and not session.as_json else item_limit
     with session.client() as client:
         if id is not None:
-            return session.show(client.station(id))
-        return session.show_all("stations", client.stations(), "id state capacity version wanted held")
+            return session.show(client.station(id, item_offset=item_offset, item_limit=limit))
+        found = client.stations(item_offset=item_offset, item_limit=limit)
+        return session.show_all("stations", found, "id state capacity version wanted held")
 
 
 def placement(
     session: Session,
     plan: Annotated[str | None, typer.Option(help="That of a plan, and not the live one.")] = None,
     out: Annotated[Path | None, typer.Option(help="Save it: .json or .csv.")] = None,
+    item_offset: ItemOffset = 0,
+    item_limit: ItemLimit = None,
 ) -> None:
     """What the stations want."""
+    shortened = item_limit is None and not (out or session.as_json)
+    limit = _TABLE_ITEMS + 1 if shortened else item_limit
     with session.client() as client:
-        found = client.placement() if plan is None else client.planned_placement(plan)
+        ask = client.placement if plan is None else partial(client.planned_placement, plan)
+        found = ask(item_offset=item_offset, item_limit=limit)
     if out:
         return cellcache.write_placement(out, found.placement)
     if session.as_json:
         return print_json(found.model_dump())
-    return print_table(["Station", "Items"], [(name, ", ".join(items)) for name, items in found.placement.items()])
+    cut = {name for name, items in found.placement.items() if shortened and len(items) > _TABLE_ITEMS}
+    rows = [
+        (n, ", ".join([*items[:_TABLE_ITEMS], "..."] if n in cut else items)) for n, items in found.placement.items()
+    ]
+    print_table(["Station", "Items"], rows)
+    return note("Some lists go on; --out FILE or --json gives them whole.") if cut else None
+
+
+def holders(session: Session, item: str) -> None:
+    """The live stations that want an item, and those that hold it."""
+    with session.client() as client:
+        session.show(client.holders(item))
 
 
 def export(
@@ -178,4 +205,19 @@ def fields_of(texts: list[str] | None) -> dict[str, object]:
     return fields
 
 
-COMMANDS = (status, watch, wait, stations, placement, export, items, probabilities, history, log, rules, plans, jobs)
+COMMANDS = (
+    status,
+    watch,
+    wait,
+    stations,
+    placement,
+    holders,
+    export,
+    items,
+    probabilities,
+    history,
+    log,
+    rules,
+    plans,
+    jobs,
+)

@@ -1,38 +1,56 @@
 """The routes for agents. They need the cluster secret."""
 
-from fastapi import APIRouter
+import asyncio
+
+from fastapi import APIRouter, HTTPException, Response
 
 from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._scenario.configs import find_document
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._wire.enrolment import Assignment, Backup, Registration
 from cellcache_services._wire.policy import Policy
 
+_ZSTANDARD = "application/zstd"
+
 
 def enrolling_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
     router = APIRouter(prefix="/v1/agents", dependencies=NEEDS_BEARER, tags=["agents"])
 
     async def assign(agent: Registration) -> Assignment:
-        scenario = monitor.tally.scenario if monitor.tally else None
+        scenario = monitor.state.scenario if monitor.state else None
         if scenario and scenario.epoch < agent.epoch:  # Redis lost it while the agent waited
             scenario = None
+        if scenario and agent.protocol > 1:
+            await store.upgrade_format()
         return await directory.assign(agent, scenario, (scenario.policy if scenario else Policy()).suspect_s)
 
-    @router.post("")
-    async def register_agent(agent: Registration) -> Assignment:
+    @router.post("", response_model=Assignment)
+    async def register_agent(agent: Registration) -> Response:
         """An agent asks what to run, and waits up to `wait_s` for news."""
+        text = (await answer(agent)).model_dump_json(exclude_defaults=agent.protocol > 1)
+        return Response(text, media_type="application/json")
+
+    async def answer(agent: Registration) -> Assignment:
         if await store.overtake(agent.epoch, agent.revision) or monitor.status.epoch < agent.epoch:
             await monitor.update()
         if agent.kept and await store.lacks(agent.kept_at, agent.kept):
             return Assignment(stations=None, wants_backup=True)
         epoch, assignment = monitor.status.epoch, await assign(agent)
         lost = assignment.stations is not None and not assignment.stations.keys() >= set(agent.configured)
-        if assignment.configs or lost or not agent.wait_s:
+        if assignment.configs or assignment.sites or lost or not agent.wait_s:
             return assignment
         await monitor.wait_until(lambda: monitor.status.epoch != epoch, agent.wait_s)
         # After a loss, the agent must first be asked for its backup.
         return await assign(agent) if monitor.status.epoch >= epoch else Assignment(stations=None)
+
+    @router.get("/documents/{digest}", response_class=Response, responses={200: {"content": {_ZSTANDARD: {}}}})
+    async def get_document(digest: str) -> Response:
+        """The catalog, or another document of the current epoch that is too large for an assignment."""
+        if document := await asyncio.to_thread(find_document, monitor.current().scenario, digest):
+            return Response(document.packed, media_type=_ZSTANDARD)
+        raise HTTPException(404, "the current epoch has no document with this digest")
 
     @router.post("/backup", status_code=204)
     async def restore_backup(backup: Backup) -> None:

@@ -7,11 +7,12 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Query, Request
 
 from cellcache import read_demand, read_network
-from cellcache._files.documents import demand_document, network_document
+from cellcache._files.demands import own_demand
 from cellcache_coordinator._api.uploads import FileQuery, NetworkQuery
 from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._scenario.parts import Texts
 from cellcache_coordinator._scenario.scenario import Rollout
-from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_coordinator._scenario.store import Store
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import Accepted
@@ -45,7 +46,7 @@ def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
         """Replace the stations with a site list or measured regions, in any form that the command line reads."""
         warnings: list[str] = []
         network = await asyncio.to_thread(read_network, await request.body(), **query.reading(warnings))
-        store.builder.remember(text := (await asyncio.to_thread(network_document, network)).decode(), network)
+        text = await store.builder.text_of(network)
         why = f"a new network of {len(network):,} stations"
         return await accepted(await store.replace(why, {"network": text, "rollout": ""}, if_match), warnings)
 
@@ -53,8 +54,11 @@ def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
     async def put_demand(request: Request, query: Annotated[FileQuery, Query()], if_match: IfMatch = None) -> Accepted:
         """Replace the demand with a popularity list, a trace or an access log."""
         warnings: list[str] = []
-        demand = await asyncio.to_thread(read_demand, await request.body(), **query.reading(warnings))
-        store.builder.remember(text := (await asyncio.to_thread(demand_document, demand)).decode(), demand)
+        body, as_exported = await request.body(), query == FileQuery()
+        demand = await asyncio.to_thread(
+            lambda: (as_exported and own_demand(body)) or read_demand(body, **query.reading(warnings))
+        )
+        text = await store.builder.text_of(demand)
         return await accepted(
             await store.replace(f"a new demand of {len(demand):,} items", {"demand": text}, if_match), warnings
         )
@@ -63,7 +67,7 @@ def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
     async def put_policy(policy: Policy, restart: bool = False, if_match: IfMatch = None) -> Accepted:
         """Replace the policy. Stations carry on from what they have, or with `restart` from most-popular."""
 
-        def change(stored: Parts, epoch: int) -> Parts:
+        def change(stored: Texts, epoch: int) -> Texts:
             return {"policy": policy.model_dump_json()} | (
                 {"rollout": Rollout(epoch=epoch).model_dump_json()} if restart else {}
             )

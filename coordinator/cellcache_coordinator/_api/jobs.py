@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import secrets
 import time
+import weakref
+from functools import lru_cache
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, HTTPException, Query
@@ -12,11 +14,11 @@ from redis.asyncio import Redis
 from cellcache import InputError
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
-from cellcache_coordinator._scenario.building import purges_in, rules_in
-from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_coordinator._scenario.parts import Texts, purges_in, rules_in
+from cellcache_coordinator._scenario.store import Store
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._redis import JOBS
-from cellcache_services._wire.enrolment import Holdings, Purges
+from cellcache_services._wire.config import Purges
 from cellcache_services._wire.views import Job, JobRecord, JobRequest, Jobs, Rules
 
 MAX_JOBS, MAX_PURGES, MAX_RULES = 100, 1_000, 10_000
@@ -29,6 +31,11 @@ def job_routes(redis: Redis, store: Store, monitor: Monitor) -> APIRouter:
 
     async def records() -> list[JobRecord]:
         return sorted(map(JobRecord.model_validate_json, await client.hvals(JOBS)), key=lambda job: -job.epoch)
+
+    @lru_cache(MAX_JOBS)
+    def summary(record: JobRecord, state: weakref.ref[NetworkState], changes: int) -> Job:
+        """It takes a pass over all stations, so a dashboard that polls a quiet network gets the last one."""
+        return _progress(record, state() or monitor.current()).model_copy(update={"stations": {}})
 
     @router.post("/jobs", status_code=202, dependencies=NEEDS_BEARER)
     async def start_job(request: JobRequest, if_match: Annotated[str | None, Header()] = None) -> Job:
@@ -47,9 +54,9 @@ def job_routes(redis: Redis, store: Store, monitor: Monitor) -> APIRouter:
 
     @router.get("/jobs")
     async def list_jobs(limit: Annotated[int, Query(ge=1, le=MAX_JOBS)] = 20) -> Jobs:
-        tally = monitor.tally
-        latest = [_progress(record, tally) for record in (await records())[:limit]] if tally else []
-        return Jobs(jobs=[job.model_copy(update={"stations": {}}) for job in latest])
+        state = monitor.state
+        latest = (await records())[:limit] if state else []
+        return Jobs(jobs=[summary(record, weakref.ref(state), state.changes) for record in latest if state])
 
     @router.get("/jobs/{id}")
     async def get_job(id: str) -> Job:
@@ -66,7 +73,7 @@ def job_routes(redis: Redis, store: Store, monitor: Monitor) -> APIRouter:
     return router
 
 
-def _changed(request: JobRequest, stored: Parts, epoch: int) -> Parts:
+def _changed(request: JobRequest, stored: Texts, epoch: int) -> Texts:
     rules, target = rules_in(stored), request.target
     if request.action == "purge":
         old = purges_in(stored)
@@ -85,27 +92,27 @@ def _changed(request: JobRequest, stored: Parts, epoch: int) -> Parts:
     return {"rules": rules.model_copy(update={name: tuple(listed)}).model_dump_json()}
 
 
-def _progress(job: JobRecord, tally: NetworkState) -> Job:
-    network, rules = tally.scenario.network, tally.scenario.rules
-    names = [name for name in network.ids if name == job.target or not job.action.endswith("drain")]
-    stations = {name: _at_station(job, tally, network._index[name]) for name in names}
+def _progress(job: JobRecord, state: NetworkState) -> Job:
+    network, rules = state.scenario.network, state.scenario.rules
+    names = network._index.keys() & {job.target} if job.action.endswith("drain") else network.ids
+    stations = {name: _at_station(job, state, network._index[name]) for name in names}
     done = sum(state == "done" for state in stations.values())
     undone = job.action in _LISTS and job.target not in getattr(rules, _LISTS[job.action])
-    state = "superseded" if undone else "done" if done == len(stations) else "running"
-    return Job(**dict(job), state=state, done=done, total=len(stations), stations=stations)
+    outcome = "superseded" if undone else "done" if done == len(stations) else "running"
+    return Job(**dict(job), state=outcome, done=done, total=len(stations), stations=stations)
 
 
-def _at_station(job: JobRecord, tally: NetworkState, station: int) -> str:
-    report, waiting = tally.reports.get(station), "pending" if tally.is_live(station) else "down"
-    if report is None or report.epoch < job.epoch:
+def _at_station(job: JobRecord, state: NetworkState, station: int) -> str:
+    account, waiting = state.account(station), "pending" if state.is_live(station) else "down"
+    if account is None or account.standing.epoch < job.epoch:
         return waiting
-    holdings = report.holdings or Holdings(held=report.wanted, purged_through=report.epoch)
-    if job.action == "pin" and job.target in holdings.failed:
-        return f"failed: {holdings.failed[job.target]}"
+    holdings, (wants, holds) = account.holdings, state.catalogs.has(account, job.target)
+    if job.action == "pin" and holdings and job.target in holdings.failed:
+        return f"failed: {holdings.failed[job.target].reason}"
     finished = {
-        "pin": job.target in holdings.held or not tally.scenario.network.capacity[station],
-        "ban": job.target not in (*holdings.held, *report.wanted),
-        "purge": holdings.purged_through >= job.epoch,
-        "drain": not (holdings.held or report.wanted),
+        "pin": (holds if holdings else wants) or not state.scenario.network.capacity[station],
+        "ban": not (wants or holds),
+        "purge": holdings is None or holdings.purged_through >= job.epoch,
+        "drain": not (account.wanted or (holdings and (holdings.held or holdings.admitted))),
     }
     return "done" if finished.get(job.action, True) else waiting

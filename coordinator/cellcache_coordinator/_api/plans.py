@@ -1,10 +1,14 @@
 """The routes of planning jobs."""
 
-from fastapi import APIRouter
+from typing import Annotated
 
+from fastapi import APIRouter, Query, Response
+
+from cellcache_coordinator._api.listings import placement_response
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._plans.jobs import Plans
 from cellcache_services._http.server import NEEDS_BEARER
+from cellcache_services._wire.listing import StationListPage
 from cellcache_services._wire.views import PlacementView, PlanJob, PlanJobs, PlanRequest
 
 
@@ -25,13 +29,10 @@ def planning_routes(monitor: Monitor, plans: Plans) -> APIRouter:
     async def get_plan(id: str) -> PlanJob:
         return await plans.get(id)
 
-    @router.get("/{id}/placement")
-    async def get_planned_placement(id: str) -> PlacementView:
+    @router.get("/{id}/placement", response_model=PlacementView)
+    async def get_planned_placement(id: str, page: Annotated[StationListPage, Query()]) -> Response:
         job, result = await plans.get(id), await plans.result(id)
-        hit = job.hit_probability or 0.0
-        return PlacementView(
-            epoch=job.epoch, hit_probability=hit, miss_probability=1 - hit, placement=result["placement"]
-        )
+        return await placement_response(result["placement"], job.epoch, job.hit_probability or 0.0, page)
 
     @router.delete("/{id}", dependencies=NEEDS_BEARER)
     async def cancel_plan(id: str) -> PlanJob:

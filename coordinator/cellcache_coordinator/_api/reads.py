@@ -1,37 +1,41 @@
 """The routes that change nothing."""
 
 import asyncio
-from collections import Counter
 from collections.abc import AsyncIterator
-from itertools import chain
 from typing import Annotated
 
 import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
+from pydantic import Field
 
-from cellcache._files.documents import station_records
-from cellcache._randomised.probabilities import of_draws
+from cellcache_coordinator._api.listings import item_page, placement_response, station_page, station_views
 from cellcache_coordinator._monitor.monitor import Monitor
-from cellcache_coordinator._monitor.network_state import STATION_STATES, NetworkState
+from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services._redis import MAX_EVENTS, MAX_HISTORY
+from cellcache_services._wire.listing import ListPage, StationListPage
+from cellcache_services._wire.messages import Item
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import (
     Events,
     History,
+    Holders,
     ItemPage,
-    ItemView,
     PlacementView,
     StationDetail,
     StationPage,
-    StationView,
     Status,
 )
 
 _EVENT_GAP_S = 0.1
 _QUIET_EVENT_GAP_S = 1.0
+
+
+class _StationsQuery(ListPage):
+    offset: int = Field(0, ge=0)
+    limit: int = Field(5000, ge=1, le=5000)
 
 
 def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
@@ -59,28 +63,27 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         """The demand as it was set or last learnt, as a file that `PUT /v1/demand` and the command line read."""
         return await stored("demand")
 
-    @router.get("/placement")
-    async def get_placement() -> PlacementView:
-        """What every live station wants."""
-        tally = monitor.current()
-        return PlacementView(placement=tally.placement(), **dict(tally.status(0)))
+    @router.get("/placement", response_model=PlacementView)
+    async def get_placement(page: Annotated[StationListPage, Query()]) -> Response:
+        """What every live station wants. The probabilities are of the whole, also with a page of it."""
+        state = monitor.current()
+        return await placement_response(state.placement(), state.scenario.epoch, state.wanted.hit_probability(), page)
 
-    @router.get("/stations", response_model_exclude_none=True)
-    async def list_stations(
-        offset: Annotated[int, Query(ge=0)] = 0, limit: Annotated[int, Query(ge=1, le=5000)] = 5000
-    ) -> StationPage:
+    @router.get("/stations", response_model=StationPage)
+    async def list_stations(page: Annotated[_StationsQuery, Query()]) -> Response:
         """Each station's position and state, in the network's order."""
-        tally = monitor.current()
-        total = len(tally.scenario.network)
-        return _page(tally, list(range(min(offset, total), min(offset + limit, total))))
+        state = monitor.current()
+        stations = list(range(len(state.scenario.network))[page.offset : page.offset + page.limit])
+        return Response(await station_page(state, stations, page), media_type="application/json")
 
     @router.get("/stations/{id:path}", response_model_exclude_none=True)
-    async def get_station(id: str) -> StationDetail:
-        tally = monitor.current()
-        network = tally.scenario.network
+    async def get_station(id: str, page: Annotated[ListPage, Query()]) -> StationDetail:
+        state = monitor.current()
+        network = state.scenario.network
         if id not in network._index:
             raise HTTPException(404, f"there is no station {id!r}")
-        (view,), agent = _page(tally, [network._index[id]]).stations, (await directory.addresses([id])).get(id)
+        (view,) = await station_views(state, [network._index[id]], page)
+        agent = (await directory.addresses([id])).get(id)
         return StationDetail(**dict(view), neighbours=network.neighbours(id), agent=agent)
 
     @router.get("/items")
@@ -88,7 +91,12 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         offset: Annotated[int, Query(ge=0)] = 0, limit: Annotated[int, Query(ge=1, le=5000)] = 100
     ) -> ItemPage:
         """The catalog, the most popular first, with how widely each item should be placed, and is."""
-        return _items(monitor.current(), offset, limit)
+        return await item_page(monitor.current(), offset, limit)
+
+    @router.get("/holders")
+    async def get_holders(item: Annotated[Item, Query()]) -> Holders:
+        """Where one item is, without any station's whole list."""
+        return monitor.current().holders(item)
 
     @router.get("/history")
     async def get_history(
@@ -109,61 +117,28 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         return policy
 
     @router.get("/events", response_class=StreamingResponse, responses={200: {"content": {"text/event-stream": {}}}})
-    async def get_events() -> StreamingResponse:
+    async def get_events(page: Annotated[ListPage, Query()]) -> StreamingResponse:
         """Server-sent events: `status`, and `stations` with those that changed. On a new epoch, reload."""
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
-        return StreamingResponse(_events(monitor), media_type="text/event-stream", headers=headers)
+        return StreamingResponse(_events(monitor, page), media_type="text/event-stream", headers=headers)
 
     return router
 
 
-def _page(tally: NetworkState, stations: list[int]) -> StationPage:
-    network, states = tally.scenario.network, tally.station_states()
-    views = []
-    for station, record in zip(stations, station_records(network, stations), strict=True):
-        record |= {"capacity": int(network.capacity[station]), "capacity_in_bytes": network.capacity_in_bytes}
-        if report := tally.reports.get(station):
-            record |= {"version": report.version, "wanted": report.wanted, "reason": report.reason}
-            record |= report.holdings.model_dump(include={"held", "failed"}) if report.holdings else {}
-        views.append(StationView(state=STATION_STATES[states[station]], **record))
-    return StationPage(stations=views, total=len(network))
-
-
-def _items(tally: NetworkState, offset: int, limit: int) -> ItemPage:
-    scenario, placement = tally.scenario, tally.placement()
-    demand, live = scenario.demand, max(1, len(placement))
-    total = len(demand) * ("demand" in scenario.parts)
-    chances = of_draws(scenario.draws or scenario.analysis.independent).probabilities
-    holdings = [report.holdings for report in tally.reports.values() if report.holdings and report.station in placement]
-    wanted, held = Counter(chain(*placement.values())), Counter(item for each in holdings for item in each.held)
-    ranks = range(min(offset, total), min(offset + limit, total))
-    views = [
-        ItemView(
-            item=item,
-            popularity=demand.popularity[rank],
-            probability=chances.get(item, 0),
-            wanted_by=wanted[item] / live,
-            held_by=held[item] / live if holdings else None,
-            reach=tally.reach.by_rank.get(rank, 0),
-        )
-        for rank, item in zip(ranks, demand.names(ranks), strict=True)
-    ]
-    return ItemPage(items=views, total=total)
-
-
-async def _events(monitor: Monitor) -> AsyncIterator[str]:
+async def _events(monitor: Monitor, page: ListPage) -> AsyncIterator[str]:
     # Each listener is sent the difference from what it last saw, so a slow one needs no queue.
-    seen_tally, seen = None, np.zeros(0, np.int64)
+    seen_state: NetworkState | None = None
+    seen_changes, seen = 0, np.zeros(0, np.int64)
     yield "retry: 1000\n\n"
     while not monitor.closing:
-        status, tally = monitor.status, monitor.tally
-        text = f"event: status\ndata: {status.model_dump_json()}\n\n"
-        if tally:
-            marks = tally.report_counts * 4 + tally.station_states()
-            if seen_tally is tally and (changed := np.flatnonzero(marks != seen).tolist()):
-                text += f"event: stations\ndata: {_page(tally, changed).model_dump_json(exclude_none=True)}\n\n"
-            seen_tally, seen = tally, marks
-        yield text
+        status, state = monitor.status, monitor.state
+        yield f"event: status\ndata: {status.model_dump_json()}\n\n"
+        if state and (state, state.changes) != (seen_state, seen_changes):
+            marks = state.station_changes * 4 + state.station_states()
+            changed = np.flatnonzero(marks != seen).tolist() if seen_state is state else []
+            seen_state, seen_changes, seen = state, state.changes, marks
+            if changed:
+                yield f"event: stations\ndata: {await station_page(state, changed, page)}\n\n"
         await asyncio.sleep(_EVENT_GAP_S)
         await _news(monitor, status)
 

@@ -12,17 +12,19 @@ from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
-from cellcache._files.documents import demand_document
 from cellcache_coordinator._learning.estimate import Estimate
+from cellcache_coordinator._learning.gate import gain_of_replanning
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
-from cellcache_coordinator._scenario.building import NO_ITEM, rules_in
-from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_coordinator._scenario.building import NO_ITEM
+from cellcache_coordinator._scenario.parts import Texts, rules_in
+from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
-from cellcache_services._wire.enrolment import RequestCounts
+from cellcache_services._wire.reports import RequestCounts
 
 MAX_ABSENT = 10_000
 _PASS_S, _MAX_READ = 0.5, 500
+_ITEMS_SAVED_FOR_EACH_REPORT = 200
 
 
 class LearningLoop:
@@ -30,64 +32,73 @@ class LearningLoop:
         self._redis: Any = redis
         self._store, self._monitor, self._random = store, monitor, np.random.default_rng()
         self._estimate: Estimate | None = None
-        self._due_at, self._has_news = 0.0, False
+        self._due_at, self._has_news, self._unsaved_reports = 0.0, False, 0
 
     async def run(self) -> None:
         while True:
             await asyncio.sleep(_PASS_S)
             try:
-                if not (self._monitor.leads and (tally := self._monitor.tally)):
+                if not (self._monitor.leads and (state := self._monitor.state)):
                     self._estimate = None  # another coordinator may move it on
                     continue
-                await self._leave_out_absent(tally)
-                await self._learn(tally)
+                await self._leave_out_absent(state)
+                await self._learn(state)
             except _redis.UNAVAILABLE:
                 continue
             except (InputError, HTTPException) as refusal:
                 logging.getLogger("cellcache").warning("an automatic change was refused: %s", refusal)
 
-    async def _leave_out_absent(self, tally: NetworkState) -> None:
-        known, now = tally.scenario.rules.absent, time.time()
-        kept = {item: since for item, since in known.items() if now < since + tally.scenario.policy.retry_absent_s}
-        new = [] if tally.scenario.policy.online() else sorted(tally.unkeepable() - known.keys())
+    async def _leave_out_absent(self, state: NetworkState) -> None:
+        known, now = state.scenario.rules.absent, time.time()
+        kept = {item: since for item, since in known.items() if now < since + state.scenario.policy.retry_absent_s}
+        new = [] if state.scenario.policy.online() else sorted(state.unkeepable() - known.keys())
         absent = kept | dict.fromkeys(new[: MAX_ABSENT - len(kept)], now)
 
-        def change(stored: Parts, epoch: int) -> Parts:
+        def change(stored: Texts, epoch: int) -> Texts:
             return {"rules": rules_in(stored).model_copy(update={"absent": absent}).model_dump_json()}
 
         if absent.keys() != known.keys() - {NO_ITEM}:
             await self._store.replace(f"{len(absent):,} items cannot be kept, and take no slot", change)
             await self._monitor.update()
 
-    async def _learn(self, tally: NetworkState) -> None:
-        policy = tally.scenario.policy
+    async def _learn(self, state: NetworkState) -> None:
+        policy = state.scenario.policy
         if self._estimate is None:
-            self._estimate = Estimate.model_validate_json(await self._redis.get(_redis.ESTIMATE) or "{}")
+            saved = await self._store.bulk.mget(_redis.POPULARITY, _redis.ESTIMATE)
+            self._estimate = await asyncio.to_thread(Estimate.read, *saved)
         estimate = self._estimate
         while entries := await self._redis.xrange(_redis.REQUESTS, f"({estimate.position}", count=_MAX_READ):
-            for position, fields in entries:
-                estimate.add(RequestCounts.model_validate_json(fields["counts"]), self._random)
-                estimate.position, self._has_news = position, True
+            reports = (RequestCounts.model_validate_json(fields["counts"]) for _, fields in entries)
+            await asyncio.to_thread(estimate.add, reports, self._random, state.scenario.network)
+            estimate.position, self._has_news = entries[-1][0], True
+            self._unsaved_reports += len(entries)
         if not self._has_news or time.monotonic() < self._due_at + policy.learn_every_s:
             return
         self._due_at, self._has_news = time.monotonic(), False
-        # A silence teaches nothing, so it is not allowed to forget much either.
+        # Limit the decay after a quiet spell, or it would erase the counts.
         estimate.time = max(estimate.time, time.time() - 2 * policy.learn_every_s)
         await asyncio.to_thread(estimate.decay, time.time(), policy.half_life_s or 10 * policy.learn_every_s)
-        await self._redis.set(_redis.ESTIMATE, await asyncio.to_thread(estimate.model_dump_json))
-        await self._redis.xtrim(_redis.REQUESTS, minid=estimate.position, approximate=False)
+        await self._save(estimate)
         if policy.learn and self._monitor.status.state == "converged":
-            await self._publish(estimate, tally)
+            await self._publish(estimate, state)
 
-    async def _publish(self, estimate: Estimate, tally: NetworkState) -> None:
-        scenario, placement = tally.scenario, tally.placement()
+    async def _save(self, estimate: Estimate) -> None:
+        """The stream keeps what is not saved, so a large estimate is written only when enough has changed."""
+        if self._unsaved_reports >= len(estimate) // _ITEMS_SAVED_FOR_EACH_REPORT:
+            await self._store.bulk.set(_redis.POPULARITY, await asyncio.to_thread(estimate.written))
+            await self._redis.delete(_redis.ESTIMATE)
+            await self._redis.xtrim(_redis.REQUESTS, minid=estimate.position, approximate=False)
+            self._unsaved_reports = 0
+
+    async def _publish(self, estimate: Estimate, state: NetworkState) -> None:
+        scenario, placement = state.scenario, state.placement()
         network = scenario.network
         live = network.with_capacity(
             network.capacity * [name in placement for name in network.ids], network.capacity_in_bytes
         )
-        gain = await asyncio.to_thread(estimate.gain_over, placement, live, scenario.rules, scenario.policy)
+        gain = await asyncio.to_thread(gain_of_replanning, estimate, placement, live, scenario.rules, scenario.policy)
         if gain is None or (demand := await asyncio.to_thread(estimate.demand)) is None:
             return
-        text = (await asyncio.to_thread(demand_document, demand)).decode()
+        text = await self._store.builder.text_of(demand)
         why = f"learnt a new demand of {len(demand):,} items, for a gain of about {gain:.3f}"
         await self._store.replace(why, {"demand": text}, f'"{scenario.epoch}"')

@@ -1,48 +1,56 @@
 """The hit probability of a placement that changes one station at a time."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
+from pyroaring import BitMap
 
-from cellcache import Demand, Network
+from cellcache import Network
+from cellcache._arrays import Flags, Floats
+from cellcache._coverage.holders import exclusive_shares
+from cellcache_services._wire.items import array_of
+
+_BLOCK_ITEMS = 2_048
+_NOTHING = BitMap()
 
 
 class HitMeter:
-    """Counts each item's copies in each region, so a change costs only the station's own regions.
+    """A change costs as much as the items that changed. Items are ranks in the demand.
 
-    Sums of shares are exact, so the figure does not drift however long it runs.
+    Sums of shares are exact, and the total is added up afresh block by block. So the figure depends on the
+    placement alone: it does not drift, and two meters of one placement agree to the last bit.
     """
 
-    def __init__(self, network: Network, demand: Demand) -> None:
-        self._network, self._demand = network, demand
-        self._items: dict[int, frozenset[str]] = {}
-        self._copies: dict[int, NDArray[np.uint16]] = {}
-        #: For each item that is placed, the share of users who reach it.
-        self.by_rank: dict[int, float] = {}
+    def __init__(self, network: Network, popularity: Floats, overlaps: Callable[[int], tuple[Floats, Flags]]) -> None:
+        self._neighbours, self._popularity, self._overlaps = network._neighbours, popularity, overlaps
+        self._items: dict[int, BitMap] = {}
+        #: For each item, the share of users who reach it, and the number of its copies.
+        self.reach, self.copies = np.zeros(len(popularity)), np.zeros(len(popularity), np.int32)
+        self._block_sums: dict[int, float] = {}
+        self._changed_blocks: set[int] = set()
+        self._total = 0.0
 
-    def set(self, station: int, items: Iterable[str]) -> None:
-        before, after = self._items.get(station, frozenset()), frozenset(items)
-        if before == after:
+    def set(self, station: int, items: BitMap) -> None:
+        """The bitmap is kept, and must not be changed afterwards."""
+        if not (changed := items ^ self._items.get(station, _NOTHING)):
             return
-        self._items[station] = after
-        regions = self._network._regions_of.row(station).astype(np.intp)
-        shares = self._network._shares[regions]
-        for item in before ^ after if len(regions) else ():
-            if (rank := self._demand.rank(item)) is None:
-                continue
-            if rank not in self._copies:
-                self._copies[rank], self.by_rank[rank] = np.zeros(self._network.region_count, np.uint16), 0.0
-            copies = self._copies[rank][regions]
-            if item in after:
-                self.by_rank[rank] += float(shares.dot(copies == 0))
-                self._copies[rank][regions] = copies + 1
-            else:
-                self.by_rank[rank] -= float(shares.dot(copies == 1))
-                self._copies[rank][regions] = copies - 1
-            if not self.by_rank[rank]:
-                del self._copies[rank], self.by_rank[rank]
+        self._items[station] = items
+        ranks, (shares, covers), rows, held = array_of(changed), self._overlaps(station), [], []
+        for row, other in enumerate(self._neighbours.row(station).tolist()):
+            if changed.intersect(theirs := self._items.get(other, _NOTHING)):
+                rows.append(row)
+                held.append(ranks.searchsorted(array_of(changed & theirs)))
+        sign = np.full(len(ranks), -1, np.int32)
+        sign[ranks.searchsorted(array_of(changed & items))] = 1
+        self.reach[ranks] += sign * exclusive_shares(len(ranks), held, covers[rows], shares)
+        self.copies[ranks] += sign
+        self._changed_blocks.update(np.flatnonzero(np.bincount(ranks // _BLOCK_ITEMS)).tolist())
 
     def hit_probability(self) -> float:
-        return min(1.0, math.fsum(self._demand.popularity[list(self.by_rank)] * list(self.by_rank.values())))
+        if self._changed_blocks:
+            for block in self._changed_blocks:
+                part = slice(block * _BLOCK_ITEMS, (block + 1) * _BLOCK_ITEMS)
+                self._block_sums[block] = float(np.sum(self._popularity[part] * self.reach[part]))
+            self._changed_blocks, self._total = set(), min(1.0, math.fsum(self._block_sums.values()))
+        return self._total

@@ -20,12 +20,12 @@ class Journal:
     def __init__(self, redis: Redis) -> None:
         self._redis: Any = redis
         self._last: Status | None = None
-        self._live: tuple[tuple[str, ...], Any] = ((), None)
+        self._seen: tuple[tuple[str, ...], Any] = ((), None)
 
-    async def record(self, status: Status, tally: NetworkState) -> None:
-        last, ids, live = self._last, tally.scenario.network.ids, tally.station_states() > 0
+    async def record(self, status: Status, state: NetworkState) -> None:
+        last, ids, states = self._last, state.scenario.network.ids, state.station_states()
         async with self._redis.pipeline(transaction=False) as writes:
-            events = self._station_events(status, ids, live)
+            events = self._station_events(status, ids, states)
             if status.state == "converged":
                 writes.set(_redis.CONVERGED, status.epoch, px=_CONVERGED_FOR_MS)
                 if last and (last.state, last.epoch) != (status.state, status.epoch):
@@ -39,13 +39,13 @@ class Journal:
                 point = HistoryPoint.model_validate(status, from_attributes=True).model_dump_json()
                 writes.xadd(_redis.HISTORY, {"point": point}, maxlen=_redis.MAX_HISTORY)
             await writes.execute()
-        self._last, self._live = status if news else last, (ids, live)
+        self._last, self._seen = status if news else last, (ids, states)
 
-    def _station_events(self, status: Status, ids: tuple[str, ...], live: Any) -> list[Event]:
-        if self._live[0] != ids:
+    def _station_events(self, status: Status, ids: tuple[str, ...], states: Any) -> list[Event]:
+        if states is self._seen[1] or (ids is not self._seen[0] and ids != self._seen[0]):
             return []
-        events = []
-        for kind, stations in (("down", self._live[1] & ~live), ("up", live & ~self._live[1])):
+        events, before, live = [], self._seen[1] > 0, states > 0
+        for kind, stations in (("down", before & ~live), ("up", live & ~before)):
             if names := [ids[station] for station in np.flatnonzero(stations).tolist()]:
                 events.append(Event(time=status.time, kind=kind, text=f"{len(names):,} {kind}: {quoted(names, 4)}"))
         return events

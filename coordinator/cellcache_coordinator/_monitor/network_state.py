@@ -1,32 +1,51 @@
-"""The network's state, folded from stations' reports. No I/O."""
+"""The network's state in one scenario, from the stations' accounts. No I/O."""
 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from pyroaring import BitMap
 
 from cellcache import POLICIES
+from cellcache_coordinator._monitor.catalogs import Catalogs, LivePlacement
 from cellcache_coordinator._monitor.hit_meter import HitMeter
+from cellcache_coordinator._monitor.ledger import Account, Ledger
 from cellcache_coordinator._scenario.scenario import Scenario
-from cellcache_services._wire.enrolment import Report, view_token
-from cellcache_services._wire.views import State, StationState, Status
+from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.reports import LogEntry, view_token
+from cellcache_services._wire.views import Holders, State, StationState, Status
 
 STATION_STATES: tuple[StationState, ...] = ("down", "moving", "settled")
 
 
+class _Ranks(NamedTuple):
+    """A station's sets as ranks in the demand."""
+
+    wanted: BitMap
+    admitted: BitMap
+    held: BitMap
+
+
 class NetworkState:
-    def __init__(self, scenario: Scenario) -> None:
-        count = len(scenario.network)
-        self.scenario = scenario
-        self.reports: dict[int, Report] = {}
-        self.report_counts = np.zeros(count, np.int64)
-        self.reach, self._held = (HitMeter(scenario.network, scenario.demand) for _ in range(2))
-        self._unkeepable: dict[int, tuple[str, ...]] = {}
-        self._has_origin = False
-        self._alive: set[str] = set()
+    """Entries are taken in at once, and counted into the figures by `recount`, once for each station."""
+
+    def __init__(self, scenario: Scenario, ledger: Ledger, before: NetworkState | None = None) -> None:
+        basis, count = scenario.basis, len(scenario.network)
+        self.scenario, self.ledger = scenario, ledger
+        used = {account.catalog for account in ledger.accounts.values()}
+        self.catalogs: Catalogs = Catalogs(scenario.numbering, before.catalogs.among(used) if before else ())
+        self.wanted, self.held = (HitMeter(basis.network, basis.demand.popularity, basis.overlaps) for _ in range(2))
+        #: Rises with every change; and how often each station has changed.
+        self.changes, self.station_changes = 0, np.zeros(count, np.int64)
+        self.alive: set[str] = set()
+        self.has_origin = False
+        self._ranks: dict[int, _Ranks] = {}
+        self._uncounted: set[int] = set()
+        self._failing: set[int] = set()
         self._process_of: dict[int, str] = {}
         self._stations_of: dict[str, set[int]] = defaultdict(set)
         self._moves = np.zeros(count, np.int64)
@@ -36,73 +55,116 @@ class NetworkState:
         # A station's verdict counts only if the view it judged by is the one we have of its neighbours.
         self._judged_by = np.zeros(count, np.uint64)
         self._true_view = np.zeros(count, np.uint64)
+        self._summary: tuple[int, NDArray[np.int8], list[int], int] | None = None
+        for name, account in ledger.accounts.items():
+            if (station := basis.network._index.get(name)) is not None:
+                self._begin(station, account)
 
-    def fold(self, entries: Iterable[str]) -> None:
-        """Take in "<process> <report>" entries from Redis."""
+    def can_move_to(self, scenario: Scenario) -> bool:
+        return scenario.basis is self.scenario.basis and scenario.numbering is self.scenario.numbering
+
+    def move_to(self, scenario: Scenario) -> None:
+        """To another epoch of the same network, demand and catalog. What stations want and hold counts as before."""
+        self.scenario = scenario
+        self._uncounted.update(self._ranks)
+        self._settled[:], self.changes = False, self.changes + 1
+
+    def take(self, entries: Iterable[LogEntry]) -> None:
         for entry in entries:
-            self._fold(entry)
+            name = entry.standing.station
+            if not self.ledger.take(entry) or (station := self.scenario.network._index.get(name)) is None:
+                continue
+            if entry.index == 0:
+                self._begin(station, self.ledger.accounts[name])
+                continue
+            change, ranks = entry.holdings, self._ranks[station]
+            differences = (entry.wanted, change.admitted, change.held) if change else (entry.wanted,)
+            for bitmap, difference in zip(ranks, differences, strict=False):
+                if difference:
+                    bitmap.symmetric_difference_update(self.catalogs.ranks(entry.catalog, difference))
+            self._uncounted.add(station)
 
-    def _fold(self, entry: str) -> None:
-        process, _, text = entry.partition(" ")
-        report = Report.model_validate_json(text)
-        station = self.scenario.network._index.get(report.station)
-        if station is None:
-            return
-        known = self.reports.get(station)
-        if known and (report.incarnation, report.clock) < (known.incarnation, known.clock):
-            return
-        self._stations_of[self._process_of.get(station, process)].discard(station)
-        self._stations_of[process].add(station)
-        self._process_of[station], self.reports[station] = process, report
-        current = report.epoch == self.scenario.epoch
-        self.report_counts[station] += 1
-        self._moves[station] = report.moves * current
-        self._settled[station] = current and report.settled_on is not None
-        self._judged_by[station] = int(report.settled_on or "0", 16)
-        self._count(station)
+    def _begin(self, station: int, account: Account) -> None:
+        on_disk = (account.holdings.admitted, account.holdings.held) if account.holdings else (ItemSet(), ItemSet())
+        self._ranks[station] = _Ranks(*(self.catalogs.ranks(account.catalog, s) for s in (account.wanted, *on_disk)))
+        self._stations_of[self._process_of.get(station, account.process)].discard(station)
+        self._stations_of[account.process].add(station)
+        self._process_of[station] = account.process
+        self._uncounted.add(station)
 
     def set_alive(self, processes: set[str]) -> None:
-        changed, self._alive = self._alive ^ processes, processes
+        changed, self.alive = self.alive ^ processes, processes
         for process in changed:
-            for station in self._stations_of.get(process, ()):
-                self._count(station)
+            self._uncounted.update(self._stations_of.get(process, ()))
+
+    def recount(self) -> Iterator[None]:
+        """One station at each step, so that the caller can pause in between."""
+        while self._uncounted:
+            self._count(self._uncounted.pop())
+            yield
 
     def _count(self, station: int) -> None:
-        report, live = self.reports[station], self._process_of[station] in self._alive
-        self._live[station] = live
-        token = view_token(report.station, report.incarnation, report.version) if live else 0
+        account = self.ledger.accounts[self.scenario.network.ids[station]]
+        standing, ranks, live = account.standing, self._ranks[station], account.process in self.alive
+        current = standing.epoch == self.scenario.epoch
+        self._live[station], self._moves[station] = live, standing.moves * current
+        self._settled[station] = current and standing.settled_on is not None
+        self._judged_by[station] = int(standing.settled_on or "0", 16)
+        token = view_token(standing.station, standing.incarnation, standing.version) if live else 0
         if token != self._token[station]:
             self._true_view[self.scenario.network._neighbours.row(station)] ^= self._token[station] ^ token
             self._token[station] = token
-            self.reach.set(station, report.wanted if live else ())
-        if report.holdings:
-            self._has_origin = True
-            self._held.set(station, report.holdings.held if live else ())
-            self._unkeepable.pop(station, None)
-            if live and report.holdings.unkeepable and report.epoch == self.scenario.epoch:
-                self._unkeepable[station] = report.holdings.unkeepable
+        self.wanted.set(station, ranks.wanted | ranks.admitted if live else BitMap())
+        self.held.set(station, ranks.held.copy() if live else BitMap())
+        self.has_origin |= account.holdings is not None
+        failing = live and current and account.holdings and account.holdings.failed
+        (self._failing.add if failing else self._failing.discard)(station)
+        self.changes += 1
+        self.station_changes[station] += 1
+
+    def account(self, station: int) -> Account | None:
+        return self.ledger.accounts.get(self.scenario.network.ids[station])
 
     def is_live(self, station: int) -> bool:
         return bool(self._live[station])
 
+    def live_accounts(self) -> list[Account]:
+        ids = self.scenario.network.ids
+        return [self.ledger.accounts[ids[station]] for station in np.flatnonzero(self._live).tolist()]
+
     def unkeepable(self) -> set[str]:
-        return {item for items in self._unkeepable.values() for item in items}
+        on_disk = (account.holdings for station in self._failing if (account := self.account(station)))
+        return {item for each in on_disk if each for item, failure in each.failed.items() if failure.lasting}
+
+    def placement(self) -> LivePlacement:
+        return LivePlacement(self.catalogs, self.live_accounts(), self.scenario.rules.pinned)
+
+    def holders(self, item: str) -> Holders:
+        found = Holders(wanted_by=[], held_by=[], offered_by=[])
+        for account in self.live_accounts():
+            wants, holds = self.catalogs.has(account, item)
+            offers = holds if account.holdings else wants
+            for listed, belongs in ((found.wanted_by, wants), (found.held_by, holds), (found.offered_by, offers)):
+                listed += [account.standing.station] * belongs
+        return found
 
     def station_states(self) -> NDArray[np.int8]:
         """Indices into `STATION_STATES`."""
-        settled = self._live & self._settled & (self._judged_by == self._true_view)
-        return np.asarray(self._live.astype(np.int8) + settled)
+        return self._summed()[1]
 
-    def placement(self) -> dict[str, tuple[str, ...]]:
-        live = [self.reports[station] for station in np.flatnonzero(self._live).tolist()]
-        return {report.station: report.wanted for report in live}
+    def _summed(self) -> tuple[int, NDArray[np.int8], list[int], int]:
+        """What takes a pass over all stations, and so is done again only after a change."""
+        if self._summary is None or self._summary[0] != self.changes:
+            states = self._live.astype(np.int8) + (self._live & self._settled & (self._judged_by == self._true_view))
+            self._summary = (self.changes, states, np.bincount(states, minlength=3).tolist(), int(self._moves.sum()))
+        return self._summary
 
     def status(self, now: float) -> Status:
-        _, moving, settled = np.bincount(self.station_states(), minlength=3).tolist()
+        _, _, (_, moving, settled), moves = self._summed()
         state: State = "converging" if moving else "converged" if settled else "waiting"
         if state != "waiting" and self.scenario.policy.algorithm in POLICIES:
             state = "online"
-        hit, bound = self.reach.hit_probability(), self.scenario.analysis.upper_bound
+        hit, bound = self.wanted.hit_probability(), self.scenario.analysis.upper_bound
         return Status(
             state=state,
             time=now,
@@ -111,12 +173,12 @@ class NetworkState:
             hit_probability=hit,
             miss_probability=1 - hit,
             expected_hit_probability=self.scenario.draws.hit_probability if self.scenario.draws else None,
-            held_miss_probability=1 - self._held.hit_probability() if self._has_origin else None,
+            held_miss_probability=1 - self.held.hit_probability() if self.has_origin else None,
             upper_bound=bound,
             gap=max(0.0, 1 - hit / bound),
             stations=len(self._live),
             stations_live=moving + settled,
             stations_settled=settled,
-            moves=int(self._moves.sum()),
+            moves=moves,
             levels=self.scenario.analysis.levels,
         )

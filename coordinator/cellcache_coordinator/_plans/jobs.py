@@ -18,14 +18,12 @@ from cellcache._files.documents import demand_document, network_document
 from cellcache._placement import Placement
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
-from cellcache_coordinator._scenario.building import policy_in
-from cellcache_coordinator._scenario.scenario import Rollout
-from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_coordinator._scenario.parts import Texts, policy_in
+from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
-from cellcache_services._wire.enrolment import digest_of
 from cellcache_services._wire.views import PlanJob, PlanRequest
 
-MAX_KEPT = 20
+MAX_KEPT, MAX_RESULT_BYTES = 20, 2**28
 _POLL_S, _LEASE_S = 0.25, 10
 
 
@@ -35,8 +33,8 @@ class Plans:
         self._store, self._monitor = store, monitor
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def start(self, request: PlanRequest, tally: NetworkState) -> PlanJob:
-        status = tally.status(time.time())
+    async def start(self, request: PlanRequest, state: NetworkState) -> PlanJob:
+        status = state.status(time.time())
         job = PlanJob(
             id=secrets.token_hex(4), state="running", created=status.time, epoch=status.epoch, request=request
         )
@@ -46,7 +44,7 @@ class Plans:
         for old in (await self.all())[MAX_KEPT:]:
             await self._redis.hdel(_redis.PLANS, old.id)
             await self._redis.hdel(_redis.PLAN_RESULTS, old.id)
-        task = asyncio.create_task(self._run(job, tally))
+        task = asyncio.create_task(self._run(job, state))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return job
@@ -66,10 +64,13 @@ class Plans:
         raise HTTPException(404, f"there is no plan {id!r}")
 
     async def result(self, id: str) -> dict[str, Any]:
-        job, text = await self.get(id), await self._redis.hget(_redis.PLAN_RESULTS, id)
+        job, text = await self.get(id), await self._store.bulk.hget(_redis.PLAN_RESULTS, id)
+        if text is None and job.state in ("done", "applied"):
+            raise HTTPException(409, "its placement was dropped to make room for those of later plans; plan again")
         if text is None:
             raise HTTPException(409, f"the plan is {job.state}, so it has no placement")
-        return json.loads(text)  # type: ignore[no-any-return]
+        result: dict[str, Any] = await asyncio.to_thread(json.loads, text)
+        return result
 
     async def cancel(self, id: str) -> PlanJob:
         job = await self.get(id)
@@ -82,14 +83,15 @@ class Plans:
     async def apply(self, job: PlanJob) -> PlanJob:
         """One epoch carries every station's part, and no station responds until its neighbours have theirs."""
         result = await self.result(job.id)
+        placement = await asyncio.to_thread(json.dumps, result["placement"])
 
-        def change(stored: Parts, epoch: int) -> Parts:
-            if digest_of(stored.get("network", "")) != result["network"]:
+        def change(stored: Texts, epoch: int) -> Texts:
+            if self._store.builder.recent.of("network", stored.get("network", "")).digest != result["network"]:
                 raise HTTPException(409, "the network has changed since this plan was made; plan again")
             policy = policy_in(stored)
             keeps = {"algorithm": "rrbr" if policy.algorithm == "rrbr" else "robr", "move_price": job.move_price}
-            rollout = Rollout(epoch=epoch, placement=result["placement"])
-            return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout.model_dump_json()}
+            rollout = f'{{"epoch": {epoch}, "placement": {placement}}}'  # a `Rollout`, too large to be made here
+            return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout}
 
         epoch = await self._store.replace(f"plan {job.id} is rolled out", change)
         await self._monitor.update()
@@ -99,19 +101,19 @@ class Plans:
     async def _save(self, job: PlanJob) -> None:
         await self._redis.hset(_redis.PLANS, job.id, job.model_dump_json())
 
-    async def _run(self, job: PlanJob, tally: NetworkState) -> None:
+    async def _run(self, job: PlanJob, state: NetworkState) -> None:
         command = [sys.executable, "-P", "-m", "cellcache_coordinator._plans.worker"]
         pipe = asyncio.subprocess.PIPE
         worker = await asyncio.create_subprocess_exec(*command, stdin=pipe, stdout=pipe, limit=2**30)
         news: dict[str, Any] = {}
-        talk = asyncio.create_task(_talk(worker, job.request, tally, news))
+        talk = asyncio.create_task(_talk(worker, job.request, state, news))
         try:
             while not talk.done():
                 await asyncio.wait([talk], timeout=_POLL_S)
                 job = job.model_copy(update={name: news[name] for name in news.keys() & PlanJob.model_fields.keys()})
                 if not await self._redis.eval(_RENEW, 2, _redis.PLANNING, _redis.PLANS, job.id, job.model_dump_json()):
                     return  # cancelled
-            await self._finish(job, tally, news.get("placement"))
+            await self._finish(job, state, news.get("placement"))
         except _redis.UNAVAILABLE:
             pass  # its lease runs out, and it shows as failed
         finally:
@@ -120,22 +122,30 @@ class Plans:
                 worker.kill()
             await worker.wait()
 
-    async def _finish(self, job: PlanJob, tally: NetworkState, placement: dict[str, list[str]] | None) -> None:
+    async def _finish(self, job: PlanJob, state: NetworkState, placement: dict[str, list[str]] | None) -> None:
         if placement is None or job.hit_probability is None:
             job = job.model_copy(update={"state": "failed", "error": job.error or "the planning process died"})
         else:
-            now, scenario = tally.placement(), tally.scenario
-            moved = await asyncio.to_thread(scenario.analysis.problem.moved, Placement(placement), now)
-            gain = job.hit_probability - (tally.status(0).hit_probability or 0)
+            now, scenario = state.placement(), state.scenario
+            moved = await asyncio.to_thread(lambda: scenario.analysis.problem.moved(Placement(placement), now))
+            gain = job.hit_probability - (state.status(0).hit_probability or 0)
             job = job.model_copy(update={"state": "done", "gain": gain, "moved": moved})
-            result = {"placement": placement, "network": scenario.parts["network"][1]}
-            await self._redis.hset(_redis.PLAN_RESULTS, job.id, json.dumps(result))
+            result = {"placement": placement, "network": scenario.parts["network"].digest}
+            await self._store.bulk.hset(_redis.PLAN_RESULTS, job.id, await asyncio.to_thread(json.dumps, result))
+            await self._drop_old_results(job.id)
         try:
             job = await self.apply(job) if job.state == "done" and job.request.apply else job
         except HTTPException as refusal:
             job = job.model_copy(update={"state": "failed", "error": refusal.detail})
         await self._save(job)
         await self._redis.delete(_redis.PLANNING)
+
+    async def _drop_old_results(self, newest: str) -> None:
+        total = 0
+        for job in await self.all():
+            total += await self._redis.hstrlen(_redis.PLAN_RESULTS, job.id)
+            if total > MAX_RESULT_BYTES and job.id != newest:
+                await self._redis.hdel(_redis.PLAN_RESULTS, job.id)
 
 
 _RENEW = f"""
@@ -147,22 +157,21 @@ return 1
 
 
 async def _talk(
-    worker: asyncio.subprocess.Process, request: PlanRequest, tally: NetworkState, news: dict[str, Any]
+    worker: asyncio.subprocess.Process, request: PlanRequest, state: NetworkState, news: dict[str, Any]
 ) -> None:
     assert worker.stdin and worker.stdout
-    scenario, options = tally.scenario, request.model_dump(exclude={"apply"})
-    if request.move_price is not None or request.move_budget is not None:
-        options["previous"] = tally.placement()
+    scenario, options = state.scenario, request.model_dump(exclude={"apply"})
+    previous = None if request.move_price is None and request.move_budget is None else state.placement()
     options |= {"pinned": scenario.rules.pinned, "banned": sorted(scenario.analysis.left_out)}
 
     delay = asdict(aim) if (aim := scenario.policy.aim()) else None
 
-    def line() -> bytes:
-        documents = {"network": network_document(scenario.network), "demand": demand_document(scenario.demand)}
-        return json.dumps(
-            {name: text.decode() for name, text in documents.items()} | {"options": options, "delay": delay}
-        ).encode()
+    def lines() -> list[bytes]:
+        job = {"options": options | {"previous": None if previous is None else dict(previous)}, "delay": delay}
+        stored = scenario.parts.get("demand")
+        demand = stored.text.encode() if stored else demand_document(scenario.demand)
+        return [json.dumps(job).encode(), b"\n", network_document(scenario.network), b"\n", demand, b"\n"]
 
-    worker.stdin.write(await asyncio.to_thread(line) + b"\n")
+    worker.stdin.writelines(await asyncio.to_thread(lines))
     async for text in worker.stdout:
-        news |= json.loads(text)
+        news |= await asyncio.to_thread(json.loads, text)

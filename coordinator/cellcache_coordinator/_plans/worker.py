@@ -1,12 +1,15 @@
-"""The process that runs one planning job. It reads the job as a line of JSON, and writes lines of JSON."""
+"""The process that runs one planning job. It reads the job, network and demand, and writes news: all lines of JSON."""
 
 import json
 import os
 import sys
 import threading
+from itertools import islice
 from typing import Any
 
 import cellcache
+from cellcache._files.demands import read_demand_document
+from cellcache_coordinator._scenario.basis import including
 
 _NICENESS = 10  # agents and the monitor on the same machine come first
 
@@ -22,11 +25,11 @@ def _end_with_the_coordinator() -> None:
 
 def main() -> None:
     os.nice(_NICENESS)
-    job = json.loads(sys.stdin.readline())
+    job, network_text, demand_text = json.loads(sys.stdin.buffer.readline()), *islice(sys.stdin.buffer, 2)
     threading.Thread(target=_end_with_the_coordinator, daemon=True).start()
     try:
-        network = cellcache.read_network(job["network"].encode(), on_warning=lambda said_at_upload: None)
-        demand = cellcache.read_demand(job["demand"].encode(), on_warning=lambda said_at_upload: None)
+        network = cellcache.read_network(network_text, on_warning=lambda said_at_upload: None)
+        demand = including(read_demand_document(demand_text), job["options"]["pinned"])
         job["options"]["objective"] = job["delay"] and cellcache.Delay(**job["delay"])
         result = cellcache.plan(
             network, demand, **job["options"], progress=lambda seconds, hit: _tell(seconds=seconds, hit_probability=hit)

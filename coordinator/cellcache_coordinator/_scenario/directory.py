@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import asyncio
 import json
+from collections import defaultdict
+from functools import lru_cache
 from typing import Any
 
 from redis.asyncio import Redis
 
+from cellcache import Network
+from cellcache_coordinator._scenario.configs import Parcels, news_for, stale_backup
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS, REBUILDING
-from cellcache_services._wire.enrolment import Assignment, Registration, digest_of
+from cellcache_services._wire.enrolment import Assignment, Registration, shard_of
+from cellcache_services._wire.messages import PROTOCOL
 
 # A station is free if its owner's lease ran out, or if the owner had this address and so must be gone.
 # A name beats a shard: it takes the station over, and keeps it even while its agent is down.
@@ -39,24 +44,19 @@ return rivals
 )
 
 
-_KEEPERS = 16
-
-
-def _backup_for(agent: Registration, scenario: Scenario, stations: list[str]) -> dict[str, str]:
-    """The agents of a few stations, spread over the network, keep the whole scenario in case Redis loses it."""
-    network = scenario.network
-    if not any(network._index[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
-        return {}
-    # A part that the scenario lacks is blanked, so that nothing outdated is ever restored.
-    blanks = {part: ("", digest_of("")) for part in agent.kept}
-    return {
-        part: text for part, (text, digest) in {**blanks, **scenario.parts}.items() if agent.kept.get(part) != digest
-    }
+@lru_cache(4)
+def _shards(network: Network, count: int) -> dict[int, list[str]]:
+    """Hashing every id takes too long to be done for each poll."""
+    shards = defaultdict(list)
+    for name in network.ids:
+        shards[shard_of(name, count)].append(name)
+    return shards
 
 
 class Directory:
     def __init__(self, redis: Redis) -> None:
         self._redis: Any = redis
+        self._parcels = Parcels()
         self._claim = redis.register_script(_CLAIM)
 
     async def assign(self, agent: Registration, scenario: Scenario | None, lease_s: float) -> Assignment:
@@ -65,8 +65,12 @@ class Directory:
         asked = named
         if agent.shard and scenario:
             # While the owners are being gathered anew, a station without one may well be running elsewhere.
-            offered = agent.configured if await self._redis.exists(REBUILDING) else scenario.network.ids
-            asked = list(dict.fromkeys(named + list(filter(agent.shard.includes, offered))))
+            if await self._redis.exists(REBUILDING):
+                offered = list(filter(agent.shard.includes, agent.configured))
+            else:
+                shards = await asyncio.to_thread(_shards, scenario.basis.network, agent.shard.count)
+                offered = shards.get(agent.shard.index, [])
+            asked = list(dict.fromkeys(named + offered))
         rivals = await self._claim(
             [OWNERS, LEASES], [agent.process, agent.url, round(lease_s * 1000), len(named), *asked]
         )
@@ -79,14 +83,21 @@ class Directory:
         # The claim came first, so of two agents that start together at least one learns of the other.
         neighbours = list({other for name in granted for other in network.neighbours(name)})
         incarnations = await self._redis.hmget(INCARNATIONS, granted) if granted else []
-        current = set(agent.configured) if agent.revision == scenario.revision else set()
-        lacking = [name for name in granted if name not in current]
+        # An agent that got its configuration from a released coordinator gets it again, with the shared catalog.
+        up_to_date = agent.revision == scenario.revision and (agent.protocol == 1 or agent.known is not None)
+        current = set(agent.configured if up_to_date else ())
+        lacking, backup = [name for name in granted if name not in current], stale_backup(agent, scenario, granted)
+        news = (
+            await asyncio.to_thread(news_for, agent, scenario, lacking, backup, self._parcels)
+            if lacking or backup
+            else {}
+        )
         return Assignment(
             stations={name: int(seen or 0) for name, seen in zip(granted, incarnations, strict=True)},
             refused=refused,
-            backup=_backup_for(agent, scenario, granted),
             addresses=await self.addresses(neighbours),
-            configs=await asyncio.to_thread(lambda: tuple(map(scenario.config_for, lacking))) if lacking else (),
+            protocol=min(agent.protocol, PROTOCOL),
+            **news,
         )
 
     async def addresses(self, stations: list[str]) -> dict[str, str]:

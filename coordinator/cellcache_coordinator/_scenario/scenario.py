@@ -10,11 +10,16 @@ import numpy as np
 from pydantic import Field
 
 from cellcache import Demand, InputError, Network
+from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
 from cellcache._score import score
-from cellcache_services._wire.enrolment import Neighbour, Purges, Start, StationConfig
+from cellcache_coordinator._scenario.basis import Basis, Numbering, including
+from cellcache_coordinator._scenario.parts import Part
+from cellcache_services._wire.config import Epoch, Purges, Site, Terms
+from cellcache_services._wire.documents import digest_of
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Frozen
 from cellcache_services._wire.policy import NEGOTIATED, Policy
 from cellcache_services._wire.views import Levels, Rules
@@ -30,12 +35,12 @@ class Rollout(Frozen):
 class Analysis:
     """What does not depend on the policy, and so outlives a change of it. Slow to build."""
 
-    def __init__(self, network: Network, demand: Demand, rules: Rules) -> None:
-        self.rules = rules
-        if rules.drained:
-            serving = [name not in rules.drained for name in network.ids]
+    def __init__(self, basis: Basis, rules: Rules) -> None:
+        self.basis, self.rules, network = basis, rules, basis.network
+        if drained := set(rules.drained):
+            serving = [name not in drained for name in network.ids]
             network = network.with_capacity(network.capacity * serving, network.capacity_in_bytes)
-        demand = _including(demand, rules.pinned)
+        demand = including(basis.demand, rules.pinned)
         self.left_out = left_out = {*rules.banned, *(rules.absent.keys() - rules.pinned)}
         self.problem = problem = Problem(network, demand, rules.pinned, left_out)
         self.independent = Draws(problem, "independent")
@@ -59,19 +64,6 @@ class Analysis:
         self._bound = min(self._bound, *upper_bounds(self.problem, enough, timed=False))
 
 
-def _including(demand: Demand, pinned: tuple[str, ...]) -> Demand:
-    """An item can be pinned before anyone asks for it. Until its size is known, it counts as the median."""
-    new = [item for item in pinned if demand.rank(item) is None]
-    if not new:
-        return demand
-    sizes = (
-        None
-        if demand.sizes is None
-        else np.append(demand.sizes, [np.median(demand.sizes)] * len(new)).astype(np.float64)
-    )
-    return Demand._sorted(demand.names(range(len(demand))) + new, np.append(demand._weights, [0.0] * len(new)), sizes)
-
-
 @dataclass(frozen=True)
 class Scenario:
     epoch: int
@@ -80,13 +72,13 @@ class Scenario:
     analysis: Analysis
     rollout: Rollout | None = None
     purges: Purges = field(default_factory=Purges)
-    #: The texts that it was built from, each with its digest.
-    parts: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    #: The texts that it was built from.
+    parts: Mapping[str, Part] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
             raise InputError("dsa is defined for slots and hits only; choose another algorithm")
-        _ = self.problem.typical_worth, self.draws  # slow, and they may refuse the policy
+        _ = self.shared, self.draws  # slow, and they may refuse the policy
 
     @cached_property
     def problem(self) -> Problem:
@@ -112,41 +104,65 @@ class Scenario:
     def rules(self) -> Rules:
         return self.analysis.rules
 
-    @cached_property
-    def _items(self) -> list[str]:
-        return self.demand.names(self.problem.ranks.tolist())
+    @property
+    def basis(self) -> Basis:
+        return self.analysis.basis
 
-    def config_for(self, station: str) -> StationConfig:
-        network, problem = self.network, self.problem
-        index = network._index[station]
-        shares, covers = network._surroundings(index)
-        start = Start(epoch=self.rollout.epoch, items=self.rollout.placement.get(station)) if self.rollout else None
-        head = 0 if self.policy.online() else int(problem.head[index])
-        lottery = self.draws.lottery_for(index) if self.draws else None
-        return StationConfig(
-            station=station,
+    @cached_property
+    def numbering(self) -> Numbering:
+        return self.basis.numbering(self.problem)
+
+    @cached_property
+    def chances(self) -> Floats:
+        """By rank: the probability that a station of the commonest kind should hold the item."""
+        draws, chances = self.draws or self.analysis.independent, np.zeros(len(self.demand))
+        solution = draws.solutions[np.bincount(draws.kind).argmax()]
+        chances[solution.items], chances[self.problem.pinned] = solution.chances, 1
+        return chances
+
+    @cached_property
+    def shared(self) -> Epoch:
+        digests = {name: part.digest for name, part in self.parts.items()}
+        drawn_from = [digests.get("network"), digests.get("demand"), self.rules, self.policy]
+        terms = Terms(
             epoch=self.epoch,
             revision=self.revision,
             policy=self.policy,
-            capacity=int(problem.capacity[index]),
-            full_capacity=int(network.capacity[index]),
-            shares=shares.tolist(),
-            neighbours=tuple(
-                Neighbour(id=network.ids[other], earlier=other < index, covers=bits.tobytes().hex())
-                for other, bits in zip(
-                    network._neighbours.row(index).tolist(), np.packbits(covers, axis=1), strict=True
-                )
-            ),
-            items=tuple(self._items[:head]),
-            popularity=problem.popularity[:head].tolist(),
-            sizes=None if self.demand.sizes is None else self.demand.sizes[problem.ranks[:head]].tolist(),
-            capacity_in_bytes=problem.sized,
-            pinned=self.rules.pinned if network.capacity[index] else (),
+            network=digests.get("network", ""),
+            draws=digest_of(repr(drawn_from)) if self.draws else "",
+            capacity_in_bytes=self.problem.sized,
+            pinned=self.rules.pinned,
             banned=self.rules.banned,
+            absent=tuple(self.rules.absent),
             purges=self.purges,
-            station_count=len(network),
+            station_count=len(self.network),
             item_count=len(self.demand),
-            typical_worth=problem.typical_worth,
-            start=start,
-            lottery=lottery,
+            typical_worth=self.problem.typical_worth,
+            start_epoch=self.rollout.epoch if self.rollout else 0,
+        )
+        return Epoch.of(terms, self.numbering.catalog)
+
+    @cached_property
+    def _heads(self) -> Ints:
+        """Each station's head, which counts candidates, as a length of the catalog."""
+        ends = np.maximum.accumulate(self.numbering.numbers(self.problem.ranks)) + 1
+        return np.append(0, ends)[self.problem.head]
+
+    @cached_property
+    def _drawn(self) -> Ragged | None:
+        return self.draws.placement(self.policy.seed) if self.draws else None
+
+    def site_for(self, station: str, *, surroundings: bool = True, start: bool = True, drawn: bool = True) -> Site:
+        """With those of its large fields that are asked for."""
+        index, numbering = self.network._index[station], self.numbering
+        planned = self.rollout.placement.get(station) if start and self.rollout else None
+        ranks = self._drawn.row(index).astype(np.int64) if drawn and self._drawn else None
+        return Site(
+            station=station,
+            full_capacity=int(self.network.capacity[index]),
+            capacity=int(self.problem.capacity[index]),
+            head=int(self._heads[index]),
+            surroundings=self.basis.surroundings(index) if surroundings else None,
+            start=None if planned is None else ItemSet(numbering.catalog.set_of(planned).numbers),
+            drawn=None if ranks is None else numbering.set_of(ranks[~np.isin(ranks, self.problem.pinned)]),
         )

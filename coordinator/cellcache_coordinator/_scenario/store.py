@@ -3,27 +3,29 @@
 from __future__ import annotations
 
 import asyncio
+import json
 import math
 import secrets
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
-from cellcache_coordinator._scenario.building import KEPT, Builder, rules_in
+from cellcache_coordinator._scenario.building import Builder
+from cellcache_coordinator._scenario.parts import KEPT, Texts, policy_in, rules_in
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, REBUILDING, SCENARIO
-from cellcache_services._wire.enrolment import digest_of
+from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import Event, Rules
 
-Parts = Mapping[str, str]
 _ATTEMPTS = 5
 _BLANK = digest_of("")
 _REPLICA_WAIT_MS = 500
+_LARGE = {"network", "demand", "rollout"}
 _REBUILDING_S = 10  # for every agent to register again
 
 # Writes only if nothing changed since the caller looked: it checked the parts together.
@@ -39,7 +41,8 @@ _OVERTAKE = f"""
 local epoch, revision = unpack(redis.call('HMGET', KEYS[1], 'epoch', 'revision'))
 epoch = tonumber(epoch or 0)
 if tonumber(ARGV[1]) > epoch or (tonumber(ARGV[1]) == epoch and ARGV[2] ~= '' and ARGV[2] ~= revision) then
-    redis.call('HSET', KEYS[1], 'format', {FORMAT}, 'epoch', ARGV[1] + 1, 'revision', ARGV[3])
+    redis.call('HSETNX', KEYS[1], 'format', {FORMAT})
+    redis.call('HSET', KEYS[1], 'epoch', ARGV[1] + 1, 'revision', ARGV[3])
     redis.call('SET', KEYS[2], 1, 'EX', {_REBUILDING_S})
     return 1
 end
@@ -48,14 +51,17 @@ return 0
 
 
 class Store:
-    def __init__(self, redis: Redis) -> None:
+    def __init__(self, redis: Redis, bulk: Redis) -> None:
+        """`bulk` is a client with the patience for large texts."""
         self.builder = Builder()
+        self.bulk: Any = bulk
         self._redis: Any = redis
+        self._format = FORMAT
         self._overtake = redis.register_script(_OVERTAKE)
         self._writing = asyncio.Lock()
 
     async def replace(
-        self, why: str, change: Parts | Callable[[Parts, int], Parts], if_match: str | None = None
+        self, why: str, change: Texts | Callable[[Texts, int], Texts], if_match: str | None = None
     ) -> int:
         """Store parts under a new epoch, if they fit the others.
 
@@ -70,17 +76,36 @@ class Store:
                 if not (parts := change(stored, epoch) if callable(change) else change):
                     return epoch - 1
                 now = max(time.time(), float(stored.get("changed_at", 0)) + 1e-3)
-                own = {"format": str(FORMAT), "epoch": str(epoch), "revision": secrets.token_hex(8)}
+                own = {
+                    "format": stored.get("format", str(FORMAT)),
+                    "epoch": str(epoch),
+                    "revision": secrets.token_hex(8),
+                }
                 fields = {"changed_at": repr(now), **parts, **own}
                 await self.builder.build({**stored, **fields})
+                fields["digests"] = await asyncio.to_thread(self._digests, {**stored, **fields})
                 if await self._write(stored.get("revision", ""), fields, Event(time=now, kind="change", text=why)):
                     return epoch
         raise HTTPException(409, "other changes kept coming in between; try again")
 
-    async def _write(self, revision: str, fields: Parts, event: Event) -> bool:
+    def _digests(self, texts: Texts) -> str:
+        """They spare readers the texts that they have. With the revision, as a released coordinator ignores them."""
+        digests = {name: self.builder.recent.of(name, texts[name]).digest for name in KEPT if name in texts}
+        return json.dumps(digests | {"revision": texts["revision"]})
+
+    def _client_for(self, names: Iterable[str]) -> Any:
+        return self._redis if _LARGE.isdisjoint(names) else self.bulk
+
+    async def upgrade_format(self) -> None:
+        """Before the first agent writes a log. Until then, a released coordinator can go on beside this one."""
+        if self._format < FORMAT:
+            await self._redis.hset(SCENARIO, "format", FORMAT)
+            self._format = FORMAT
+
+    async def _write(self, revision: str, fields: Texts, event: Event) -> bool:
         listed = [text for pair in fields.items() for text in pair]
         replicas = (await self._redis.info("replication")).get("connected_slaves", 0)
-        async with self._redis.pipeline(transaction=False) as both:
+        async with self._client_for(fields).pipeline(transaction=False) as both:
             both.eval(_REPLACE, 2, SCENARIO, EVENTS, revision, event.model_dump_json(), *listed)
             written, _ = await both.wait(min(replicas, 1), _REPLICA_WAIT_MS).execute()
         return bool(written)
@@ -88,7 +113,7 @@ class Store:
     async def overtake(self, epoch: int, revision: str) -> bool:
         return epoch > 0 and bool(await self._overtake([SCENARIO, REBUILDING], [epoch, revision, secrets.token_hex(8)]))
 
-    async def lacks(self, backup_changed_at: float, digests: Parts) -> bool:
+    async def lacks(self, backup_changed_at: float, digests: Texts) -> bool:
         """Whether a backup is newer than what Redis has, or has a network or demand where Redis has none."""
         async with self._redis.pipeline() as both:
             both.hget(SCENARIO, "changed_at").hexists(SCENARIO, "network").hexists(SCENARIO, "demand")
@@ -96,10 +121,10 @@ class Store:
         gaps = [part for part, there in (("network", network), ("demand", demand)) if not there]
         return backup_changed_at > float(changed_at or 0) or any(digests.get(part, _BLANK) != _BLANK for part in gaps)
 
-    async def restore(self, backup: Parts) -> None:
+    async def restore(self, backup: Texts) -> None:
         """The newer side wins, and the other fills its gaps."""
 
-        def merged(stored: Parts, epoch: int) -> Parts:
+        def merged(stored: Texts, epoch: int) -> Texts:
             newer = float(backup.get("changed_at", 0)) > float(stored.get("changed_at", 0))
             taken = {
                 part: text for part, text in backup.items() if text and part in KEPT and (newer or part not in stored)
@@ -114,12 +139,12 @@ class Store:
         await self.replace("the network was rebuilt from an agent's backup", merged)
 
     async def part(self, name: str) -> str:
-        return await self._redis.hget(SCENARIO, name) or ""
+        return (await self._stored()).get(name, "") if name in _LARGE else await self._redis.hget(SCENARIO, name) or ""
 
     async def policy(self) -> tuple[Policy, int]:
         """With the epoch."""
         text, epoch = await self._redis.hmget(SCENARIO, ["policy", "epoch"])
-        return Policy.model_validate_json(text or "{}"), int(epoch or 0)
+        return policy_in({"policy": text}), int(epoch or 0)
 
     async def rules(self) -> Rules:
         return rules_in({"rules": await self.part("rules") or "{}"})
@@ -130,7 +155,21 @@ class Store:
         return stored.get("revision", ""), int(stored.get("epoch", 0)), await self.builder.build(stored)
 
     async def _stored(self) -> dict[str, str]:
-        stored: dict[str, str] = await self._redis.hgetall(SCENARIO)
-        if int(stored.get("format", FORMAT)) > FORMAT:
-            raise InputError(f"Redis holds format {stored['format']}, from a newer cellcache; this reads {FORMAT}")
-        return stored
+        """The whole hash. Texts that this process has already are not fetched again."""
+        while True:
+            async with self._redis.pipeline() as both:
+                names, (revision, listed) = (
+                    await both.hkeys(SCENARIO).hmget(SCENARIO, ["revision", "digests"]).execute()
+                )
+            digests = json.loads(listed or "{}")
+            known = digests if digests.get("revision") == revision else {}
+            stored = {name: self.builder.recent.text_with(name, known.get(name)) for name in names if name in known}
+            lacking = [name for name in names if stored.get(name) is None]
+            if lacking:
+                stored |= zip(lacking, await self._client_for(lacking).hmget(SCENARIO, lacking), strict=True)
+            if stored.get("revision") == revision:
+                break
+        self._format = int(stored.get("format") or FORMAT)
+        if self._format > FORMAT:
+            raise InputError(f"Redis holds format {self._format}, from a newer cellcache; this reads {FORMAT}")
+        return {name: text for name, text in stored.items() if text is not None}

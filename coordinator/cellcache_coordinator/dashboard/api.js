@@ -32,7 +32,7 @@ export async function algorithms() {
 export async function allStations() {
   const stations = [];
   for (;;) {
-    const page = await get(`stations?offset=${stations.length}`);
+    const page = await get(`stations?item_limit=0&offset=${stations.length}`);
     stations.push(...page.stations);
     if (stations.length >= page.total || !page.stations.length) return stations;
   }
@@ -44,7 +44,7 @@ export async function listen(handlers, onLost) {
     const stop = new AbortController();
     let watchdog = setTimeout(() => stop.abort(), SILENCE_MS);
     try {
-      const reader = (await request("v1/events", { signal: stop.signal })).body.pipeThrough(new TextDecoderStream()).getReader();
+      const reader = (await request("v1/events?item_limit=0", { signal: stop.signal })).body.pipeThrough(new TextDecoderStream()).getReader();
       for (let rest = "", piece; !(piece = await reader.read()).done;) {
         clearTimeout(watchdog);
         const events = (rest + piece.value).split("\n\n");

@@ -68,8 +68,7 @@ async function onStatus(status) {
   curve.update(status);
   if (performance.now() > listedAt + LISTS_EVERY_MS) {
     listedAt = performance.now();
-    if (byId("item").value) showItem();
-    await Promise.all([refreshLists(), showStation()]);
+    await Promise.all([refreshLists(), showStation(), byId("item").value && showItem()]);
   }
 }
 

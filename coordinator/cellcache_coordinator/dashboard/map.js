@@ -16,7 +16,7 @@ export class StationMap {
   #view;
   #toScale = false;
   #frame = 0;
-  #item = "";
+  #offering = null; // the stations that offer the chosen item, if one is chosen
   #chosen = null;
 
   constructor(onPick) {
@@ -34,7 +34,7 @@ export class StationMap {
   }
 
   update(changed) {
-    let discsChange = Boolean(this.#item);
+    let discsChange = false;
     for (const news of changed) {
       const station = this.stations.get(news.id);
       if (!station) continue;
@@ -45,18 +45,14 @@ export class StationMap {
     this.#redraw(discsChange);
   }
 
-  showItem(item) {
-    this.#item = item;
+  showOffering(ids) {
+    this.#offering = ids && new Set(ids);
     this.#redraw();
   }
 
   choose(detail) {
     this.#chosen = detail;
     this.#redraw(false);
-  }
-
-  offers(station) {
-    return station.state !== "down" && (station.held ?? station.wanted).includes(this.#item);
   }
 
   #visible() {
@@ -90,11 +86,11 @@ export class StationMap {
 
   #drawDiscs(visible) {
     const pen = this.#cleared(this.#discs);
-    const [usual, down, offering] = [this.#item ? "quiet" : "accent", "down", "other"].map(colour);
+    const [usual, down, offering] = [this.#offering ? "quiet" : "accent", "down", "other"].map(colour);
     for (const { station, x, y, r } of visible) {
-      const offers = this.#item && this.offers(station);
+      const offers = this.#offering?.has(station.id);
       pen.fillStyle = offers ? offering : station.state === "down" ? down : usual;
-      pen.globalAlpha = offers ? 0.4 : this.#item ? 0.04 : 0.07;
+      pen.globalAlpha = offers ? 0.4 : this.#offering ? 0.04 : 0.07;
       circle(pen, x, y, r).fill();
     }
     this.#discsDrawn = true;

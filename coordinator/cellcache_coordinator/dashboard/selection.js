@@ -4,6 +4,9 @@ import { get } from "./api.js";
 import { StationMap } from "./map.js";
 import { byId, element, fill, setText } from "./page.js";
 
+const SHOWN_ITEMS = 100;
+const SHOWN_FAILURES = 10;
+
 export const map = new StationMap((id) => choose("station", id));
 
 export function choose(what, id) {
@@ -13,16 +16,19 @@ export function choose(what, id) {
 
 export const chooser = (what, id, ...children) => element("button", { type: "button", onclick: () => choose(what, id) }, ...children);
 
-export function showItem() {
+export async function showItem() {
   const item = byId("item").value;
-  map.showItem(item);
-  const holders = [...map.stations.values()].filter((station) => map.offers(station)).length;
-  setText("item-note", item && `${holders} of ${map.stations.size} stations offer ${item}`);
+  const holders = item ? (await get(`holders?item=${encodeURIComponent(item)}`)).offered_by : null;
+  if (item !== byId("item").value) return;
+  map.showOffering(holders);
+  setText("item-note", item && `${holders.length} of ${map.stations.size} stations offer ${item}`);
 }
+
+const more = (count, shown) => (count > shown ? [`and ${(count - shown).toLocaleString("en")} more`] : []);
 
 export async function showStation() {
   const id = byId("station").value;
-  const detail = map.stations.has(id) ? await get(`stations/${encodeURIComponent(id)}`) : null;
+  const detail = map.stations.has(id) ? await get(`stations/${encodeURIComponent(id)}?item_limit=${SHOWN_ITEMS}`) : null;
   if (id !== byId("station").value) return;
   map.choose(detail);
   byId("station-panel").hidden = !detail;
@@ -31,18 +37,19 @@ export async function showStation() {
   setText("drain", detail.capacity ? "Drain" : "Undrain");
   const facts = [
     ["Capacity", `${detail.capacity.toLocaleString("en")} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
-    ["Wanted", detail.wanted, "item"],
-    ["Held", detail.held ?? "nothing: its agent has no origin", "item"],
-    ...Object.entries(detail.failed ?? {}).slice(0, 10).map(([item, reason]) => ["Failed", `${item}: ${reason}`]),
+    ["Wanted", detail.wanted, "item", detail.wanted_count],
+    ["Held", detail.held ?? "nothing: its agent has no origin", "item", detail.held_count],
+    ...Object.entries(detail.failed ?? {}).slice(0, SHOWN_FAILURES).map(([item, reason]) => ["Failed", `${item}: ${reason}`]),
+    ...more(detail.failed_count, SHOWN_FAILURES).map((text) => ["Failed", text]),
     ["Neighbours", detail.neighbours, "station"],
     ["Last move", detail.reason ?? "none"],
   ];
-  fill("station-facts", facts, ([label, value, what]) => {
-    const shown = Array.isArray(value) ? value.slice(0, 200).map((each) => chooser(what, each, each)) : [value];
+  fill("station-facts", facts, ([label, value, what, count]) => {
+    const shown = Array.isArray(value) ? [...value.map((each) => chooser(what, each, each)), ...more(count, value.length)] : [value];
     return [element("dt", {}, label), element("dd", {}, ...(shown.length ? shown : ["none"]))];
   });
 }
 
-byId("item").addEventListener("input", showItem);
+byId("item").addEventListener("input", () => showItem().catch(() => {}));
 byId("station").addEventListener("input", () => showStation().catch(() => {}));
 byId("station-close").onclick = () => choose("station", "");

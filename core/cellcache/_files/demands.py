@@ -13,6 +13,7 @@ from cellcache._demand import MAX_ITEM_LENGTH, Demand
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.columns import Column
+from cellcache._files.documents import own_item_records
 from cellcache._files.logs import log_requests
 from cellcache._files.numbers import is_number
 from cellcache._files.opening import Document, Log, Opened, opened
@@ -29,6 +30,30 @@ def read_demand(source: Source, **options: Unpack[ReadOptions]) -> Demand:
     """Popularity, and sizes where there are any, from a list of items or from a trace of requests."""
     with opened(source, options) as (content, reading):
         return demand_in(content, reading)
+
+
+def read_demand_document(data: bytes) -> Demand:
+    """Like `read_demand` without the warnings, and several times quicker for what `demand_document` wrote."""
+    return own_demand(data) or read_demand(data, on_warning=lambda text: None)
+
+
+def own_demand(data: bytes) -> Demand | None:
+    """None unless it is what `demand_document` writes for a list of items, and has nothing to repair or remark on."""
+    names: list[str] = []
+    numbers = []
+    try:
+        for records in own_item_records(data):
+            fields = ("weight", "size")[: len(records[0]) - 1]
+            rows = [[record[field] for field in fields] for record in records if len(record) == len(fields) + 1]
+            numbers.append(np.array(rows).astype(np.float64, casting="safe").reshape(len(records), len(fields)))
+            names += [record["item"] for record in records]
+        table = np.concatenate(numbers)
+        plain = all(0 < len(name) <= MAX_ITEM_LENGTH and name.lower() not in TOTALS for name in names)
+        if plain and len(set(names)) == len(names):
+            return Demand._sorted(names, table[:, 0], table[:, 1] if table.shape[1] > 1 else None)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        pass
+    return None
 
 
 def demand_in(content: Opened, reading: Reading, watch: Callable[[Requests], None] | None = None) -> Demand:

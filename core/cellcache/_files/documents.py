@@ -1,22 +1,26 @@
 """Networks and demands as JSON documents that the readers turn back into exactly the same thing."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cellcache._demand import Demand
 from cellcache._network import Network
 
 FORMAT = 1
+_ITEMS_BEGIN = b'{"format": %d, "items": [' % FORMAT
+_RECORDS_AT_A_TIME, _BYTES_AT_A_TIME = 5_000, 400_000
 
 
 def records_of(columns: dict[str, Any]) -> list[dict[str, Any]]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def item_records(demand: Demand) -> list[dict[str, Any]]:
-    sizes = {} if demand.sizes is None else {"size": demand.sizes.tolist()}
-    return records_of({"item": demand.names(range(len(demand))), "weight": demand._weights.tolist(), **sizes})
+def item_records(demand: Demand, part: slice = slice(None)) -> list[dict[str, Any]]:
+    sizes = {} if demand.sizes is None else {"size": demand.sizes[part].tolist()}
+    return records_of(
+        {"item": demand.names(range(len(demand))[part]), "weight": demand._weights[part].tolist(), **sizes}
+    )
 
 
 def station_records(network: Network, stations: Sequence[int] | None = None) -> list[dict[str, Any]]:
@@ -42,4 +46,18 @@ def network_document(network: Network) -> bytes:
 def demand_document(demand: Demand) -> bytes:
     if demand._exponent is not None:
         return json.dumps({"format": FORMAT, "zipf": demand._exponent, "items": len(demand)}).encode()
-    return json.dumps({"format": FORMAT, "items": item_records(demand)}).encode()
+    # In pieces, which spares memory and lets other threads run.
+    parts = (slice(first, first + _RECORDS_AT_A_TIME) for first in range(0, len(demand), _RECORDS_AT_A_TIME))
+    return _ITEMS_BEGIN + b", ".join([json.dumps(item_records(demand, part))[1:-1].encode() for part in parts]) + b"]}"
+
+
+def own_item_records(data: bytes) -> Iterator[list[Any]]:
+    """The records of what `demand_document` wrote, in pieces. Raises ValueError if it is laid out otherwise."""
+    if not (data.startswith(_ITEMS_BEGIN + b'{"item": "') and data.rstrip().endswith(b"}]}")):
+        raise ValueError("it is not a list of items as we write it")
+    begin, last = len(_ITEMS_BEGIN), data.rindex(b"]}")
+    while begin < last:
+        # Within a name a quote is escaped, so this can only be where a record begins.
+        end = data.find(b', {"item": "', begin + _BYTES_AT_A_TIME)
+        yield json.loads(b"[" + data[begin : (end := last if end < 0 else end)] + b"]")
+        begin = end + len(", ")

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import asyncio
+from collections.abc import Iterator
 from contextlib import suppress
 
 from redis.asyncio import Redis
 
 from cellcache_agent._metrics import REQUESTS
 from cellcache_services import _redis
-from cellcache_services._wire.enrolment import RequestCounts
+from cellcache_services._wire.reports import RequestCounts
 
 MAX_ITEMS, MAX_REQUEST_IDS = 10_000, 50_000
 _FLUSH_S = 0.5
+_BYTES_BESIDE_A_NAME = 30
 
 # A report whose answer was lost is sent again under the same number, and ignored.
 _REPORT = f"""
@@ -20,7 +22,9 @@ if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return en
 redis.call('SET', KEYS[1], ARGV[1], 'EX', 86400)
 redis.call('HINCRBY', KEYS[2], 'requests', ARGV[2])
 redis.call('HINCRBY', KEYS[2], 'hits', ARGV[3])
-redis.call('XADD', KEYS[3], 'MAXLEN', '~', {_redis.MAX_REQUEST_REPORTS}, '*', 'counts', ARGV[4])
+for i = 4, #ARGV do
+    redis.call('XADD', KEYS[3], 'MAXLEN', '~', {_redis.MAX_REQUEST_REPORTS}, '*', 'counts', ARGV[i])
+end
 """
 _HITS, _MISSES = REQUESTS.labels("hit"), REQUESTS.labels("miss")
 
@@ -57,9 +61,23 @@ class Counts:
             await asyncio.sleep(_FLUSH_S)
             if unsent is None and self._requests:
                 number += 1
-                unsent = [number, self._requests, self._hits, RequestCounts(items=self._items).model_dump_json()]
+                unsent = [number, self._requests, self._hits, *_entries(self._items)]
                 self._items, self._requests, self._hits = {}, 0, 0
             if unsent:
                 with suppress(*_redis.UNAVAILABLE):
                     await self._report([_redis.COUNTED + self._process, _redis.TRAFFIC, _redis.REQUESTS], unsent)
                     unsent = None
+
+
+def _entries(counts: dict[str, tuple[int, int]]) -> Iterator[str]:
+    """Small ones, so that the stream's limit in entries is one in bytes too."""
+    part: dict[str, tuple[int, int]] = {}
+    size = 0
+    for item, count in counts.items():
+        cost = len(item.encode(errors="replace")) + _BYTES_BESIDE_A_NAME
+        if part and size + cost > _redis.FULL_COUNTS_BYTES:
+            yield RequestCounts(items=part).model_dump_json()
+            part, size = {}, 0
+        part[item], size = count, size + cost
+    if part:
+        yield RequestCounts(items=part).model_dump_json()

@@ -10,7 +10,7 @@ import httpx
 
 from cellcache_agent._metrics import BATCH_BYTES, BATCHES
 from cellcache_services._client import refusal
-from cellcache_services._wire.messages import Message
+from cellcache_services._wire.messages import Message, Update
 
 MAX_BATCH_BYTES = 16 * 2**20
 _MAX_QUEUED = 20_000  # for one agent; the oldest are dropped, and the protocol repairs the loss
@@ -25,7 +25,7 @@ _log = logging.getLogger("cellcache")
 class Courier:
     def __init__(self, http: httpx.AsyncClient, own_url: str) -> None:
         self._http = http
-        self._opening = f'{{"protocol":1,"reply_to":"{own_url}","messages":['.encode()
+        self._opening = f'{{"reply_to":"{own_url}","messages":['.encode()
         self._queues: dict[str, deque[Message]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._in_flight = asyncio.Semaphore(_MAX_IN_FLIGHT)
@@ -58,11 +58,12 @@ class Courier:
             del self._queues[url]
 
     def _batch(self, queue: deque[Message]) -> bytes:
-        parts, size = [], 0
+        parts, size, protocol = [], 0, 1
         while queue and size < _FULL_BATCH_BYTES:
-            parts.append(queue.popleft().model_dump_json().encode())
+            parts.append((message := queue.popleft()).model_dump_json().encode())
+            protocol = 2 if isinstance(message.body, Update) else protocol
             size += len(parts[-1])
-        return self._opening + b",".join(parts) + b"]}"
+        return self._opening + b",".join(parts) + b'],"protocol":%d}' % protocol
 
     async def _post(self, url: str, body: bytes) -> str | None:
         BATCH_BYTES.inc(len(body))

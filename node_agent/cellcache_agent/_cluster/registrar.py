@@ -5,18 +5,22 @@ from __future__ import annotations
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import httpx
-from pydantic import ValidationError
 
 from cellcache_agent._host import Host
 from cellcache_services._client import refusal
 from cellcache_services._http.health import Outage
-from cellcache_services._wire.enrolment import Assignment, Backup, Registration, StationConfig, digest_of
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.config import Epoch, Site, StationConfig, Terms
+from cellcache_services._wire.documents import Document, Parcel
+from cellcache_services._wire.enrolment import Assignment, Backup, Known, Registration
 
 _WAIT_S = 5.0
 _ANSWER_S, _RETRY_S = 20.0, 0.5
+_FIRST_ANSWER_S, _DOWNLOAD_S = 3.0, 600.0
 
 _log = logging.getLogger("cellcache")
 
@@ -34,76 +38,155 @@ class Registrar:
         self.refused: dict[str, str] = {}
         self.registered = False
         self._http, self._urls, self._identity, self._host = http, deque(urls), identity, host
-        self._kept = {part: digest_of(text) for part, text in host.backup.items()}
         self._stored = [config for config in stored if identity.asks_for(config.station)]
 
     async def run(self) -> None:
         # Ask before resuming from disk: another agent may have taken a station over meanwhile.
-        first = await self._register(self._stored, wait_s=0, deadline_s=3)
-        granted = first.stations if first else None
+        answer = await self._register(self._stored, wait_s=0, deadline_s=_FIRST_ANSWER_S)
+        granted = answer.assignment.stations if answer else None
+        if answer:  # it may bring a purge, which should come before the first user does
+            await asyncio.wait([answer.configs], timeout=_FIRST_ANSWER_S)
         for config in self._stored:
             if granted is None or config.station in granted:
                 self._host.configure(config, granted[config.station] if granted else 0)
         self._stored = []
-        assignment = first
         while True:
-            if assignment is None:
-                await asyncio.sleep(_RETRY_S)
+            if answer and await self._apply(answer):
+                wait_s = _WAIT_S
             else:
-                self._apply(assignment)
+                wait_s = 0
+                await asyncio.sleep(_RETRY_S)
             running = [station.config for station in self._host.stations.values()]
-            assignment = await self._register(
-                running, _WAIT_S * (assignment is not None), deadline_s=_WAIT_S + _ANSWER_S
-            )
+            answer = await self._register(running, wait_s, deadline_s=_WAIT_S + _ANSWER_S)
 
-    async def _register(self, configs: list[StationConfig], wait_s: float, deadline_s: float) -> Assignment | None:
-        epoch, revision = max(((config.epoch, config.revision) for config in configs), default=(0, ""))
-        epoch = max([epoch, *(state.epoch for state in self._host.saved.values())])
-        configured = tuple(config.station for config in configs if config.epoch == epoch)
+    async def _register(self, configs: list[StationConfig], wait_s: float, deadline_s: float) -> _Answer | None:
+        latest = max(configs, key=lambda config: (config.epoch, config.terms.revision), default=None)
+        epoch = max([latest.epoch if latest else 0, *(state.epoch for state in self._host.saved.values())])
+        base = latest.shared if latest else None
+        # A released coordinator gives each station terms of its own, so there only the epoch can be compared.
+        current = {
+            config.station: config
+            for config in configs
+            if base and config.epoch == epoch and (config.shared is base or base.terms.protocol == 1)
+        }
+        backup = self._host.backup
         request = self._identity.model_copy(
             update={
                 "epoch": epoch,
-                "revision": revision,
-                "configured": configured,
+                "revision": base.terms.revision if base else "",
+                "configured": tuple(current),
+                "known": _known(base),
                 "wait_s": wait_s,
-                "kept": self._kept,
-                "kept_at": float(self._host.backup.get("changed_at", 0)),
+                "kept": {part: document.digest for part, document in backup.items()},
+                "kept_at": float(backup["changed_at"].content() or 0) if "changed_at" in backup else 0,
             }
         )
         try:
             async with asyncio.timeout(deadline_s):
-                assignment = Assignment.model_validate_json(await self._post("/v1/agents", request))
-                if assignment.wants_backup:
-                    await self._post("/v1/agents/backup", Backup(parts=self._host.backup))
-        except (httpx.HTTPError, TimeoutError, ValidationError) as error:
-            self.outage.began(error)
-            self._urls.rotate(-1)
+                content = await self._call("/v1/agents", request.model_dump_json())
+            assignment = Assignment.model_validate_json(content)
+        except (httpx.HTTPError, TimeoutError, ValueError) as error:
+            self._failed(error)
             return None
-        self.outage.ended()
-        self.registered = True
-        return assignment
+        return _Answer(assignment, asyncio.create_task(self._configs(assignment, base, current)))
 
-    async def _post(self, path: str, body: Registration | Backup) -> bytes:
-        response = await self._http.post(self._urls[0] + path, content=body.model_dump_json())
+    def _failed(self, error: Exception) -> None:
+        self.outage.began(error)
+        self._urls.rotate(-1)
+
+    async def _call(self, path: str, body: str | None = None) -> bytes:
+        method, url = "POST" if body else "GET", self._urls[0] + path
+        response = await self._http.request(method, url, content=body, timeout=_WAIT_S + _ANSWER_S)
         if not response.is_success:
             raise httpx.HTTPError(refusal(response))
         return response.content
 
-    def _apply(self, assignment: Assignment) -> None:
+    async def _apply(self, answer: _Answer) -> bool:
+        """False if what the answer refers to could not be had."""
+        assignment = answer.assignment
+        try:
+            async with asyncio.timeout(_DOWNLOAD_S):
+                self._assign(assignment, await answer.configs)
+                if assignment.wants_backup:
+                    await self._call("/v1/agents/backup", await asyncio.to_thread(_written, dict(self._host.backup)))
+                backup = {part: Document.of(text.encode()) for part, text in assignment.backup.items()}
+                for part, parcel in assignment.backup_parcels.items():
+                    backup[part] = await self._unwrapped(parcel, self._host.backup.get(part))
+        except (httpx.HTTPError, TimeoutError, ValueError) as error:
+            self._failed(error)
+            return False
+        self._host.keep(backup)
+        self.outage.ended()
+        self.registered = True
+        return True
+
+    async def _unwrapped(self, parcel: Parcel, base: Document | None) -> Document:
+        if parcel.data is not None:
+            return await asyncio.to_thread(Document.unwrapped, parcel, base)
+        document = Document(parcel.digest, await self._call(f"/v1/agents/documents/{parcel.digest}"))
+        await asyncio.to_thread(document.check)
+        return document
+
+    async def _configs(
+        self, assignment: Assignment, base: Epoch | None, current: Mapping[str, StationConfig]
+    ) -> list[StationConfig]:
+        """The assignment leaves out what we said that we have: the `base`, and the `current` configurations."""
+        if assignment.configs:
+            return await asyncio.to_thread(lambda: [config.translated() for config in assignment.configs])
+        if assignment.terms is None:
+            return []
+        shared = base
+        if shared is None or shared.document.digest != assignment.terms.digest:
+            document = await self._unwrapped(assignment.terms, base.document if base else None)
+            terms = Terms.model_validate_json(document.content())
+            shared = Epoch(terms, document, await self._catalog(terms.catalog, base.catalog if base else None))
+        return [StationConfig(shared, _completed(site, shared, current.get(site.station))) for site in assignment.sites]
+
+    async def _catalog(self, digest: str, before: Catalog | None) -> Catalog:
+        if before is not None and before.document.digest == digest:
+            return before
+        catalog = await asyncio.to_thread(Catalog.read, await self._unwrapped(Parcel(digest=digest), None))
+        if before is not None:
+            await asyncio.to_thread(catalog.renumbering, before)  # every station is about to need it
+        return catalog
+
+    def _assign(self, assignment: Assignment, configs: list[StationConfig]) -> None:
         for name in assignment.refused.keys() - self.refused.keys():
             _log.error("station %r is refused: %s", name, assignment.refused[name], extra={"station": name})
         self.refused = assignment.refused
         self._host.learn_addresses(assignment.addresses)
-        self._host.keep(assignment.backup)
-        self._kept |= {part: digest_of(text) for part, text in assignment.backup.items()}
         granted = assignment.stations
         for name, station in list(self._host.stations.items()):
             if name in self.refused or (granted is not None and name not in granted):
                 self._host.retire(name)
             elif granted and granted[name] > station.state.incarnation:
                 self._host.configure(station.config, granted[name])
-        for config in assignment.configs:
+        for config in configs:
             self._host.configure(config, (granted or {}).get(config.station, 0))
-        if assignment.configs:
-            epoch = assignment.configs[0].epoch
+        if granted is not None:
+            self._host.reporter.speak(assignment.protocol)
+        if configs:
+            epoch = configs[0].epoch
             _log.info("epoch %d: running %d stations", epoch, len(self._host.stations), extra={"epoch": epoch})
+
+
+class _Answer(NamedTuple):
+    assignment: Assignment
+    configs: asyncio.Task[list[StationConfig]]  # a new catalog must be fetched first
+
+
+def _known(base: Epoch | None) -> Known | None:
+    if base is None or base.terms.protocol == 1:
+        return None
+    return Known(terms=base.document.digest, network=base.terms.network, draws=base.terms.draws)
+
+
+def _completed(site: Site, shared: Epoch, before: StationConfig | None) -> Site:
+    if before is None:
+        return site
+    drawn = before.site.drawn if site.drawn is None and shared.terms.draws else site.drawn
+    return site.model_copy(update={"surroundings": site.surroundings or before.surroundings, "drawn": drawn})
+
+
+def _written(backup: Mapping[str, Document]) -> str:
+    return Backup(parts={part: document.content().decode() for part, document in backup.items()}).model_dump_json()

@@ -27,6 +27,10 @@ class Claims:
         self.own = OwnClaim(self.own.ticket if self.own else clock, clock, expires_at)
         return self.own
 
+    def take_grant(self, granter: str, attempt: int) -> None:
+        if self.own and self.own.attempt == attempt:
+            self.own.granted.add(granter)
+
     def defer(self, claimant: str, incarnation: int, claim: Claim) -> bool:
         """Hold a neighbour's claim back if ours goes first."""
         if self.own is None or (claim.ticket, claimant) < (self.own.ticket, self._station):

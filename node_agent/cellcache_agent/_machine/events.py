@@ -1,9 +1,14 @@
 """What goes into a station and what comes out. Times are seconds on the caller's monotonic clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from cellcache_services._wire.enrolment import Report, StationConfig
-from cellcache_services._wire.messages import Body, Count, Frozen, Header, Message
+from cellcache_agent._machine.neighbourhood import Offer
+from cellcache_agent._machine.rules import Choice
+from cellcache_services._wire.catalog import NO_CATALOG, Catalog
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.messages import Body, Header, Message
+from cellcache_services._wire.reports import Standing
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,29 +28,33 @@ class Tick:
 @dataclass(frozen=True, slots=True)
 class Configured:
     config: StationConfig
+    #: When an online policy ends: what it had admitted, in the new catalog. The station carries on from that.
+    admitted: ItemSet | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Wanted:
-    """Under an online policy, requests decide what a station wants."""
+class Decided:
+    """The answer to a `Question`, with that question's `view`. It may take any time."""
 
-    items: tuple[str, ...]
-
-
-Event = Received | Tick | Configured | Wanted
+    view: int
+    choice: Choice | None
 
 
-class Stored(Frozen):
+Event = Received | Tick | Configured | Decided
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
     """What a station keeps across a restart, besides its configuration."""
 
-    incarnation: Count = 0
-    version: Count = 0
-    clock: Count = 0
-    epoch: Count = 0
-    moves: Count = 0
-    turns: Count = 0  # taken in this epoch
-    wanted: tuple[str, ...] = ()
-    tau: float = 0
+    incarnation: int = 0
+    version: int = 0
+    clock: int = 0
+    epoch: int = 0
+    moves: int = 0
+    turns: int = 0  # taken towards the end of annealing
+    catalog: Catalog = NO_CATALOG
+    offer: Offer = field(default_factory=Offer)
     reason: str = "new"
 
 
@@ -58,5 +67,19 @@ class Save:
     config: StationConfig | None  # None if unchanged
 
 
+@dataclass(frozen=True, slots=True)
+class Think:
+    """Take the station's `question()`, as late as suits, and give it `Decided`. It has one of these open at most."""
+
+    station: str
+
+
+@dataclass(frozen=True, slots=True)
+class Report:
+    standing: Standing
+    catalog: Catalog
+    wanted: ItemSet
+
+
 #: A `Message` is to be sent and a `Report` written to Redis. Either may be lost.
-Instruction = Save | Message | Report
+Instruction = Save | Message | Report | Think

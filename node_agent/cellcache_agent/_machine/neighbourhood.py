@@ -1,93 +1,112 @@
 """What each item is worth to a station, given what its neighbours want."""
 
-from collections import defaultdict
-from collections.abc import Iterable
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from pyroaring import BitMap
 
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._cooling import dsa_fractions
-from cellcache._response import best_items, first_fit
-from cellcache_services._wire.enrolment import StationConfig
+from cellcache._coverage.holders import copies_by_region, exclusive_shares, holder_classes
+from cellcache._delay import Delay
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet, array_of
+
+_SPARE_ITEMS = 64  # with sizes, these can still fill a gap
+_CHUNK_ITEMS = 10_000
+
+
+@dataclass(frozen=True, slots=True)
+class Offer:
+    """What a station wants. The set is never changed, so a decision may read it in another thread."""
+
+    wanted: ItemSet = field(default_factory=ItemSet)
+    #: Deterministic annealing: how far its fractions are from 0 and 1, and its items, as in an `Update`.
+    tau: float = 0.0
+    ranking: str = ""
+
+    def best_first(self, pinned: ItemSet) -> Ints:
+        """The numbers of the items that it chose; -1 for one outside the catalog."""
+        if self.ranking:
+            return np.frombuffer(bytes.fromhex(self.ranking), "<i4").astype(np.int64)
+        return array_of(self.wanted.numbers - pinned.numbers)
+
+
+def ranking_of(numbers: Ints) -> str:
+    return numbers.astype("<i4").tobytes().hex()
+
+
+def choosable(config: StationConfig) -> BitMap:
+    """The station's head of the catalog, less what is pinned, banned or absent."""
+    return BitMap(range(config.site.head)) - config.shared.left_out.numbers
 
 
 class Neighbourhood:
-    """Items are counted by their place in the head of the catalog. One outside it is worth nothing."""
+    """Its arrays are over the station's candidates, in the catalog's order. Any other item is worth nothing."""
 
-    def __init__(self, config: StationConfig) -> None:
-        self._config = config
-        self._rank = {item: rank for rank, item in enumerate(config.items)}
-        self._popularity = np.array(config.popularity)
-        self.size: Ints = np.array(config.sizes if config.capacity_in_bytes else [1] * len(config.items), np.int64)
-        self._shares = np.array(config.shares)
-        self._covers = {n.id: n.covered(len(config.shares)) for n in config.neighbours}
-        self._offers: dict[str, tuple[tuple[str, ...], float]] = dict.fromkeys(self._covers, ((), 0.0))
-        self._holders: dict[int, set[str]] = defaultdict(set)
-        self._exclusive = np.full(len(config.items), self._shares.sum())
-        self._changed: set[int] = set()
-        self._gains: Floats | None = None
-        if (delay := config.policy.aim()) and config.sizes:
-            self._depth = 1 + self._copies(self._covers)
-            self._gains = delay._gains(np.array(config.sizes), int(self._depth.max(initial=1)))
-            self._changed = set(range(len(config.items)))
+    def __init__(self, config: StationConfig, own: ItemSet, offers: Sequence[Offer], whole_head: bool) -> None:
+        """`offers` has one for each neighbour. Without `whole_head`, items that cannot win are no candidates."""
+        self._config, self._offers = config, offers
+        self._shares, self._covers = np.array(config.surroundings.shares), config.surroundings.covers()
+        allowed = choosable(config)
+        self._end = config.site.head if whole_head else self._contested(allowed, own)
+        allowed.remove_range(self._end, 2**32)
+        self.numbers = array_of(allowed)
+        self.size: Ints = config.sizes[self.numbers]
+        held = np.zeros(self._end, np.bool_)
+        held[self._below_end(own.numbers)] = True
+        self.held: Flags = held[self.numbers]
+        #: The hit probability, or share of delay saved, that the station's copy adds or would add.
+        self.gain, price = self._gain(), config.policy.move_price
+        #: The gain, less the price of fetching the item.
+        self.worth: Floats = self.gain - price * self.size * ~self.held if price else self.gain
 
-    def update(self, neighbour: str, wanted: tuple[str, ...], tau: float = 0.0) -> None:
-        for item in self._ranks(set(wanted).symmetric_difference(self._offers[neighbour][0])):
-            self._holders[item] ^= {neighbour}
-            self._changed.add(item)
-        self._offers[neighbour] = (wanted, tau)
+    def _contested(self, allowed: BitMap, own: ItemSet) -> int:
+        """Nothing past a cacheful of items that no neighbour holds can win, unless the station holds it already."""
+        site = self._config.site
+        unrivalled, count = allowed.difference(*(offer.wanted.numbers for offer in self._offers)), site.capacity
+        if self._config.terms.capacity_in_bytes:
+            sizes = self._config.sizes[array_of(unrivalled)]
+            filled = np.cumsum(sizes * (sizes <= site.capacity), dtype=np.float64)
+            count = int(np.searchsorted(filled, site.capacity)) + _SPARE_ITEMS
+        kept = own.numbers & allowed
+        return max(unrivalled[count], kept.max() if kept else 0) + 1 if count < len(unrivalled) else site.head
 
-    def view(self, wanted: Iterable[str]) -> tuple[Floats, Flags]:
-        """Each item's worth, less the price of fetching it; and which are held."""
-        held = self._flags(wanted)
-        return self._worth() - self._config.policy.move_price * self.size * ~held, held
+    def _below_end(self, numbers: BitMap) -> Ints:
+        return array_of(numbers)[: numbers.rank(self._end - 1) if self._end else 0]
+
+    def _gain(self) -> Floats:
+        held = [self._below_end(offer.wanted.numbers) for offer in self._offers]
+        delay, catalog = self._config.policy.aim(), self._config.catalog
+        if delay and catalog.sizes is not None:
+            shares = self._graded_shares(held, delay, catalog.sizes)
+        else:
+            shares = exclusive_shares(self._end, held, self._covers, self._shares)
+        return (catalog.popularity[: self._end] * shares)[self.numbers]
+
+    def _graded_shares(self, held: list[Ints], delay: Delay, sizes: Ints) -> Floats:
+        """Under delay, a later copy saves something too, by the copies before it and by whether it is the last."""
+        classes, members = holder_classes(self._end, held)
+        depth = 1 + self._covers.sum(axis=0)
+        most, parts = int(depth.max(initial=1)), []
+        for copies in copies_by_region(members, self._covers):
+            case = 2 * copies.astype(np.int64) + (copies + 1 == depth)
+            parts.append(np.stack([(case == each) @ self._shares for each in range(2 * most)], axis=1))
+        users, shares = np.concatenate(parts), np.empty(self._end)
+        for first in range(0, self._end, _CHUNK_ITEMS):
+            part = slice(first, min(first + _CHUNK_ITEMS, self._end))
+            shares[part] = (delay._gains(sizes[part], most).reshape(-1, 2 * most) * users[classes[part]]).sum(axis=1)
+        return shares
 
     def fractional_view(self) -> tuple[Floats, Floats, Flags, Floats]:
-        """What deterministic annealing decides on. A neighbour lists its items the best first."""
-        fractions = np.zeros((len(self._covers), len(self._rank)))
-        for row, (wanted, tau) in zip(fractions, self._offers.values(), strict=True):
-            chosen = [item for item in wanted if item not in self._config.pinned]
-            row[:] = tau
-            for item, fraction in zip(chosen, dsa_fractions(len(chosen), self._config.item_count, tau), strict=True):
-                row[self._ranks([item])] = fraction
-        return self._popularity, self._shares, np.array(list(self._covers.values())), fractions
-
-    def best_response(self, wanted: Iterable[str]) -> tuple[str, ...]:
-        sizes = self.size if self.size.max(initial=1) > 1 else None
-        return self.named(best_items(*self.view(wanted), sizes, self._config.capacity))
-
-    def value(self, wanted: Iterable[str]) -> float:
-        """The hit probability that these items add to the network's."""
-        return float(self._worth()[self._flags(wanted)].sum())
-
-    def fitted(self, wanted: Iterable[str], top_up: bool = True) -> tuple[str, ...]:
-        """As many of these items as fit, the most popular first; then the most popular others."""
-        held = self._flags(wanted)
-        order = np.argsort(~held, kind="stable") if top_up else np.flatnonzero(held)
-        return self.named(np.flatnonzero(first_fit(order, self.size, self._config.capacity)))
-
-    def named(self, ranks: Ints) -> tuple[str, ...]:
-        return (*self._config.pinned, *(self._config.items[rank] for rank in ranks.tolist()))
-
-    def _ranks(self, items: Iterable[str]) -> list[int]:
-        return [self._rank[item] for item in items if item in self._rank]
-
-    def _flags(self, items: Iterable[str]) -> Flags:
-        flags = np.zeros(len(self._rank), np.bool_)
-        flags[self._ranks(items)] = True
-        return flags
-
-    def _copies(self, holders: Iterable[str]) -> Ints:
-        """How many of these neighbours cover each region."""
-        copies = np.zeros(len(self._shares), np.int64)
-        for holder in holders:
-            copies += self._covers[holder]
-        return copies
-
-    def _worth(self) -> Floats:
-        for item in self._changed:
-            copies = self._copies(self._holders.get(item, ()))
-            gains = copies == 0 if self._gains is None else self._gains[item, copies, 1 * (copies + 1 == self._depth)]
-            self._exclusive[item] = self._shares @ gains
-        self._changed.clear()
-        return np.asarray(self._popularity * self._exclusive)
+        """What deterministic annealing decides on."""
+        fractions = np.zeros((len(self._offers), len(self.numbers)))
+        for row, offer in zip(fractions, self._offers, strict=True):
+            chosen, by_number = offer.best_first(self._config.shared.pinned), np.full(self._end, offer.tau)
+            known = (chosen >= 0) & (chosen < self._end)
+            by_number[chosen[known]] = dsa_fractions(len(chosen), self._config.terms.item_count, offer.tau)[known]
+            row[:] = by_number[self.numbers]
+        return self._config.catalog.popularity[self.numbers], self._shares, self._covers, fractions

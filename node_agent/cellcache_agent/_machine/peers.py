@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from cellcache_services._wire.enrolment import Neighbour, view_token
-from cellcache_services._wire.messages import Header, Offer
+from cellcache_agent._machine import offers
+from cellcache_agent._machine.neighbourhood import Offer
+from cellcache_services._wire.catalog import NO_CATALOG, Catalog
+from cellcache_services._wire.config import Neighbour, StationConfig
+from cellcache_services._wire.messages import Announce, Grant, Header, Update
+from cellcache_services._wire.reports import view_token
 
 
 @dataclass(slots=True)
@@ -18,16 +23,20 @@ class Peer:
     linked_at: float
     dead: bool = False
     latest: Header | None = None
-    #: Our copy of its placement, and the (incarnation, version) of that copy.
-    wanted: tuple[str, ...] = ()
-    tau: float = 0.0
+    #: Our copy of its placement, the catalog that we had when we got it, and its (incarnation, version).
+    offer: Offer = field(default_factory=Offer)
+    catalog: Catalog = NO_CATALOG
     copy_of: tuple[int, int] | None = None
     token: int = 0
+    asked_at: float = -math.inf
 
-    @property
-    def outdated(self) -> bool:
-        """Our copy is missing, or older than the version it last mentioned."""
-        return self.latest is None or self.copy_of != (self.latest.incarnation, self.latest.version)
+    def outdated(self, catalog: Catalog) -> bool:
+        """Our copy is missing, older than the version it last mentioned, or in other numbers than this catalog's."""
+        current = self.latest is not None and self.copy_of == (self.latest.incarnation, self.latest.version)
+        return not current or self.catalog.numbering != catalog.numbering
+
+    def wants(self, item: str) -> bool:
+        return self.catalog.key(item) in self.offer.wanted
 
     def hear(self, header: Header, now: float) -> None:
         self.heard_at = self.linked_at = now
@@ -36,14 +45,20 @@ class Peer:
         if latest is None or (header.incarnation, header.clock) > (latest.incarnation, latest.clock):
             self.latest = header
 
-    def learn(self, header: Header, offer: Offer) -> bool:
-        """Keep the placement if it is newer than our copy."""
-        stamp = (header.incarnation, header.version)
-        if self.copy_of is not None and stamp <= self.copy_of:
+    def learn(self, config: StationConfig, header: Header, body: Update | Announce | Grant) -> bool:
+        """Keep the placement if it is news to us, and we can read it."""
+        stamp, in_our_numbers = (header.incarnation, header.version), self.catalog.numbering == config.catalog.numbering
+        if self.copy_of is not None and (stamp < self.copy_of or (stamp == self.copy_of and in_our_numbers)):
             return False
-        self.wanted, self.tau = offer.wanted, offer.tau
+        base = self.offer if in_our_numbers and self._has_base(header, body) else None
+        if (offer := offers.read(config, header, body, base)) is None:
+            return False
+        self.offer, self.catalog, self.asked_at = offer, config.catalog, -math.inf
         self.copy_of, self.token = stamp, view_token(self.id, *stamp)
         return True
+
+    def _has_base(self, header: Header, body: Update | Announce | Grant) -> bool:
+        return isinstance(body, Update) and self.copy_of == (header.incarnation, body.base)
 
 
 class Peers:

@@ -1,82 +1,165 @@
-"""What a station does with its turn, under each algorithm. The decisions themselves are the planners'."""
+"""What a station does with its turn, under each algorithm.
+
+A small cache decides by the planners' own exact rules. In a large one, single items hardly matter, and exactness
+would cost a long tail of tiny moves, each of them fetched from the origin. So there it takes items by their worth
+for their size, prefers what it holds a little, and moves only for a least gain. That ends in an ε-Nash equilibrium.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from cellcache._arrays import Ints
 from cellcache._cooling import dsa_items
 from cellcache._online.policies import POLICIES
-from cellcache._response import gibbs_items, ssa_items
-from cellcache_agent._machine.events import Stored
-from cellcache_agent._machine.neighbourhood import Neighbourhood
-from cellcache_services._wire.enrolment import StationConfig
+from cellcache._response import best_items, gibbs_items, ssa_items
+from cellcache_agent._machine import packing
+from cellcache_agent._machine.neighbourhood import Neighbourhood, Offer, choosable, ranking_of
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet, array_of, bitmap_of
 from cellcache_services._wire.policy import NEGOTIATED
 
+LARGE_FROM_ITEMS = 500
+#: In a large cache, a newcomer must beat a held item by this share of its worth,
+LOYALTY = 0.02
+#: and a move must gain this share of what the station's items add now.
+LEAST_GAIN = 1e-4
 _ANNEALERS = ("ssa", "dsa", "gibbs")
+_QUICK_SLOTS, _QUICK_SIZED = 2_000, 100  # candidates that take about a millisecond
 
 
 class Choice(NamedTuple):
-    wanted: tuple[str, ...]
+    offer: Offer
     reason: str
-    tau: float = 0.0
+    #: Deciding again on the same view would find nothing more.
+    final: bool = False
 
 
 def negotiates(config: StationConfig) -> bool:
     return config.policy.algorithm in NEGOTIATED
 
 
-def still_annealing(config: StationConfig, state: Stored) -> bool:
-    return config.policy.algorithm in _ANNEALERS and state.turns < config.policy.steps and bool(config.neighbours)
+def still_annealing(config: StationConfig, turns: int) -> bool:
+    policy = config.policy
+    return policy.algorithm in _ANNEALERS and turns < policy.steps and bool(config.surroundings.neighbours)
 
 
-def opening(config: StationConfig, neighbourhood: Neighbourhood, state: Stored) -> Choice:
-    """What a station wants as soon as it has a configuration, without asking anyone."""
+def same_game(before: StationConfig | None, after: StationConfig) -> bool:
+    """Whether only a pin, ban or purge came in between. That is no reason to anneal all over again."""
+    if before is None:
+        return False
+    rules = {"pinned", "banned", "absent", "purges"}
+    changed = {name for name, value in after.terms if value != getattr(before.terms, name)}
+    return bool(changed & rules) and not changed & {"policy", "catalog", "network", "start_epoch"}
+
+
+def is_large(config: StationConfig) -> bool:
+    first = config.sizes[:LARGE_FROM_ITEMS]
+    return len(first) == LARGE_FROM_ITEMS and int(first.sum()) <= config.site.full_capacity
+
+
+def decides_quickly(config: StationConfig) -> bool:
+    """Whether a decision takes less than handing it to another thread would."""
+    slow_rule = config.terms.capacity_in_bytes or config.policy.algorithm == "gibbs"
+    return config.site.head <= (_QUICK_SIZED if slow_rule else _QUICK_SLOTS)
+
+
+def opening(config: StationConfig, epoch: int, before: Choice) -> Choice:
+    """What a station that was in `epoch` wants as soon as it has a configuration, without asking anyone."""
+    site, starts = config.site, epoch < config.terms.start_epoch
     if config.policy.algorithm in POLICIES:
-        return Choice(state.wanted if config.epoch == state.epoch else config.pinned, "follows requests")
-    if config.lottery:
-        return Choice(
-            (*config.pinned, *config.lottery.items(config.policy.seed)), "drew from the placement probabilities"
-        )
-    starts = config.start is not None and state.epoch < config.start.epoch
-    if config.start and starts and config.start.items is not None:
-        return Choice(neighbourhood.fitted(config.start.items, top_up=False), "took its part of a plan")
+        return Choice(Offer(config.pinned), "follows requests")
+    if site.drawn is not None:
+        return Choice(Offer(config.pinned | site.drawn), "drew from the placement probabilities")
+    if starts and site.start is not None:
+        return Choice(_fitted(config, site.start, top_up=False), "took its part of a plan")
     if starts or not negotiates(config):
-        return Choice(neighbourhood.fitted(()), "holds the most popular items")
-    if config.epoch == state.epoch:
-        return Choice(state.wanted, state.reason, state.tau)
-    return Choice(
-        neighbourhood.fitted(state.wanted, top_up=not config.policy.move_price), "fitted to its configuration"
-    )
+        return Choice(_fitted(config, ItemSet(), top_up=True), "holds the most popular items")
+    if config.epoch == epoch:
+        return before
+    return Choice(_fitted(config, before.offer.wanted, not config.policy.move_price), "fitted to its configuration")
 
 
-def improvement(neighbourhood: Neighbourhood, state: Stored) -> Choice | None:
-    """The best response, if it is a move."""
-    best = neighbourhood.best_response(state.wanted)
-    if set(best) == set(state.wanted):
-        return Choice(state.wanted, "hardened its fractions") if state.tau else None
-    gain = neighbourhood.value(best) - neighbourhood.value(state.wanted)
-    return Choice(best, f"best response: {len(set(best) - set(state.wanted))} new, for a gain of {gain:.3g}")
+def _fitted(config: StationConfig, wanted: ItemSet, top_up: bool) -> Offer:
+    """As many of these items as fit, the most popular first; then the most popular others."""
+    allowed, size, room = choosable(config), config.sizes, config.site.capacity
+    chosen = packing.in_order(array_of(allowed & wanted.numbers), size, room)
+    if top_up and (room := room - int(size[chosen].sum())):
+        chosen = np.append(chosen, packing.in_order(array_of(allowed - wanted.numbers), size, room))
+    return Offer(config.pinned | ItemSet(bitmap_of(chosen)))
 
 
-def move(
-    config: StationConfig, neighbourhood: Neighbourhood, state: Stored, random: np.random.Generator
-) -> Choice | None:
-    """The station's decision, once its neighbours are holding still."""
-    policy, cooling = config.policy, config.policy.cooling()
-    if not still_annealing(config, state) or (policy.algorithm == "ssa" and random.random() < cooling.greed):
-        return improvement(neighbourhood, state)
-    progress, reason = (
-        state.turns / max(1, policy.steps - 1),
-        f"{policy.algorithm}: step {state.turns + 1} of {policy.steps}",
-    )
-    if policy.algorithm == "dsa":
-        best = dsa_items(*neighbourhood.fractional_view(), config.capacity)
-        return Choice(neighbourhood.named(best), reason, cooling.tau_at(progress, config.capacity, config.item_count))
-    view = (*neighbourhood.view(state.wanted), neighbourhood.size, config.capacity)
-    if policy.algorithm == "gibbs":
-        chosen = gibbs_items(*view, cooling.beta_at(progress, config.typical_worth), random)
-    else:
-        chosen = ssa_items(*view, cooling.temperature_at(state.turns * config.station_count), random)
-    return Choice(neighbourhood.named(chosen), reason)
+@dataclass(frozen=True)
+class Question:
+    """All that one decision depends on. Nothing in it changes, so it may be answered in another thread."""
+
+    view: int  # tells the station which of its views this was
+    config: StationConfig
+    own: Offer
+    offers: tuple[Offer, ...]  # one for each neighbour
+    turns: int
+    seed: int
+
+    def answer(self) -> Choice | None:
+        """The station's next move, if it has one."""
+        config, policy = self.config, self.config.policy
+        if not still_annealing(config, self.turns):
+            return self._improvement()
+        random = np.random.default_rng(self.seed)
+        if policy.algorithm == "ssa" and random.random() < policy.greed:
+            return self._improvement()
+        around = Neighbourhood(config, self.own.wanted, self.offers, whole_head=True)
+        progress, reason = self.turns / max(1, policy.steps - 1), f"step {self.turns + 1} of {policy.steps}"
+        if policy.algorithm == "dsa":
+            best = dsa_items(*around.fractional_view(), config.site.capacity)
+            tau = policy.cooling().tau_at(progress, config.site.capacity, config.terms.item_count)
+            offer = Offer(self._wanting(around, best), tau, ranking_of(around.numbers[best]))
+        elif policy.algorithm == "gibbs":
+            offer = Offer(self._wanting(around, self._gibbs(around, progress, random)))
+        else:
+            offer = Offer(self._wanting(around, self._ssa(around, random)))
+        return Choice(offer, f"{policy.algorithm}: {reason}")
+
+    def _improvement(self) -> Choice | None:
+        """The best response, if it is a move."""
+        config, large = self.config, is_large(self.config)
+        around = Neighbourhood(config, self.own.wanted, self.offers, whole_head=not large)
+        if large:
+            best = _worthwhile_items(around, config.site.capacity)
+        else:
+            sizes = around.size if around.size.max(initial=1) > 1 else None
+            best = best_items(around.worth, around.held, sizes, config.site.capacity)
+        wanted = self._wanting(around, best)
+        if wanted == self.own.wanted:
+            return Choice(Offer(wanted), "hardened its fractions") if self.own.tau else None
+        new, gain = len(wanted - self.own.wanted), around.gain[best].sum() - around.gain[around.held].sum()
+        return Choice(Offer(wanted), f"best response: {new} new, for a gain of {gain:.3g}", final=large)
+
+    def _gibbs(self, around: Neighbourhood, progress: float, random: np.random.Generator) -> Ints:
+        config, count = self.config, len(around.numbers)
+        beta = config.policy.cooling().beta_at(progress, config.terms.typical_worth)
+        if not is_large(config):
+            return gibbs_items(around.worth, around.held, around.size, config.site.capacity, beta, random)
+        # As the slots grow many, the Gibbs law tends to this one: add logistic noise to each item, and take the best.
+        score = (beta * around.worth + random.logistic(size=count)) / around.size
+        return packing.by_score(np.arange(count), score, around.size, config.site.capacity)
+
+    def _ssa(self, around: Neighbourhood, random: np.random.Generator) -> Ints:
+        config = self.config
+        temperature = config.policy.cooling().temperature_at(self.turns * config.terms.station_count)
+        return ssa_items(around.worth, around.held, around.size, config.site.capacity, temperature, random)
+
+    def _wanting(self, around: Neighbourhood, chosen: Ints) -> ItemSet:
+        return self.config.pinned | ItemSet(bitmap_of(np.sort(around.numbers[chosen])))
+
+
+def _worthwhile_items(around: Neighbourhood, capacity: int) -> Ints:
+    """A large cache's best response; what it holds, if that gains too little."""
+    worth, held = around.worth, np.flatnonzero(around.held)
+    score = worth / around.size
+    score[held] = score[held] * (1 + LOYALTY) + 1e-300
+    best = packing.by_score(np.flatnonzero((score >= 0) & (around.size <= capacity)), score, around.size, capacity)
+    return best if worth[best].sum() > worth[held].sum() * (1 + LEAST_GAIN) else held

@@ -5,32 +5,48 @@ a time must end in an equilibrium. Two neighbours that move at once may undo eac
 
 1. A station that sees a gain *claims* its live neighbours. Each grants at once, unless it holds an earlier
    ticket itself; then it grants after its own move. Tickets are Lamport times, so nobody waits in a circle.
-2. A grant carries the granter's placement. The granter cannot change that without a grant from the claimant,
-   which the claimant withholds until it is done. So the move is computed on placements that are current.
-3. The move is saved, and only then announced.
+2. A grant names the granter's version. The granter cannot leave that without a grant from the claimant, which
+   the claimant withholds until it is done. So once its copies have those versions, its view is current.
+3. A decision is made elsewhere, and may take long. It becomes a move only if it was made on the view that the
+   station has now, under a claim that still holds. The move is saved, and only then announced, as a difference.
 4. A neighbour silent for `dead_s` counts as holding nothing and is not asked. A claim lapses after
    `suspect_s`, which is shorter, so nobody moves on the grant of a neighbour that has since given it up.
-5. Every message carries the sender's version. Whoever has an older copy asks for the new one.
+5. Every message carries the sender's version. Whoever has an older copy, and no difference that fits it, asks
+   for the whole.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from cellcache._seeds import stable_hash
 from cellcache_agent._machine import rules
 from cellcache_agent._machine.claims import Claims
-from cellcache_agent._machine.events import Configured, Event, Instruction, Received, Save, Stored, Wanted
-from cellcache_agent._machine.neighbourhood import Neighbourhood
+from cellcache_agent._machine.events import (
+    Configured,
+    Decided,
+    Event,
+    Instruction,
+    Received,
+    Report,
+    Save,
+    Stored,
+    Think,
+)
+from cellcache_agent._machine.neighbourhood import Offer
+from cellcache_agent._machine.offers import Wording
 from cellcache_agent._machine.peers import Peer, Peers
 from cellcache_agent._machine.rounds import Rounds
-from cellcache_services._wire.enrolment import Report, StationConfig
-from cellcache_services._wire.messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Offer
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.messages import Announce, Ask, Body, Claim, Grant, Header, Heartbeat, Message, Update
+from cellcache_services._wire.reports import Standing
 
-_HEARTBEAT, _UNHEARD, _ASK = Heartbeat(), Heartbeat(hears_you=False), Ask()
+_HEARTBEAT, _UNHEARD, _ASK, _NOTHING = Heartbeat(), Heartbeat(hears_you=False), Ask(), Offer()
 
 
 class Station:
@@ -40,12 +56,14 @@ class Station:
 
     def __init__(self, name: str, stored: Stored, reported_incarnation: int = 0) -> None:
         self.name = name
-        incarnation = max(stored.incarnation, reported_incarnation) + 1
-        self.state = stored.model_copy(update={"incarnation": incarnation})
+        self.state = replace(stored, incarnation=max(stored.incarnation, reported_incarnation) + 1)
         self.peers = Peers()
         self._claims = Claims(name)
         self._clock = stored.clock
         self._now = self._beat_at = self._turn_at = self._stirred_at = math.inf
+        #: Rises with every change of anything that a decision depends on.
+        self._view = 0
+        self._decided, self._thinking = Decided(-1, None), False
         self._reported: tuple[object, ...] = ()
         self._out: list[Instruction] = []
 
@@ -54,13 +72,19 @@ class Station:
         return min(self._beat_at, self._turn_at)
 
     @property
-    def claiming(self) -> bool:
-        return self._claims.own is not None
+    def busy(self) -> bool:
+        return self._claims.own is not None or self._thinking
 
     @property
     def quiet_since(self) -> float | None:
         """When a negotiation last went on here or next door; None while this station has one to come."""
-        return None if self._reported[-1] is None or self._claims.own else self._stirred_at
+        return None if self._reported[-1] is None or self.busy else self._stirred_at
+
+    def question(self) -> rules.Question:
+        catalog, peers = self.config.catalog, self.peers.by_id.values()
+        offers = (_NOTHING if p.dead or p.catalog.numbering != catalog.numbering else p.offer for p in peers)
+        seed = int(self._random.integers(2**62))
+        return rules.Question(self._view, self.config, self.state.offer, tuple(offers), self.state.turns, seed)
 
     def handle(self, event: Event, now: float) -> list[Instruction]:
         if now > self._beat_at and now - self._beat_at > self.config.policy.heartbeat_s:
@@ -70,33 +94,40 @@ class Station:
         if isinstance(event, Received):
             self._receive(event.header, event.body)
         elif isinstance(event, Configured):
-            self._configure(event.config)
-        elif isinstance(event, Wanted):
-            self._commit(rules.Choice(event.items, "follows requests"))
-            self._reconsider()
+            self._configure(event.config, event.admitted)
+        elif isinstance(event, Decided):
+            self._decided, self._thinking = event, False
+            (self._move_if_granted if self._claims.own else self._take_turn)()
         else:
             self._tick(event.crowded)
         return self._out
 
-    def _configure(self, config: StationConfig) -> None:
-        if config.epoch < self.state.epoch:
+    def _configure(self, config: StationConfig, admitted: ItemSet | None) -> None:
+        state, catalog = self.state, config.catalog
+        if config.epoch < state.epoch:
             return
+        turns = state.turns if config.epoch == state.epoch or rules.same_game(self._config_before(), config) else 0
         self.config, self._configured_at = config, self._now
-        self._random = np.random.default_rng(stable_hash(config.policy.seed, self.name, config.epoch, self.state.turns))
+        self._random = np.random.default_rng(stable_hash(config.policy.seed, self.name, config.epoch, state.turns))
         self._rounds = Rounds()
-        self._neighbourhood = Neighbourhood(config)
-        self.peers.replace(config.neighbours, self._now)
-        for peer in self.peers.live():
-            self._neighbourhood.update(peer.id, peer.wanted, peer.tau)
+        self.peers.replace(config.surroundings.neighbours, self._now)
 
-        choice = rules.opening(config, self._neighbourhood, self.state)
-        if config.epoch > self.state.epoch:
-            self.state = self.state.model_copy(update={"epoch": config.epoch, "moves": 0, "turns": 0})
-        self._commit(choice, config)
+        offer = state.offer
+        if catalog.numbering != state.catalog.numbering:
+            offer = Offer(catalog.renumbered(offer.wanted, state.catalog), offer.tau)
+        before = rules.Choice(replace(offer, wanted=offer.wanted | admitted) if admitted else offer, state.reason)
+        moves = state.moves if config.epoch == state.epoch else 0
+        self.state = replace(state, epoch=config.epoch, moves=moves, turns=turns, catalog=catalog, offer=offer)
+        self._commit(rules.opening(config, state.epoch, before), config, catalog.numbering != state.catalog.numbering)
+        for peer in self.peers.live():
+            self._ask_if_outdated(peer)
         self._release()
         self._beat_at = self._now + config.policy.heartbeat_s
         self._turn_at = math.inf
         self._reconsider()
+
+    def _config_before(self) -> StationConfig | None:
+        return self.config if self._view else None
 
     def _receive(self, header: Header, body: Body) -> None:
         peer = self.peers.by_id.get(header.sender)
@@ -108,34 +139,49 @@ class Station:
         self._clock = max(self._clock, header.clock)
         before, was_dead = peer.latest, peer.dead
         peer.hear(header, self._now)
-        learnt = isinstance(body, Offer) and peer.learn(header, body)
+        learnt = isinstance(body, Update | Announce | Grant) and peer.learn(self.config, header, body)
         if learnt or was_dead or isinstance(body, Claim):
             self._stirred_at = self._now
-        if learnt or was_dead:
-            self._neighbourhood.update(peer.id, peer.wanted, peer.tau)
+        self._view += learnt or was_dead
         returned = was_dead or before is None or header.incarnation > before.incarnation
         if returned:
             self._welcome(peer)
         moved_on = header.epoch == self.state.epoch and self._rounds.follow(header)
         if learnt or returned or moved_on or _progress(before) != _progress(peer.latest):
             self._reconsider()
+        self._ask_if_outdated(peer)
 
         if isinstance(body, Ask):
-            self._send([peer], self._announcement())
+            self._answer(peer, header)
         elif isinstance(body, Claim) and not self._claims.defer(peer.id, header.incarnation, body):
             self._grant(peer.id, header.incarnation, body.attempt)
-        elif isinstance(body, Grant) and (claim := self._claims.own):
-            if (body.claimant_incarnation, body.attempt) == (self.state.incarnation, claim.attempt):
-                claim.granted.add(peer.id)
-                self._move_if_granted()
-        elif isinstance(body, Heartbeat) and peer.outdated:
-            self._send([peer], _ASK)
+        elif isinstance(body, Grant) and body.claimant_incarnation == self.state.incarnation:
+            self._claims.take_grant(peer.id, body.attempt)
+        if learnt or isinstance(body, Grant):
+            self._move_if_granted()
 
     def _welcome(self, peer: Peer) -> None:
-        self._send([peer], self._announcement())
-        if claim := self._claims.own:
+        """Any message shows it our version, which it will ask for."""
+        claim = self._claims.own
+        if claim:
             claim.granted.discard(peer.id)  # it has forgotten any grant, and the ticket it was given for
-            self._send([peer], claim.message())
+        self._send([peer], claim.message() if claim else _HEARTBEAT)
+
+    def _ask_if_outdated(self, peer: Peer) -> None:
+        """A neighbour in another epoch with another catalog must answer with names, so we first wait for it."""
+        header, due = peer.latest, self._now >= peer.asked_at + self.config.policy.heartbeat_s / 2
+        if header is None or not due or not peer.outdated(self.config.catalog):
+            return
+        left_behind = header.epoch < self.state.epoch and not self._patient
+        if self._wording.in_numbers(header) or self._wording.by_name(header) or left_behind:
+            peer.asked_at = self._now
+            self._send([peer], _ASK)
+
+    def _answer(self, peer: Peer, header: Header) -> None:
+        if self._wording.in_numbers(header):
+            self._send([peer], self._wording.whole())
+        elif self._wording.by_name(header) or header.epoch > self.state.epoch:
+            self._send([peer], self._wording.named)
 
     def _tick(self, crowded: bool) -> None:
         if self._now >= self._beat_at:
@@ -152,9 +198,8 @@ class Station:
         silent_since, everyone = self._now - policy.dead_s, self.peers.by_id.values()
         self._send([peer for peer in everyone if peer.heard_at > silent_since], _HEARTBEAT)
         self._send([peer for peer in everyone if peer.heard_at <= silent_since], _UNHEARD)
-        for peer in self.peers.bury(silent_since):
-            self._neighbourhood.update(peer.id, ())
-            self._stirred_at = self._now
+        if self.peers.bury(silent_since):
+            self._view, self._stirred_at = self._view + 1, self._now
             self._reconsider()
         self._move_if_granted()
         if claim := self._claims.own:
@@ -173,9 +218,11 @@ class Station:
         in_step = self._in_step()
         if in_step is None:
             return self._report(settled=False)
-        gain = rules.still_annealing(self.config, self.state) or (
-            rules.negotiates(self.config) and rules.improvement(self._neighbourhood, self.state) is not None
-        )
+        gain = rules.still_annealing(self.config, self.state.turns)
+        if rules.negotiates(self.config) and not gain:
+            if not self._has_decided():
+                return None
+            gain = self._decided.choice is not None
         self._report(settled=not gain)
         if self.config.policy.algorithm != "rrbr":
             return self._claim() if gain else None
@@ -192,20 +239,30 @@ class Station:
             self._send_all(_HEARTBEAT)
         return None
 
+    def _has_decided(self) -> bool:
+        """Whether the last decision was made on the present view. If not, a new one is called for."""
+        if self._decided.view != self._view and not self._thinking:
+            self._thinking = True
+            self._out.append(Think(self.name))
+        return self._decided.view == self._view
+
+    @property
+    def _patient(self) -> bool:
+        return self._now < self._configured_at + self.config.policy.dead_s
+
     def _in_step(self) -> list[Peer] | None:
         """The live neighbours in our epoch; None if our view is not fit to decide on.
 
         Stations in different epochs chase different goals, so the older epoch holds still. The newer one
         waits a while for it to catch up, and for ever if it would otherwise answer half of a plan.
         """
-        patient = self._now < self._configured_at + self.config.policy.dead_s
         in_step = []
         for peer in self.peers.live():
-            if peer.latest is None or peer.outdated or peer.latest.epoch > self.state.epoch:
+            if peer.latest is None or peer.outdated(self.config.catalog) or peer.latest.epoch > self.state.epoch:
                 return None
             if peer.latest.epoch == self.state.epoch:
                 in_step.append(peer)
-            elif patient or (self.config.start and peer.latest.epoch < self.config.start.epoch):
+            elif self._patient or peer.latest.epoch < self.config.terms.start_epoch:
                 return None
         return in_step
 
@@ -219,32 +276,51 @@ class Station:
         claim = self._claims.own
         if claim is None:
             return
-        if self._now >= claim.expires_at:
-            self._claim()
-        elif all(peer.dead or peer.id in claim.granted for peer in self.peers.by_id.values()):
-            self._rounds.finished += self.config.policy.algorithm == "rrbr"
-            choice = rules.move(self.config, self._neighbourhood, self.state, self._random)
-            moved = choice is not None and self._differs(choice)
-            self.state = self.state.model_copy(
-                update={"moves": self.state.moves + moved, "turns": self.state.turns + 1}
-            )
-            if choice and moved:
-                self._commit(choice)
-            self._release()
-            self._turn_at = math.inf if rules.still_annealing(self.config, self.state) else self._now
+        if any(peer.latest and peer.latest.epoch > self.state.epoch for peer in self.peers.live()):
+            self._release()  # we could not read its placement, and it must not wait for us
             self._reconsider()
+        elif self._now >= claim.expires_at:
+            self._claim()
+        elif self._all_hold_still(claim.granted) and self._has_decided():
+            self._move(self._decided.choice)
+
+    def _all_hold_still(self, granted: set[str]) -> bool:
+        return all(peer.id in granted and not peer.outdated(self.config.catalog) for peer in self.peers.live())
+
+    def _move(self, choice: rules.Choice | None) -> None:
+        self._rounds.finished += self.config.policy.algorithm == "rrbr"
+        moved, annealed = choice and self._differs(choice), rules.still_annealing(self.config, self.state.turns)
+        self.state = replace(self.state, moves=self.state.moves + bool(moved), turns=self.state.turns + 1)
+        self._view += annealed
+        if choice and moved:
+            self._commit(choice)
+            if choice.final:
+                self._decided = Decided(self._view, None)
+        self._release()
+        self._turn_at = math.inf if rules.still_annealing(self.config, self.state.turns) else self._now
+        self._reconsider()
 
     def _differs(self, choice: rules.Choice) -> bool:
-        return set(choice.wanted) != set(self.state.wanted) or choice.tau != self.state.tau
+        return (choice.offer.wanted, choice.offer.tau) != (self.state.offer.wanted, self.state.offer.tau)
 
-    def _commit(self, choice: rules.Choice, config: StationConfig | None = None) -> None:
-        self._clock, self._stirred_at = self._clock + 1, self._now
-        change: dict[str, object] = {"clock": self._clock}
-        if self._differs(choice):
-            change |= choice._asdict() | {"version": self.state.version + 1}
-        self.state = self.state.model_copy(update=change)
+    def _commit(self, choice: rules.Choice, config: StationConfig | None = None, renumbered: bool = False) -> None:
+        before, changed = self.state, self._differs(choice)
+        self._clock, self._view, self._stirred_at = self._clock + 1, self._view + 1, self._now
+        self.state = replace(before, clock=self._clock)
+        if changed:
+            self.state = replace(self.state, offer=choice.offer, reason=choice.reason, version=before.version + 1)
         self._out.append(Save(self.name, self.state, config))
-        self._send_all(self._announcement())
+
+        self._wording = wording = Wording(self.config, self.state.offer)
+        heard = [(peer, peer.latest) for peer in self.peers.live() if peer.latest and changed]
+        # After a change of numbers no neighbour has a copy that a difference would fit.
+        in_numbers = [peer for peer, header in heard if wording.in_numbers(header) and not renumbered]
+        by_name = [peer for peer, header in heard if wording.by_name(header)]
+        if in_numbers:
+            self._send(in_numbers, wording.since(before.version, before.offer))
+        if by_name:
+            self._send(by_name, wording.named)
+        self._send_all(_HEARTBEAT, told={peer.id for peer in (*in_numbers, *by_name)})
         self._report(settled=False)
 
     def _release(self) -> None:
@@ -253,17 +329,14 @@ class Station:
 
     def _grant(self, claimant: str, incarnation: int, attempt: int) -> None:
         if peer := self.peers.by_id.get(claimant):
-            self._send(
-                [peer],
-                Grant(wanted=self.state.wanted, tau=self.state.tau, claimant_incarnation=incarnation, attempt=attempt),
-            )
+            grant = Grant(claimant_incarnation=incarnation, attempt=attempt)
+            if peer.latest and peer.latest.catalog is None:
+                grant = grant.model_copy(update={"wanted": self._wording.named.wanted, "tau": self.state.offer.tau})
+            self._send([peer], grant)
 
-    def _announcement(self) -> Announce:
-        return Announce(wanted=self.state.wanted, tau=self.state.tau)
-
-    def _send_all(self, body: Body) -> None:
+    def _send_all(self, body: Body, told: Container[str] = ()) -> None:
         self._told_all = (self._rounds.finished, self._rounds.horizon)
-        self._send(self.peers.live(), body)
+        self._send([peer for peer in self.peers.live() if peer.id not in told], body)
 
     def _send(self, peers: Iterable[Peer], body: Body) -> None:
         if to := tuple(peer.id for peer in peers):
@@ -276,14 +349,18 @@ class Station:
                 clock=self._clock,
                 round=self._rounds.finished,
                 horizon=self._rounds.horizon,
+                catalog=self.config.catalog.numbering,
             )
             self._out.append(Message(to=to, header=header, body=body))
 
     def _report(self, settled: bool) -> None:
-        view = self.peers.digest() if settled else None
-        if (news := (self.state.epoch, self.state.version, view)) != self._reported:
+        state, view = self.state, self.peers.digest() if settled else None
+        if (news := (state.epoch, state.version, state.catalog.numbering, view)) != self._reported:
             self._reported = news
-            self._out.append(Report(station=self.name, settled_on=view, **dict(self.state)))
+            known = {name: getattr(state, name) for name in Standing.model_fields.keys() - {"station", "settled_on"}}
+            self._out.append(
+                Report(Standing(station=self.name, settled_on=view, **known), state.catalog, state.offer.wanted)
+            )
 
 
 def _progress(header: Header | None) -> tuple[int, int, int] | None:

@@ -32,26 +32,26 @@ _FORWARDED = ("range", "if-range", "if-none-match", "if-modified-since")
 class Serving(Response):
     """It answers for itself, because a miss holds its download open until the last byte is sent."""
 
-    def __init__(self, host: Host, keeper: Caches, reach: Lookups, counts: Counts) -> None:
+    def __init__(self, host: Host, caches: Caches, reach: Lookups, counts: Counts) -> None:
         super().__init__()
-        self._host, self._keeper, self._reach, self._counts = host, keeper, reach, counts
+        self._host, self._caches, self._reach, self._counts = host, caches, reach, counts
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = _Request(scope)
         station, item = request.station, request.item
-        if station not in self._host.stations or station not in self._keeper.stocks:
+        if station not in self._host.stations or station not in self._caches.by_station:
             raise HTTPException(404, f"this agent does not run a station {station!r}")
-        online = self._keeper.online.get(station) if request.counts else None
+        online = self._caches.online.get(station) if request.counts else None
         others = [] if request.redirected or (online and online.policy.single) else self._others(request)
         found = await self._reach.look_up([station, *others], item) if online else {}
 
-        stock = self._keeper.stocks[station]
-        entry = await stock.usable(item)
-        answer = entry and from_file(stock.shelf.path(entry.file), entry, request.headers, scope["method"])
+        cache = self._caches.by_station[station]
+        entry = await cache.usable(item)
+        answer = entry and from_file(cache.store.path(entry.file), entry, request.headers, scope["method"])
         size = entry.size if entry else 0
         if not answer:
             peers = self._host.stations[station].peers.by_id
-            likely = [name for name in others if item in peers[name].wanted or name in self._keeper.online]
+            likely = [name for name in others if peers[name].wants(item) or name in self._caches.online]
             found = found or await self._reach.look_up(likely, item)
             if holders := [name for name, (has, _) in found.items() if has.held and name != station]:
                 has, url = found[holder := random.choice(holders)]
@@ -73,7 +73,7 @@ class Serving(Response):
     ) -> None:
         forwarded = {name: value for name in _FORWARDED if (value := request.headers.get(name, "")).isascii() and value}
         try:
-            async with self._keeper.fetches.read(request.item, forwarded, scope["method"]) as reader:
+            async with self._caches.fetches.read(request.item, forwarded, scope["method"]) as reader:
                 headers = reader.response.headers
                 whole = headers.get("content-range", "").rpartition("/")[2]
                 size = int(whole) if whole.isdecimal() and len(whole) < 15 else length_of(headers) or 0
@@ -89,7 +89,7 @@ class Serving(Response):
         counted = request.counts and self._counts.add(
             request.item if keepable else None, size, hit, request.headers.get("x-request-id")
         )
-        if counted and keepable and request.station in self._keeper.online:
+        if counted and keepable and request.station in self._caches.online:
             holders = [name for name, (has, _) in found.items() if has.size is not None]
             chosen = random.choice(holders) if holders else request.station
             to = tuple(found) or (request.station,)

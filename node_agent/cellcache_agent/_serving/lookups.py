@@ -20,17 +20,19 @@ _MAX_IN_FLIGHT = 32
 class Lookups:
     """A station that does not answer in time counts as not holding the item."""
 
-    def __init__(self, http: httpx.AsyncClient, host: Host, keeper: Caches, public_url: str) -> None:
-        self._http, self._host, self._keeper, self._public_url = http, host, keeper, public_url
+    def __init__(self, http: httpx.AsyncClient, host: Host, caches: Caches, public_url: str) -> None:
+        self._http, self._host, self._caches, self._public_url = http, host, caches, public_url
         self._in_flight = asyncio.Semaphore(_MAX_IN_FLIGHT)
 
     async def answer(self, lookup: Lookup) -> LookupAnswer:
-        found = {name: await self._keeper.find(name, lookup.item) for name in lookup.to if name in self._keeper.stocks}
+        found = {
+            name: await self._caches.find(name, lookup.item) for name in lookup.to if name in self._caches.by_station
+        }
         return LookupAnswer(public_url=self._public_url, found=found)
 
     def hear(self, notice: Notice) -> None:
         for name in notice.to:
-            self._keeper.notice(name, notice)
+            self._caches.notice(name, notice)
 
     async def look_up(self, stations: list[str], item: str) -> dict[str, tuple[Found, str]]:
         """What each station has, and where users reach it."""

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import asyncio
 import time
-from itertools import islice
+from collections import deque
+from collections.abc import Iterator
 
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
-from cellcache_agent._machine.events import Wanted
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import HELD_BYTES
 from cellcache_agent._serving.fetches import Fetches
 from cellcache_agent._storage.disk_store import DiskStore, Index
 from cellcache_agent._storage.eviction import OnlineCache
 from cellcache_agent._storage.pacing import Pacing
-from cellcache_agent._storage.station_cache import StationCache
-from cellcache_services._wire.enrolment import StationConfig
+from cellcache_agent._storage.station_cache import StationCache, Supply
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Found, Notice
 
 MAX_FILLS, MAX_ONLINE_FILLS = 8, 64
-_PASS_S, _BUSY_PASS_S = 0.25, 0.01
+_PASS_S = 0.25
 _FILES_A_SECOND = 2_000
 _SCRUB_EVERY_S, _SCRUB_BYTES_PER_S = 86_400, 20e6
 _ADMISSION_WAIT_S = 0.3
@@ -30,76 +31,113 @@ class Caches:
     def __init__(
         self, host: Host, reporter: Reporter, index: Index, fetches: Fetches, pacing: Pacing, default_ttl_s: float
     ) -> None:
-        self.stocks: dict[str, StationCache] = {}
+        self.by_station: dict[str, StationCache] = {}
         self.online: dict[str, OnlineCache] = {}
         self.fetches = fetches
-        self._host, self._reporter, self._index, self._pacing, self._default_ttl_s = (
-            host,
-            reporter,
-            index,
-            pacing,
-            default_ttl_s,
-        )
+        self._host, self._reporter, self._index, self._pacing = host, reporter, index, pacing
+        self._supply = Supply(fetches, pacing, default_ttl_s, self._count_fill)
+        self._fills = 0
+        #: The stations that may have work, in turn; and whether each may fetch, or only check what it has.
+        self._working: deque[tuple[StationCache, bool]] = deque()
         host.on_configured = self._configure
-        HELD_BYTES.set_function(lambda: sum(stock.shelf.bytes for stock in self.stocks.values()))
+        HELD_BYTES.set_function(lambda: sum(cache.store.bytes for cache in self.by_station.values()))
 
-    def _configure(self, config: StationConfig) -> None:
-        name = config.station
-        if name not in self.stocks:
-            self.stocks[name] = StationCache(
-                DiskStore(self._index, name), self.fetches, self._pacing, self._default_ttl_s
-            )
-        stock, before = self.stocks[name], self.online.pop(name, None)
-        stock.configure(config)
-        if policy := config.policy.online():
-            held = before.sizes() if before else [(item, entry.size) for item, entry in stock.shelf.entries.items()]
-            self.online[name] = OnlineCache(config, policy, held)
-            stock.want(self.online[name].wanted())
+    def _configure(self, config: StationConfig) -> ItemSet | None:
+        """Returns what an online policy that now ends had admitted."""
+        name, before = config.station, None
+        if name in self.by_station:
+            before = self.by_station[name].config
+        else:
+            self.by_station[name] = StationCache(self._index, name, self._supply)
+            self._reporter.holders[name] = self.by_station[name].tracked
+        cache, online, policy = self.by_station[name], self.online.pop(name, None), config.policy.online()
+        cache.configure(config)
+        self._working.clear()
+        if (
+            online
+            and before
+            and (online.policy, before.terms.capacity_in_bytes) == (policy, config.terms.capacity_in_bytes)
+        ):
+            online.configure(config)
+        else:
+            cache.tracked.toggle_admitted(admitted := cache.tracked.holdings.admitted.copy())
+            if policy is None:
+                return admitted
+            held = online.sizes() if online else [(item, row[0]) for item, row in cache.store.rows.items()]
+            online = OnlineCache(config, policy)
+            for item, size in held:
+                online.admit(item, size)
+        self.online[name] = online
+        cache.tracked.toggle_admitted(config.catalog.set_of(online.take_toggled()))
+        cache.want(config.pinned | cache.tracked.holdings.admitted)
+        return None
 
     async def find(self, station: str, item: str) -> Found:
-        stock, cache = self.stocks[station], self.online.get(station)
-        entry = await stock.usable(item, _ADMISSION_WAIT_S if cache else 0)
-        return Found(held=entry is not None, size=entry.size if entry else cache and cache.size_of(item))
+        cache, online = self.by_station[station], self.online.get(station)
+        entry = await cache.usable(item, _ADMISSION_WAIT_S if online else 0)
+        return Found(held=entry is not None, size=entry.size if entry else online and online.size_of(item))
 
     def notice(self, station: str, notice: Notice) -> None:
-        if (cache := self.online.get(station)) and cache.react(notice):
-            stock = self.stocks[station]
-            stock.want(cache.wanted())
-            if self._fills() < MAX_ONLINE_FILLS and stock.config.policy.fill:
-                stock.fill(notice.item)
+        if online := self.online.get(station):
+            cache, admitted = self.by_station[station], online.react(notice)
+            self._follow(online, cache)
+            if admitted and self._fills < MAX_ONLINE_FILLS and cache.config.policy.fill:
+                cache.fill(notice.item)
 
-    def _fills(self) -> int:
-        return sum(len(stock.filling) for stock in self.stocks.values())
+    @staticmethod
+    def _follow(online: OnlineCache, cache: StationCache) -> None:
+        if names := online.take_toggled():
+            cache.tracked.toggle_admitted(toggled := cache.config.catalog.set_of(names))
+            cache.toggle_wanted(toggled)
+
+    def _count_fill(self, task: asyncio.Task[bool]) -> None:
+        self._fills += 1
+        task.add_done_callback(self._fill_ended)
+
+    def _fill_ended(self, task: asyncio.Task[bool]) -> None:
+        """While the origin or the disk fails, new fills wait for the next pass. That keeps their rate low."""
+        self._fills -= 1
+        if not task.cancelled() and task.result():
+            self._start_fills()
+
+    def _start_fills(self) -> None:
+        while self._working and self._fills < MAX_FILLS:
+            cache, fetching = self._working[0]
+            if cache.fill_next(fetching):
+                self._working.rotate(-1)
+            else:
+                self._working.popleft()
 
     async def run(self) -> None:
         while True:
-            for name in self.stocks.keys() - self._host.stations.keys():
-                retired = self.stocks.pop(name)
+            began = time.monotonic()
+            for name in self.by_station.keys() - self._host.stations.keys():
+                retired = self.by_station.pop(name)
                 self.online.pop(name, None)
-                retired.want(())
+                del self._reporter.holders[name]
+                retired.want(ItemSet())
                 retired.tidy()
-            began, waiting = time.monotonic(), False
-            for name, stock in self.stocks.items():
-                waiting |= self._tend(self._host.stations[name], stock)
-                self._reporter.hold(name, stock.holdings())
-            await asyncio.sleep(max(_BUSY_PASS_S if waiting else _PASS_S, 5 * (time.monotonic() - began)))
+            work = [(cache, self._tend(self._host.stations[name], cache)) for name, cache in self.by_station.items()]
+            self._working = deque(work)
+            self._start_fills()
+            await asyncio.sleep(max(_PASS_S, min(5 * (time.monotonic() - began), 2)))
 
-    def _tend(self, station: Station, stock: StationCache) -> bool:
-        """True if there is more to fetch than can start now."""
-        cache = self.online.get(station.name)
-        if cache:
-            for item in stock.holdings().unkeepable:
-                cache.discard(item)
-            if set(cache.wanted()) != set(station.state.wanted):
-                self._host.post(station.name, Wanted(cache.wanted()))
-        ready = station.config.policy.fill and (cache is not None or (self._settled(station) and self._pacing.open))
+    def _tend(self, station: Station, cache: StationCache) -> bool:
+        """True if the station may fetch."""
+        online, tracked = self.online.get(station.name), cache.tracked
+        if online:
+            for item in [item for item, failure in tracked.holdings.failed.items() if failure.lasting]:
+                online.discard(item)
+            self._follow(online, cache)
+        ready = station.config.policy.fill and (online is not None or (self._settled(station) and self._pacing.open))
         if ready:
-            stock.want(cache.wanted() if cache else station.state.wanted)
-            stock.tidy()
-        due = stock.due(fetching=ready)
-        for item in islice(due, max(0, MAX_FILLS - self._fills()) if due else 0):
-            stock.fill(item)
-        return bool(due)
+            if not online:
+                cache.want(station.state.offer.wanted)
+            cache.tidy()
+        if tracked.has_news:
+            tracked.has_news = False
+            self._reporter.repeat(station.name)
+        return ready
 
     def _settled(self, station: Station) -> bool:
         """The whole network has converged since this station last saw a move; or all nearby has long been still."""
@@ -113,19 +151,23 @@ class Caches:
     async def inspect(self) -> None:
         """Notice files that were removed or changed."""
         while True:
-            listed = [(stock.shelf, item) for stock in self.stocks.values() for item in stock.shelf.entries]
-            for number, (shelf, item) in enumerate(listed, 1):
-                if not shelf.whole(item) and item in shelf.entries:
-                    await shelf.verify(item)
-                if number % 100 == 0:
-                    await asyncio.sleep(100 / _FILES_A_SECOND)
+            for number, (store, item) in enumerate(self._all_items(), 1):
+                if not store.whole(item):
+                    await store.verify(item)
+                if number % 20 == 0:
+                    await asyncio.sleep(20 / _FILES_A_SECOND)
             await asyncio.sleep(0.5)
 
     async def scrub(self) -> None:
         """Notice damage that left no trace in a file's size or times."""
         while True:
             await asyncio.sleep(_SCRUB_EVERY_S)
-            for shelf, item in [(stock.shelf, item) for stock in self.stocks.values() for item in stock.shelf.entries]:
-                if entry := shelf.entries.get(item):
-                    await shelf.verify(item)
+            for store, item in self._all_items():
+                if entry := store.entry(item):
+                    await store.verify(item)
                     await asyncio.sleep(entry.size / _SCRUB_BYTES_PER_S)
+
+    def _all_items(self) -> Iterator[tuple[DiskStore, str]]:
+        for cache in list(self.by_station.values()):
+            for item in list(cache.store.rows):
+                yield cache.store, item

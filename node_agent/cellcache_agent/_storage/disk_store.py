@@ -12,14 +12,17 @@ import os
 import secrets
 import sqlite3
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from cellcache_agent._storage.database import open_database
+from cellcache_agent._storage.disk_writer import DiskWriter
 from cellcache_services._wire.messages import Frozen
 
+#: In the background; a request for a stale item always asks the origin.
+LEAST_RECHECK_S = 5.0
 _FORMAT = 1
 _WRITE_BYTES = 2**20  # large writes give the page cache large pages, which are quicker to send
 _SCHEMA = """
@@ -45,42 +48,56 @@ class Entry(Frozen):
         return found.st_size == self.size and found.st_ctime_ns == self.changed_ns
 
 
+#: An entry as it is kept in memory: its size, when to check it with the origin, and its JSON.
+#: That takes a third of the room of an `Entry`, and the garbage collector never walks it.
+Row = tuple[int, float, str]
+
+
+def _row(entry: Entry, text: str) -> Row:
+    return entry.size, max(entry.expires, entry.born + LEAST_RECHECK_S), text
+
+
+def _intact(entry: Entry, folder: str) -> bool:
+    try:
+        return entry.matches(os.stat(f"{folder}/{entry.file}"))
+    except OSError:
+        return False
+
+
 class Index:
-    """All stations' entries, in SQLite. Writes go through one thread, in order."""
+    """All stations' entries, in SQLite."""
 
     def __init__(self, folder: Path) -> None:
-        self.files = folder.resolve() / "content"
-        self._db, (self.entries, self.purges) = open_database(folder / "content.sqlite", _FORMAT, _SCHEMA, self._read)
-        self._writer = ThreadPoolExecutor(1)
-        self.files.mkdir(exist_ok=True)
-        known = {entry.file for entries in self.entries.values() for entry in entries.values()}
+        self.files = str(folder.resolve() / "content")
+        db, known = open_database(folder / "content.sqlite", _FORMAT, _SCHEMA, self._read)
+        self.writer = DiskWriter(db)
+        os.makedirs(self.files, exist_ok=True)
         for stray in set(os.listdir(self.files)) - known:
-            (self.files / stray).unlink(missing_ok=True)
+            Path(self.files, stray).unlink(missing_ok=True)
 
-    @staticmethod
-    def _read(db: sqlite3.Connection) -> tuple[dict[str, dict[str, Entry]], dict[str, int]]:
-        entries: dict[str, dict[str, Entry]] = {}
+    def _read(self, db: sqlite3.Connection) -> set[str]:
+        """Returns the names of the files."""
+        self.rows: dict[str, dict[str, Row]] = {}
+        self.suspect: dict[str, set[str]] = {}
+        self.purges: dict[str, int] = dict(db.execute("SELECT * FROM purges"))
+        known = set()
         for station, item, text in db.execute("SELECT * FROM entries"):
-            entries.setdefault(station, {})[item] = Entry.model_validate_json(text)
-        return entries, dict(db.execute("SELECT * FROM purges"))
-
-    def write(self, statement: str, *values: Any) -> None:
-        """The disk is checked at each start, so a write that is lost costs no more than a fetch."""
-
-        def run() -> None:
-            with suppress(sqlite3.Error), self._db:
-                self._db.execute(statement, values)
-
-        self._writer.submit(run)
+            entry = Entry.model_validate_json(text)
+            self.rows.setdefault(station, {})[item] = _row(entry, text)
+            known.add(entry.file)
+            if not _intact(entry, self.files):
+                self.suspect.setdefault(station, set()).add(item)
+        return known
 
 
 class DiskStore:
-    def __init__(self, index: Index, station: str) -> None:
-        self._index, self._station = index, station
-        self.entries = index.entries.setdefault(station, {})
-        self.bytes = sum(entry.size for entry in self.entries.values())
+    def __init__(self, index: Index, station: str, on_change: Callable[[str], None]) -> None:
+        """`on_change` is told of each item that is entered or becomes suspect, or that a check removes."""
+        self._index, self._station, self._on_change = index, station, on_change
+        self.rows = index.rows.setdefault(station, {})
+        self.bytes = sum(size for size, _, _ in self.rows.values())
         #: Files that were touched since they were verified. They are not served until they are verified again.
-        self.suspect = {item for item in self.entries if not self._intact(item)}
+        self.suspect = index.suspect.setdefault(station, set())
 
     @property
     def purged_through(self) -> int | None:
@@ -89,57 +106,65 @@ class DiskStore:
     def mark_purged(self, epoch: int) -> None:
         if epoch != self.purged_through:
             self._index.purges[self._station] = epoch
-            self._index.write("REPLACE INTO purges VALUES (?, ?)", self._station, epoch)
+            self._index.writer.execute("REPLACE INTO purges VALUES (?, ?)", [(self._station, epoch)])
 
     def path(self, file: str) -> str:
         return f"{self._index.files}/{file}"
 
+    def entry(self, item: str) -> Entry | None:
+        return Entry.model_validate_json(self.rows[item][2]) if item in self.rows else None
+
     def whole(self, item: str) -> Entry | None:
         """The entry, if its file is there and untouched right now."""
-        if item in self.entries and item not in self.suspect and not self._intact(item):
-            self.suspect.add(item)
-        return None if item in self.suspect else self.entries.get(item)
-
-    def _intact(self, item: str) -> bool:
-        try:
-            return self.entries[item].matches(os.stat(self.path(self.entries[item].file)))
-        except OSError:
-            return False
+        entry = None if item in self.suspect else self.entry(item)
+        if entry is None or _intact(entry, self._index.files):
+            return entry
+        self.suspect.add(item)
+        self._on_change(item)
+        return None
 
     async def verify(self, item: str) -> None:
         """Read the file through, and keep it only if it is what was stored."""
-        entry = self.entries[item]
+        if (entry := self.entry(item)) is None:
+            return
         changed_ns = await asyncio.to_thread(_changed_if_equal, self.path(entry.file), entry.sha256)
-        if (now := self.entries.get(item)) and now.file == entry.file:
+        if (now := self.entry(item)) and now.file == entry.file:
             if changed_ns is None:
-                self.remove(item)
-            else:
+                self.remove([item])
+                self._on_change(item)
+            elif changed_ns != now.changed_ns or item in self.suspect:
                 self.enter(item, now.model_copy(update={"changed_ns": changed_ns}))
 
     def draft(self) -> Draft:
-        self._index.files.mkdir(exist_ok=True)  # someone may have wiped it
-        return Draft(self.path(secrets.token_hex(16)))
+        try:
+            return Draft(self.path(secrets.token_hex(16)), self._index.writer)
+        except FileNotFoundError:  # someone has wiped the folder
+            os.makedirs(self._index.files, exist_ok=True)
+            return Draft(self.path(secrets.token_hex(16)), self._index.writer)
 
     def enter(self, item: str, entry: Entry) -> None:
-        self.bytes += entry.size - (self.entries[item].size if item in self.entries else 0)
-        self.entries[item] = entry
+        self.bytes += entry.size - (self.rows[item][0] if item in self.rows else 0)
+        self.rows[item] = _row(entry, text := entry.model_dump_json())
         self.suspect.discard(item)
-        self._index.write("REPLACE INTO entries VALUES (?, ?, ?)", self._station, item, entry.model_dump_json())
+        self._index.writer.execute("REPLACE INTO entries VALUES (?, ?, ?)", [(self._station, item, text)])
+        self._on_change(item)
 
-    def remove(self, item: str) -> None:
-        if entry := self.entries.pop(item, None):
-            self.bytes -= entry.size
-            self.suspect.discard(item)
-            with suppress(OSError):
-                os.unlink(self.path(entry.file))
-            self._index.write("DELETE FROM entries WHERE station = ? AND item = ?", self._station, item)
+    def remove(self, items: Iterable[str]) -> None:
+        """They are not served from now on. Their files go a moment later."""
+        gone = {item: self.rows.pop(item) for item in items if item in self.rows}
+        if gone:
+            self.bytes -= sum(size for size, _, _ in gone.values())
+            self.suspect.difference_update(gone)
+            writer, station = self._index.writer, self._station
+            writer.unlink(self.path(Entry.model_validate_json(text).file) for _, _, text in gone.values())
+            writer.execute("DELETE FROM entries WHERE station = ? AND item = ?", ((station, item) for item in gone))
 
 
 class Draft:
     """A file being written. A failure inside its `with` block removes it."""
 
-    def __init__(self, path: str) -> None:
-        self._path, self._digest = path, hashlib.sha256()
+    def __init__(self, path: str, writer: DiskWriter) -> None:
+        self._path, self._writer, self._digest = path, writer, hashlib.sha256()
         self._file = open(f"{path}.part", "xb", buffering=_WRITE_BYTES)  # noqa: SIM115
         self.size = 0
 
@@ -147,11 +172,9 @@ class Draft:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        for path in (f"{self._path}.part", self._path) if failure else ():
-            with suppress(OSError):
-                os.unlink(path)
-        with suppress(OSError):
-            self._file.close()
+        if failure:  # in the writer's thread, which may be finishing this very file
+            self._writer.call(self._file.close)
+            self._writer.unlink((f"{self._path}.part", self._path))
 
     def write(self, piece: bytes) -> None:
         self._file.write(piece)
@@ -160,16 +183,20 @@ class Draft:
 
     async def finish(self) -> dict[str, Any]:
         """The fields of its entry."""
-        self._file.flush()
-        await asyncio.to_thread(os.fsync, self._file.fileno())
-        os.rename(f"{self._path}.part", self._path)
-        changed_ns = os.fstat(self._file.fileno()).st_ctime_ns
+        changed_ns = await asyncio.wrap_future(self._writer.call(self._seal))
         return {
-            "file": Path(self._path).name,
+            "file": os.path.basename(self._path),
             "size": self.size,
             "sha256": self._digest.hexdigest(),
             "changed_ns": changed_ns,
         }
+
+    def _seal(self) -> int:
+        with self._file as file:
+            file.flush()
+            os.fsync(file.fileno())
+            os.rename(f"{self._path}.part", self._path)
+            return os.fstat(file.fileno()).st_ctime_ns
 
 
 def _changed_if_equal(path: str, sha256: str) -> int | None:

@@ -2,35 +2,47 @@
 
 from __future__ import annotations
 
+import heapq
+import itertools
 import random
-from collections.abc import Iterable
+from collections import OrderedDict
 
 from cellcache._online.policy import OnlinePolicy, Sight
 from cellcache._seeds import stable_hash
-from cellcache_services._wire.enrolment import StationConfig
+from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.messages import Notice
 
 
 class OnlineCache:
-    def __init__(self, config: StationConfig, policy: OnlinePolicy, held: Iterable[tuple[str, int]]) -> None:
-        self.policy, self._config = policy, config
+    def __init__(self, config: StationConfig, policy: OnlinePolicy) -> None:
+        self.policy = policy
         self._random = random.Random(stable_hash(config.policy.seed, config.station))
-        self._never = {*config.banned, *config.pinned}
-        self._room, self._inflation = config.capacity, 0.0
+        self._used, self._inflation, self._uses = 0, 0.0, itertools.count()
         self._best_gain = self._best_gain_per_byte = 0.0
-        #: Each item's priority and size, the least recently used first.
-        self._items: dict[str, tuple[float, int]] = {}
-        for item, size in held:
-            self._admit(item, size)
+        #: Each item's size and the number of its last use, the least recently used first.
+        self._items: OrderedDict[str, tuple[int, int]] = OrderedDict()
+        #: If sizes decide: each item's priority, use and name. An entry for an earlier use is skipped.
+        self._by_priority: list[tuple[float, int, str]] = []
+        self._toggled: set[str] = set()
+        self.configure(config)
+
+    def configure(self, config: StationConfig) -> None:
+        """Take new rules and a new capacity, in the same unit."""
+        self._config, self._never = config, {*config.terms.banned, *config.terms.pinned}
+        for item in self._never:
+            self.discard(item)
+        self._evict_for(0)
+
+    def take_toggled(self) -> set[str]:
+        """The items that came or went since the last call."""
+        toggled, self._toggled = self._toggled, set()
+        return toggled
 
     def size_of(self, item: str) -> int | None:
-        return self._items[item][1] if item in self._items else None
+        return self._items[item][0] if item in self._items else None
 
     def sizes(self) -> list[tuple[str, int]]:
-        return [(item, size) for item, (_, size) in self._items.items()]
-
-    def wanted(self) -> tuple[str, ...]:
-        return (*self._config.pinned, *self._items)
+        return [(item, size) for item, (size, _) in self._items.items()]
 
     def react(self, notice: Notice) -> bool:
         """True if the item was admitted."""
@@ -47,7 +59,7 @@ class OnlineCache:
         sight = Sight(
             holds=holds,
             chosen=notice.chosen == self._config.station,
-            has_room=self._takes(size) <= self._room,
+            has_room=self._used + self._takes(size) <= self._config.site.capacity,
             copies=copies,
             in_reach=notice.in_reach,
             size=size,
@@ -61,22 +73,38 @@ class OnlineCache:
         if self._random.random() >= self.policy.chance(sight):
             return False
         self.discard(item)
-        return self._admit(item, size) and not holds
+        return self.admit(item, size) and not holds
 
     def discard(self, item: str) -> None:
         if item in self._items:
-            self._room += self._takes(self._items.pop(item)[1])
+            self._used -= self._takes(self._items.pop(item)[0])
+            self._toggled ^= {item}
 
     def _takes(self, size: int) -> int:
-        return max(1, size) if self._config.capacity_in_bytes else 1
+        return max(1, size) if self._config.terms.capacity_in_bytes else 1
 
-    def _admit(self, item: str, size: int) -> bool:
-        takes, items = self._takes(size), self._items
-        if item in self._never or takes > self._config.capacity:
+    def admit(self, item: str, size: int) -> bool:
+        """Of an item that it does not have."""
+        takes = self._takes(size)
+        if item in self._never or takes > self._config.site.capacity:
             return False
-        while self._room < takes:
-            victim = min(items, key=lambda held: items[held][0]) if self.policy.by_size else next(iter(items))
-            self._inflation = items[victim][0]
-            self.discard(victim)
-        items[item], self._room = (self._inflation + 1 / takes, size), self._room - takes
+        self._evict_for(takes)
+        self._items[item], self._used = (size, use := next(self._uses)), self._used + takes
+        self._toggled ^= {item}
+        if self.policy.by_size:
+            heapq.heappush(self._by_priority, (self._inflation + 1 / takes, use, item))
+            if len(self._by_priority) > 2 * len(self._items) + 1_000:
+                self._by_priority = sorted(filter(self._is_current, self._by_priority))
         return True
+
+    def _evict_for(self, takes: int) -> None:
+        while self._used + takes > self._config.site.capacity:
+            if not self.policy.by_size:
+                self.discard(next(iter(self._items)))
+            elif self._is_current(lowest := heapq.heappop(self._by_priority)):
+                self._inflation = lowest[0]
+                self.discard(lowest[2])
+
+    def _is_current(self, entry: tuple[float, int, str]) -> bool:
+        _, use, item = entry
+        return item in self._items and self._items[item][1] == use

@@ -5,150 +5,206 @@ from __future__ import annotations
 import asyncio
 import random
 import time
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from cellcache_agent._metrics import FILLS
 from cellcache_agent._serving.fetches import Fetches, Reader
 from cellcache_agent._serving.freshness import PASSED_ON, age_s, lifetime_s, promised_digests, why_not_shared
 from cellcache_agent._serving.origin import FetchError, length_of
-from cellcache_agent._storage.disk_store import DiskStore, Entry
+from cellcache_agent._storage.backlog import Backlog
+from cellcache_agent._storage.disk_store import LEAST_RECHECK_S, DiskStore, Entry, Index
+from cellcache_agent._storage.holdings import TrackedHoldings
 from cellcache_agent._storage.pacing import Pacing
-from cellcache_services._wire.enrolment import Holdings, StationConfig
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.reports import Failure
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 300.0
-_LEAST_RECHECK_S = 5.0  # in the background; a request for a stale item always asks the origin
+_MAX_REASON = 200
 
 
-@dataclass(frozen=True)
-class Failure:
-    error: FetchError
-    attempts: int
-    retry_at: float
+class Supply(NamedTuple):
+    """What all of an agent's stations fill from."""
+
+    fetches: Fetches
+    pacing: Pacing
+    default_ttl_s: float
+    #: Told of each fill that begins. Its result says whether the origin and the disk are fit for more.
+    on_fill: Callable[[asyncio.Task[bool]], None]
 
 
 class StationCache:
     config: StationConfig
 
-    def __init__(self, shelf: DiskStore, fetches: Fetches, pacing: Pacing, default_ttl_s: float) -> None:
-        self.shelf = shelf
-        self.filling: dict[str, asyncio.Task[None]] = {}
-        self.failures: dict[str, Failure] = {}
-        self._wanted: dict[str, None] = {}
-        self._fetches, self._pacing, self._default_ttl_s = fetches, pacing, default_ttl_s
+    def __init__(self, index: Index, station: str, supply: Supply) -> None:
+        self.store = DiskStore(index, station, self._review)
+        self.tracked, self.backlog = TrackedHoldings(), Backlog(self._due_at)
+        self.filling: dict[str, asyncio.Task[bool]] = {}
+        self._supply = supply
+        self._retries: dict[str, tuple[int, float]] = {}  # the attempts so far, and when the next is due
         self._reserved: dict[str, int] = {}
+        self._planned: ItemSet | None = None
 
     def configure(self, config: StationConfig) -> None:
         """Purges, bans and a smaller capacity take effect at once, whether or not the station has settled."""
-        self.config, done = config, self.shelf.purged_through
-        if done is not None:
-            missed_some = done < config.purges.forgotten_through
-            for item in (
-                [*self.shelf.entries] if missed_some else [i for i, at in config.purges.items.items() if at > done]
-            ):
-                self._fetches.forget(item)
-                self.drop(item)
-        self.shelf.mark_purged(max(done or 0, config.purges.forgotten_through, *config.purges.items.values()))
-        for item in config.banned:
+        first, self.config, self._planned = not hasattr(self, "config"), config, None
+        self.tracked.renumber(config.catalog)
+        self.backlog.renumber(config.catalog)
+        if first:
+            stored = config.catalog.set_of(self.store.rows)
+            self.backlog.stored, self.backlog.surplus = stored, stored.copy()
+            self.tracked.toggle_held(stored - config.catalog.set_of(self.store.suspect))
+        self._purge()
+        for item in config.terms.banned:
             self.drop(item)
-        for item in sorted([*self.shelf.entries, *self._reserved], key=self._wanted.__contains__):
-            if self._load() > config.full_capacity:
-                self.drop(item)
+        self._shrink()
 
-    def want(self, items: Iterable[str]) -> None:
-        self._wanted = dict.fromkeys(items)
-        for item in (self.filling.keys() | self.failures.keys()) - self._wanted.keys():
-            self._abandon(item)
+    def _purge(self) -> None:
+        purges, done = self.config.terms.purges, self.store.purged_through
+        if done is not None:
+            missed_some = done < purges.forgotten_through
+            for item in [*self.filling] if missed_some else [item for item, at in purges.items.items() if at > done]:
+                self._supply.fetches.forget(item)
+                self.drop(item)
+            if missed_some:
+                self._drop_stored(self.backlog.stored.copy())
+        self.store.mark_purged(through := max(done or 0, purges.forgotten_through, *purges.items.values()))
+        self.tracked.mark_purged(through)
+
+    def _shrink(self) -> None:
+        """What is not wanted goes first, and the least popular before the others."""
+        backlog, catalog, capacity = self.backlog, self.config.catalog, self.config.site.full_capacity
+        if self._load() <= capacity:
+            return
+        for item in [*self._reserved]:
+            self.drop(item)
+        excess, victims = self._load() - capacity, []
+        for item in reversed(catalog.listed(backlog.stored - backlog.surplus) + catalog.listed(backlog.surplus)):
+            if excess <= 0:
+                break
+            excess -= self.store.rows[item][0] if self.config.terms.capacity_in_bytes else 1
+            victims.append(item)
+        self._drop_stored(catalog.set_of(victims))
+
+    def want(self, items: ItemSet) -> None:
+        """The set is one that never changes, so the same one again costs nothing."""
+        if items is not self._planned:
+            self._planned = items
+            self.toggle_wanted(items ^ self.backlog.wanted)
+
+    def toggle_wanted(self, items: ItemSet) -> None:
+        gone = self.backlog.toggle_wanted(items)
+        if self.filling or self._retries:
+            for item in self.config.catalog.listed(gone):
+                if item in self.filling or item in self._retries:
+                    self._abandon(item)
 
     def drop(self, item: str) -> None:
-        self._abandon(item)
-        self.shelf.remove(item)
+        if item in self.store.rows or item in self.filling or item in self._retries:
+            self.store.remove([item])
+            self._abandon(item)
+
+    def _drop_stored(self, items: ItemSet) -> None:
+        """Many at once, for a few operations on sets."""
+        names = self.config.catalog.listed(items)
+        self.store.remove(names)
+        self.backlog.note_removed(items)
+        self.tracked.toggle_held(items & self.tracked.holdings.held)
+        for item in (self.filling.keys() | self._retries.keys()).intersection(names):
+            self._abandon(item)
 
     def _abandon(self, item: str) -> None:
         if task := self.filling.pop(item, None):
             task.cancel()
         self._reserved.pop(item, None)
-        self.failures.pop(item, None)
+        self._retries.pop(item, None)
+        self.tracked.fail(item, None)
+        self._review(item)
+
+    def _review(self, item: str) -> None:
+        """Bring the backlog and the holdings in line with what is true of one item now."""
+        key, stored, failed = self.config.catalog.key(item), item in self.store.rows, item in self._retries
+        self.tracked.hold(key, stored and not failed and item not in self.store.suspect)
+        self.backlog.note_stored(key, stored)
+        if failed or item in self.filling:
+            self.backlog.missing.put(key, False)
+        if item not in self.filling:
+            self.backlog.schedule(item)
+
+    def _due_at(self, item: str) -> float | None:
+        if item in self._retries:
+            return self._retries[item][1]
+        return self.store.rows[item][1] if item in self.store.rows else None
 
     def tidy(self) -> None:
         """What is not wanted any more goes on serving until its room is needed, or the new set is in."""
-        if all(item in self.shelf.entries or item in self.failures for item in self._wanted):
-            for item in self.shelf.entries.keys() - self._wanted.keys():
-                self.drop(item)
+        awaited = (item not in self.store.rows and item not in self._retries for item in self.filling)
+        if self.backlog.surplus and not self.backlog.missing and not any(awaited):
+            self._drop_stored(self.backlog.surplus.copy())
 
-    def due(self, fetching: bool) -> list[str]:
-        """The items to check with the origin; and with `fetching`, those to fetch."""
-        now = time.time()
-
-        def needs_work(item: str) -> bool:
-            if item in self.filling or (item in self.failures and now < self.failures[item].retry_at):
-                return False
-            entry = self.shelf.entries.get(item)
-            return fetching if entry is None else now >= max(entry.expires, entry.born + _LEAST_RECHECK_S)
-
-        return list(filter(needs_work, self._wanted))
-
-    def holdings(self, check: bool = False) -> Holdings:
-        """With `check`, every file is looked at first."""
-        for item in self.shelf.entries if check else ():
-            self.shelf.whole(item)
-        return Holdings(
-            held=tuple(
-                item for item in self.shelf.entries if item not in self.shelf.suspect and item not in self.failures
-            ),
-            failed={item: str(failure.error) for item, failure in self.failures.items()},
-            unkeepable=tuple(item for item, failure in self.failures.items() if failure.error.lasting),
-            purged_through=self.shelf.purged_through or 0,
-        )
+    def fill_next(self, fetching: bool) -> bool:
+        """Begin a check with the origin that is due, or with `fetching` a fetch. False if there is none."""
+        item = self.backlog.next_item(time.time(), fetching)
+        if item is not None:
+            self.fill(item)
+        return item is not None
 
     async def usable(self, item: str, wait_s: float = 0) -> Entry | None:
         """The item's entry if it is whole and fresh, or the origin confirms it now."""
-        if wait_s and item in self.filling and item not in self.shelf.entries:
+        if wait_s and item in self.filling and item not in self.store.rows:
             await asyncio.wait([self.filling[item]], timeout=wait_s)
-        entry = self.shelf.whole(item)
+        entry = self.store.whole(item)
         if entry is None or entry.fresh:
             return entry
-        await asyncio.wait([self.fill(item)], timeout=_LEAST_RECHECK_S)
-        confirmed = self.shelf.whole(item)
-        return confirmed if confirmed is not entry else None
+        await asyncio.wait([self.fill(item)], timeout=LEAST_RECHECK_S)
+        confirmed = self.store.whole(item)
+        return confirmed if confirmed != entry else None
 
-    def fill(self, item: str) -> asyncio.Task[None]:
+    def fill(self, item: str) -> asyncio.Task[bool]:
         if item not in self.filling:
             self.filling[item] = asyncio.create_task(self._fill(item))
+            self._supply.on_fill(self.filling[item])
+            self._review(item)
         return self.filling[item]
 
-    async def _fill(self, item: str) -> None:
+    async def _fill(self, item: str) -> bool:
         try:
             await self._fetch(item)
-            self.failures.pop(item, None)
+            self._retries.pop(item, None)
+            self.tracked.fail(item, None)
             FILLS.labels("done").inc()
+            return True
         except (FetchError, OSError) as cause:
             error = cause if isinstance(cause, FetchError) else FetchError(f"the disk failed: {cause.strerror}")
-            attempts = self.failures[item].attempts + 1 if item in self.failures else 1
+            attempts = self._retries.get(item, (0, 0))[0] + 1
             wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
-            self.failures[item] = Failure(error, attempts, time.time() + wait_s * random.uniform(0.75, 1))
+            self._retries[item] = (attempts, time.time() + wait_s * random.uniform(0.75, 1))
+            self.tracked.fail(item, Failure(str(error)[:_MAX_REASON], error.lasting))
             if error.lasting:
-                self.shelf.remove(item)
+                self.store.remove([item])
             FILLS.labels("failed").inc()
+            return error.lasting
         finally:
             if self.filling.get(item) is asyncio.current_task():
                 del self.filling[item]
                 self._reserved.pop(item, None)
+                self._review(item)
 
     async def _fetch(self, item: str) -> None:
-        old = self.shelf.whole(item)
+        old = self.store.whole(item)
         validators = (("if-none-match", "etag"), ("if-modified-since", "last-modified"))
         conditions = {ask: old.headers[kept] for ask, kept in validators if old and kept in old.headers}
         # A capped fill must not slow a user who would share its download.
-        async with self._fetches.read(item, conditions, share=not self._pacing.capped) as reader:
+        async with self._supply.fetches.read(item, conditions, share=not self._supply.pacing.capped) as reader:
             headers = reader.response.headers
             if reason := why_not_shared(headers):
                 raise FetchError(reason, lasting=True)
             if old and reader.response.status_code == 304:
-                self.shelf.enter(item, old.model_copy(update=self._described({**old.headers, **headers})))
+                self.store.enter(item, old.model_copy(update=self._described({**old.headers, **headers})))
             else:
-                self.shelf.remove(item)
+                self.store.remove([item])
+                self._review(item)
                 await self._download(item, reader)
 
     async def _download(self, item: str, reader: Reader) -> None:
@@ -157,29 +213,29 @@ class StationCache:
         if length is None and "transfer-encoding" not in headers and not promised_digests(headers):
             raise FetchError("the origin gives neither its length nor a digest, so a cut would go unseen", lasting=True)
         self._reserve(item, length or 0)
-        with self.shelf.draft() as draft:
+        with self.store.draft() as draft:
             async for piece in reader.pieces():
                 self._reserve(item, max(length or 0, draft.size + len(piece)))
                 draft.write(piece)
-                await self._pacing.spend(len(piece))
-            self.shelf.enter(item, Entry(**await draft.finish(), **self._described(headers)))
+                await self._supply.pacing.spend(len(piece))
+            self.store.enter(item, Entry(**await draft.finish(), **self._described(headers)))
+            self._reserved.pop(item)
 
     def _described(self, headers: Mapping[str, str]) -> dict[str, Any]:
         born = time.time() - age_s(headers)
         kept = {name: headers[name] for name in PASSED_ON if name in headers}
-        return {"headers": kept, "born": born, "expires": born + lifetime_s(headers, born, self._default_ttl_s)}
+        return {"headers": kept, "born": born, "expires": born + lifetime_s(headers, born, self._supply.default_ttl_s)}
 
     def _load(self) -> int:
-        if self.config.capacity_in_bytes:
-            return self.shelf.bytes + sum(self._reserved.values())
-        return len(self.shelf.entries) + len(self._reserved)
+        if self.config.terms.capacity_in_bytes:
+            return self.store.bytes + sum(self._reserved.values())
+        return len(self.store.rows) + len(self._reserved)
 
     def _reserve(self, item: str, size: int) -> None:
-        capacity, self._reserved[item] = self.config.full_capacity, size
-        if self.config.capacity_in_bytes and size > capacity:
+        capacity, self._reserved[item] = self.config.site.full_capacity, size
+        if self.config.terms.capacity_in_bytes and size > capacity:
             raise FetchError(f"it has {size:,} bytes, and the whole cache {capacity:,}", lasting=True)
         while self._load() > capacity:
-            unwanted = next((held for held in self.shelf.entries if held not in self._wanted), None)
-            if unwanted is None:
+            if not self.backlog.surplus:
                 raise FetchError(f"there is no room for its {size:,} bytes: the sizes in the demand are too low")
-            self.drop(unwanted)
+            self.drop(self.config.catalog.name(self.backlog.surplus.pop(last=True)))

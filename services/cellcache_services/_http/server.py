@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import socket
+import sys
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -27,6 +28,8 @@ NEEDS_BEARER = [Depends(HTTPBearer(auto_error=False))]
 
 # Longer than httpx keeps an idle connection, or both ends would close at once and lose a request.
 _KEEP_ALIVE_S = 75
+# The event loop waits this long for a busy thread after each system call, so Python's 5 ms would add up to seconds.
+_SWITCH_S = 0.0005
 
 
 #: Paths that need no credential anywhere: probes, and files that hold no data.
@@ -139,5 +142,6 @@ def serve(
             for task in tasks:
                 task.cancel()
 
+    sys.setswitchinterval(_SWITCH_S)
     with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
         runner.run(run())

@@ -5,7 +5,10 @@ from typing import Annotated, Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from cellcache._demand import MAX_ITEM_LENGTH
+from cellcache_services._wire.items import Items
 
+#: The latest protocol that this release speaks. It speaks every earlier one too.
+PROTOCOL = 2
 Count = Annotated[int, Field(ge=0, lt=2**53)]
 ADDRESS_PATTERN = r"^https?://[A-Za-z0-9._\-\[\]:]+(/[A-Za-z0-9._~%\-/]*)?$"
 Address = Annotated[str, Field(pattern=ADDRESS_PATTERN, max_length=512)]
@@ -27,6 +30,7 @@ class Header(Frozen):
     clock: Count  # Lamport time: it orders one sender's messages, and all moves causally
     round: Count = 0  # round robin: the last round that the sender finished
     horizon: Count = 0  # round robin: the last round that anyone has asked for
+    catalog: str | None = None  # the `numbering` of its catalog; None from a station that speaks protocol 1
 
 
 class Heartbeat(Frozen):
@@ -40,13 +44,26 @@ class Ask(Frozen):
     kind: Literal["ask"] = "ask"
 
 
-class Offer(Frozen):
-    wanted: tuple[str, ...]
-    tau: float = Field(0, ge=0, lt=0.5)  # deterministic annealing: how far its fractions are from 0 and 1
+Tau = Annotated[float, Field(ge=0, lt=0.5)]  # deterministic annealing: how far its fractions are from 0 and 1
 
 
-class Announce(Offer):
+class Update(Frozen):
+    """My placement in the numbers of my catalog: as a difference from the version `base`, or without one whole."""
+
+    kind: Literal["update"] = "update"
+    base: Count | None = None
+    items: Items
+    tau: Tau = 0
+    #: With a `tau`: the numbers of its items, the best first, as 32-bit integers in hexadecimal.
+    ranking: str = Field("", pattern=r"^([0-9a-f]{8})*$")
+
+
+class Announce(Frozen):
+    """My whole placement by name, for a station that does not have my catalog."""
+
     kind: Literal["announce"] = "announce"
+    wanted: tuple[str, ...]
+    tau: Tau = 0
 
 
 class Claim(Frozen):
@@ -57,15 +74,18 @@ class Claim(Frozen):
     attempt: Count
 
 
-class Grant(Offer):
-    """Go ahead; this is what I want, and I will not change it without asking you."""
+class Grant(Frozen):
+    """Go ahead; I will not leave the version in my header without asking you."""
 
     kind: Literal["grant"] = "grant"
     claimant_incarnation: Count
     attempt: Count
+    # Under protocol 1, a grant also announces the placement.
+    wanted: tuple[str, ...] | None = None
+    tau: Tau = 0
 
 
-Body = Annotated[Heartbeat | Ask | Announce | Claim | Grant, Field(discriminator="kind")]
+Body = Annotated[Heartbeat | Ask | Update | Announce | Claim | Grant, Field(discriminator="kind")]
 
 
 class Message(Frozen):
@@ -77,7 +97,7 @@ class Message(Frozen):
 class Batch(Frozen):
     """Messages from one agent process to another."""
 
-    protocol: Literal[1] = 1
+    protocol: Literal[1, 2] = 1  # the latest that any of its messages needs
     reply_to: Address
     messages: list[Message]
 

@@ -1,8 +1,9 @@
 """How the live network decides, and how patient it is."""
 
+import json
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from cellcache._cooling import Cooling
 from cellcache._delay import Delay
@@ -70,6 +71,18 @@ class Policy(BaseModel):
         if self.dead_s < 1.25 * self.suspect_s:
             raise ValueError("dead_s must be at least 1.25 times suspect_s, so that a lease ends before a death")
         return self
+
+
+def _known_fields(value: object) -> object:
+    return {name: each for name, each in value.items() if name in Policy.model_fields} if type(value) is dict else value
+
+
+#: A policy that another process wrote. A field that we do not know is from a later release, and not a typing error.
+ReceivedPolicy = Annotated[Policy, BeforeValidator(_known_fields)]
+
+
+def policy_from(text: str | bytes) -> Policy:
+    return Policy.model_validate(_known_fields(json.loads(text)))
 
 
 def checked_policy(**fields: object) -> Policy:

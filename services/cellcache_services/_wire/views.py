@@ -79,6 +79,10 @@ class StationView(Frozen):
     held: tuple[str, ...] | None = None
     failed: dict[str, str] | None = None
     reason: str | None = Field(None, description="Why it last changed what it wants")
+    # The lengths of the whole lists, of which a request may ask for a page.
+    wanted_count: int | None = None
+    held_count: int | None = None
+    failed_count: int | None = None
 
 
 class StationDetail(StationView):
@@ -98,6 +102,14 @@ class ItemView(Frozen):
 class ItemPage(Frozen):
     items: list[ItemView]
     total: int
+
+
+class Holders(Frozen):
+    """The live stations that have one item."""
+
+    wanted_by: list[str]
+    held_by: list[str]
+    offered_by: list[str] = Field(description="Those that hold it, and those without an origin that want it")
 
 
 class Event(Frozen):
@@ -265,3 +277,6 @@ class InventoryView(Frozen):
     held: tuple[str, ...] = Field((), description="Verified on disk; with no origin, nothing")
     failed: dict[str, str] = Field(default_factory=dict, description="Wanted items that are not held, and why")
     reason: str
+    wanted_count: int = 0
+    held_count: int = 0
+    failed_count: int = 0

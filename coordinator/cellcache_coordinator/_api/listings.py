@@ -1,0 +1,91 @@
+"""Answers that list items. A list may have a million, so long ones are put together in a thread."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from fastapi import Response
+
+from cellcache._files.documents import station_records
+from cellcache_coordinator._monitor.ledger import Account
+from cellcache_coordinator._monitor.network_state import STATION_STATES, NetworkState
+from cellcache_services._wire.listing import ListPage, StationListPage, listed
+from cellcache_services._wire.views import ItemPage, ItemView, StationView
+
+_LONG_FROM_ITEMS = 5_000
+
+
+async def station_views(state: NetworkState, stations: list[int], page: ListPage) -> list[StationView]:
+    network, states, views = state.scenario.network, state.station_states(), []
+    for station, record in zip(stations, station_records(network, stations), strict=True):
+        record |= {"capacity": int(network.capacity[station]), "capacity_in_bytes": network.capacity_in_bytes}
+        if account := state.account(station):
+            record |= await _lists(state, account, page)
+        views.append(StationView(state=STATION_STATES[states[station]], **record))
+    return views
+
+
+async def _lists(state: NetworkState, account: Account, page: ListPage) -> dict[str, Any]:
+    catalogs, numbering, standing, wanted = state.catalogs, account.catalog, account.standing, account.all_wanted
+    holdings = account.holdings and account.holdings.copy()
+
+    def fields() -> dict[str, Any]:
+        if holdings:
+            holdings.held = catalogs.in_current(numbering, holdings.held)
+        found = listed(
+            catalogs.current, catalogs.in_current(numbering, wanted), holdings, state.scenario.rules.pinned, page
+        )
+        return found | {
+            "version": standing.version + (holdings.admissions if holdings else 0),
+            "reason": standing.reason,
+        }
+
+    long = len(wanted) + (len(holdings.held) if holdings else 0) >= _LONG_FROM_ITEMS
+    return await asyncio.to_thread(fields) if long else fields()
+
+
+async def station_page(state: NetworkState, stations: list[int], page: ListPage) -> str:
+    """A `StationPage` as JSON."""
+    views = await station_views(state, stations, page)
+    listing = await asyncio.to_thread(lambda: ",".join([view.model_dump_json(exclude_none=True) for view in views]))
+    return f'{{"stations":[{listing}],"total":{len(state.scenario.network)}}}'
+
+
+async def placement_response(
+    placement: Mapping[str, Sequence[str]], epoch: int, hit: float, page: StationListPage
+) -> Response:
+    """A `PlacementView`, a station at a time."""
+
+    def text() -> str:
+        names = list(placement)[page.offset :][: page.limit]
+        rows = ",".join([f"{json.dumps(name)}:{json.dumps(page.of(placement[name]))}" for name in names])
+        facts = json.dumps({"format": 1, "epoch": epoch, "hit_probability": hit, "miss_probability": 1 - hit})
+        return f'{facts[:-1]}, "placement": {{{rows}}}}}'
+
+    return Response(await asyncio.to_thread(text), media_type="application/json")
+
+
+async def item_page(state: NetworkState, offset: int, limit: int) -> ItemPage:
+    scenario, live = state.scenario, max(1, int(np.count_nonzero(state.station_states())))
+    demand, chances = scenario.demand, await asyncio.to_thread(lambda: scenario.chances)
+    total = len(demand) * ("demand" in scenario.parts)
+    ranks, views = range(min(offset, total), min(offset + limit, total)), []
+    for rank, item in zip(ranks, demand.names(ranks), strict=True):
+        if rank < len(state.wanted.reach):
+            wanted, held, reach = state.wanted.copies[rank], state.held.copies[rank], state.wanted.reach[rank]
+        else:  # pinned, and not in the demand
+            found = state.holders(item)
+            wanted, held, reach = len(found.wanted_by), len(found.held_by), _reach_of(state, found.wanted_by)
+        shares = {"wanted_by": wanted / live, "held_by": held / live if state.has_origin else None, "reach": reach}
+        views.append(ItemView(item=item, popularity=demand.popularity[rank], probability=chances[rank], **shares))
+    return ItemPage(items=views, total=total)
+
+
+def _reach_of(state: NetworkState, stations: list[str]) -> float:
+    network = state.scenario.network
+    regions = network._regions_of.take(np.array([network._index[name] for name in stations], np.int64)).values
+    return float(network._shares[np.unique(regions)].sum())

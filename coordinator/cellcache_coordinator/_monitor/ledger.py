@@ -1,0 +1,56 @@
+"""What each station last reported, put together from the entries of its log. No I/O."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.reports import Holdings, LogEntry, Standing
+
+
+@dataclass(slots=True)
+class Account:
+    process: str
+    log: int
+    index: int  # of the last entry taken
+    catalog: str  # the `numbering` that its sets are in
+    standing: Standing
+    wanted: ItemSet
+    holdings: Holdings | None = None  # None without an origin
+
+    @property
+    def all_wanted(self) -> ItemSet:
+        """A new set, with what an online policy admitted."""
+        return self.wanted | self.holdings.admitted if self.holdings else self.wanted.copy()
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.accounts: dict[str, Account] = {}
+        #: The stations of which an entry is missing. Their logs must be read from Redis.
+        self.gaps: set[str] = set()
+
+    def take(self, entry: LogEntry) -> bool:
+        """False if the entry is old, repeated, or does not follow on from the last."""
+        standing, known = entry.standing, self.accounts.get(entry.standing.station)
+        if known and _is_old(entry, known):
+            return False
+        if entry.index == 0:
+            known = Account(entry.process, entry.log, 0, entry.catalog, standing, ItemSet())
+            self.accounts[standing.station] = known
+        elif known is None or (known.process, known.log, known.index + 1) != (entry.process, entry.log, entry.index):
+            self.gaps.add(standing.station)
+            return False
+        known.index, known.standing = entry.index, standing
+        known.wanted.apply(entry.wanted)
+        if entry.holdings:
+            known.holdings = known.holdings or Holdings()
+            known.holdings.apply(entry.holdings)
+        return True
+
+
+def _is_old(entry: LogEntry, known: Account) -> bool:
+    if (entry.standing.incarnation, entry.standing.clock) < (known.standing.incarnation, known.standing.clock):
+        return True
+    # Log 0 is a report of protocol 1, which has no place in any order but its clock's.
+    return entry.process == known.process and entry.log > 0 and (entry.log, entry.index) <= (known.log, known.index)

@@ -1,0 +1,111 @@
+"""A network and a demand, and what follows from them alone. Pins, bans and purges leave all of it in place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from cellcache import Delay, Demand, Network
+from cellcache._arrays import Floats, Ints
+from cellcache._planners.problem import Problem, _delay_values
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.config import Neighbour, Surroundings
+from cellcache_services._wire.items import ItemSet, bitmap_of
+
+# Each pin, ban or absent item lets the stations reach one item further down, and there are at most so many.
+_MOST_SPARE_ITEMS = 30_000
+_REMEMBERED_STATIONS = 10_000
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """A catalog, and how its numbers and the demand's ranks translate."""
+
+    catalog: Catalog
+    demand: Demand
+    ranks: Ints  # by number
+    places: Ints | None  # by rank: its number, or more than any if it has none. None where the two are equal
+
+    def numbers(self, ranks: Ints) -> Ints:
+        return ranks if self.places is None else self.places[ranks]
+
+    def set_of(self, ranks: Ints) -> ItemSet:
+        inside = (numbers := self.numbers(ranks)) < len(self.catalog)
+        return ItemSet(bitmap_of(numbers[inside]), self.demand.names(ranks[~inside].tolist()))
+
+
+class Basis:
+    def __init__(self, network: Network, demand: Demand) -> None:
+        self.network, self.demand = network, demand
+        #: The shares of a station's regions, and which of them each neighbour covers.
+        self.overlaps = lru_cache(_REMEMBERED_STATIONS)(network._surroundings)
+        self._ordered, self._numbered = lru_cache(1)(self._order), lru_cache(1)(self._number)
+
+    def numbering(self, problem: Problem) -> Numbering:
+        """With all of the problem's candidates, and enough to spare that the rules can change without changing it."""
+        _, _, places, usual = self._ordered(problem.delay)
+        needed, spare = _reach(problem, places), max(1, min(usual, _MOST_SPARE_ITEMS))
+        while usual + spare < needed:
+            spare *= 2
+        return self._numbered(problem.delay, min(len(self.demand), usual + spare))
+
+    def _order(self, delay: Delay | None) -> tuple[Floats, Ints | None, Ints | None, int]:
+        """Each item's value; the ranks, best value for their size first; the inverse; and the length without rules."""
+        problem = Problem(self.network, self.demand, delay=delay)
+        value = self.demand.popularity if delay is None else _delay_values(self.demand, delay)
+        if not (problem.sized or delay):
+            return value, None, None, _reach(problem, None)
+        order = np.argsort(-value / problem.sizes_of(np.arange(len(value))), kind="stable")
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        return value, order, places, _reach(problem, places)
+
+    def _number(self, delay: Delay | None, length: int) -> Numbering:
+        value, order, places, _ = self._ordered(delay)
+        ranks, sizes = np.arange(length) if order is None else order[:length], self.demand.sizes
+        catalog = Catalog.of(self.demand.names(ranks.tolist()), value[ranks], None if sizes is None else sizes[ranks])
+        return Numbering(catalog, self.demand, ranks, places)
+
+    def surroundings(self, station: int) -> Surroundings:
+        (shares, covers), network = self.overlaps(station), self.network
+        others = zip(network._neighbours.row(station).tolist(), np.packbits(covers, axis=1), strict=True)
+        neighbours = (
+            Neighbour(id=network.ids[other], earlier=other < station, covers=bits.tobytes().hex())
+            for other, bits in others
+        )
+        return Surroundings(shares=shares.tolist(), neighbours=tuple(neighbours))
+
+
+def _reach(problem: Problem, places: Ints | None) -> int:
+    """How long a catalog must be to have all of the problem's candidates."""
+    return int((problem.ranks if places is None else places[problem.ranks]).max(initial=-1)) + 1
+
+
+def including(demand: Demand, pinned: Iterable[str]) -> Demand:
+    """An item can be pinned before anyone asks for it. Until its size is known, it counts as the median."""
+    new = [item for item in pinned if demand.rank(item) is None]
+    return _Extended(demand, new) if new else demand
+
+
+class _Extended(Demand):
+    """A demand, and after its items some that nobody asks for. The first one's names are not copied."""
+
+    def __init__(self, demand: Demand, new: list[str]) -> None:
+        sizes = demand.sizes
+        if sizes is not None:
+            sizes = np.pad(sizes, (0, len(new)), constant_values=np.ceil(np.median(sizes)))
+        super().__init__(np.pad(demand._weights, (0, len(new))), new, sizes)
+        self.popularity = np.pad(demand.popularity, (0, len(new)))
+        self._first, self._new = demand, new
+
+    def names(self, ranks: Iterable[int]) -> list[str]:
+        listed, count = list(ranks), len(self._first)
+        old = iter(self._first.names(rank for rank in listed if rank < count))
+        return [next(old) if rank < count else self._new[rank - count] for rank in listed]
+
+    def rank(self, item: str) -> int | None:
+        place = super().rank(item)
+        return self._first.rank(item) if place is None else len(self._first) + place

@@ -1,0 +1,102 @@
+"""What each agent is told of a scenario: only what it lacks, in the protocol that it speaks."""
+
+from __future__ import annotations
+
+import base64
+from collections import OrderedDict
+from collections.abc import Sequence
+from functools import lru_cache
+from threading import Lock
+from typing import Any
+
+from cellcache_coordinator._scenario.parts import Part
+from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_services._wire.documents import Document, Parcel
+from cellcache_services._wire.enrolment import Registration
+from cellcache_services._wire.released import ReleasedConfig, Start
+
+_KEEPERS = 16
+_MAX_INLINE_BYTES, _REMEMBERED_BYTES = 2**16, 2**25
+_BLANK = Part("")
+
+
+class Parcels:
+    """Wraps documents for agents, and remembers the recent ones, so that the next can go as a difference."""
+
+    def __init__(self) -> None:
+        self._recent: OrderedDict[str, Document] = OrderedDict()
+        self._bytes, self._lock = 0, Lock()
+        self._patch = lru_cache(64)(Document.patch_from)
+
+    def wrap(self, document: Document, known_digest: str | None) -> Parcel:
+        base = self._recent.get(known_digest or "")
+        patch = base and self._patch(document, base)
+        self.remember(document)
+        if len(data := patch or document.packed) > _MAX_INLINE_BYTES:
+            return Parcel(digest=document.digest)
+        return Parcel(digest=document.digest, data=base64.b64encode(data).decode(), base=patch and known_digest)
+
+    def remember(self, document: Document) -> None:
+        with self._lock:
+            if document.digest in self._recent:
+                self._recent.move_to_end(document.digest)
+            elif document.can_be_patched:
+                self._recent[document.digest], self._bytes = document, self._bytes + len(document.packed)
+            while self._bytes > _REMEMBERED_BYTES or len(self._recent) > 1_000:
+                self._bytes -= len(self._recent.popitem(last=False)[1].packed)
+
+
+def find_document(scenario: Scenario, digest: str) -> Document | None:
+    for document in (scenario.shared.document, scenario.shared.catalog.document):
+        if document.digest == digest:
+            return document
+    return next((part.document for part in scenario.parts.values() if part.digest == digest), None)
+
+
+def stale_backup(agent: Registration, scenario: Scenario, stations: Sequence[str]) -> dict[str, Part]:
+    """The agents of a few stations, spread over the network, keep the whole scenario in case Redis loses it."""
+    network = scenario.network
+    if not any(network._index[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
+        return {}
+    # A part that the scenario lacks is blanked, so that nothing outdated is ever restored.
+    parts = dict.fromkeys(agent.kept, _BLANK) | dict(scenario.parts)
+    return {name: part for name, part in parts.items() if agent.kept.get(name) != part.digest}
+
+
+def news_for(
+    agent: Registration, scenario: Scenario, stations: Sequence[str], backup: dict[str, Part], parcels: Parcels
+) -> dict[str, Any]:
+    """The fields of an `Assignment` that bring these stations, and the backup, up to date. It may be slow."""
+    if agent.protocol == 1:
+        configs = tuple(released_config(scenario, name) for name in stations)
+        return {"configs": configs, "backup": {name: part.text for name, part in backup.items()}}
+    terms, known, configured = scenario.shared.terms, agent.known, set(agent.configured if agent.known else ())
+    sites = tuple(
+        scenario.site_for(
+            name,
+            surroundings=not (known and name in configured and known.network == terms.network),
+            start=not (name in configured and agent.epoch >= terms.start_epoch),
+            drawn=not (known and name in configured and known.draws == terms.draws),
+        )
+        for name in stations
+    )
+    return {
+        "terms": parcels.wrap(scenario.shared.document, known.terms if known else None) if sites else None,
+        "sites": sites,
+        "backup_parcels": {name: parcels.wrap(part.document, agent.kept.get(name)) for name, part in backup.items()},
+    }
+
+
+def released_config(scenario: Scenario, station: str) -> ReleasedConfig:
+    problem, rollout, index = scenario.problem, scenario.rollout, scenario.network._index[station]
+    site, sizes = scenario.site_for(station, start=False, drawn=False), scenario.demand.sizes
+    head = 0 if scenario.policy.online() else int(problem.head[index])
+    own = {
+        "items": tuple(scenario.demand.names(problem.ranks[:head].tolist())),
+        "popularity": problem.popularity[:head].tolist(),
+        "sizes": None if sizes is None else sizes[problem.ranks[:head]].tolist(),
+        "pinned": scenario.rules.pinned if site.full_capacity else (),
+        "start": Start(epoch=rollout.epoch, items=rollout.placement.get(station)) if rollout else None,
+        "lottery": scenario.draws.lottery_for(index) if scenario.draws else None,
+    }
+    return ReleasedConfig(**dict(scenario.shared.terms) | dict(site) | dict(site.surroundings or {}) | own)

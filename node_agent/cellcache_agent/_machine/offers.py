@@ -1,0 +1,57 @@
+"""How a station tells a neighbour what it wants, and how the neighbour reads it.
+
+Between stations with one catalog, an offer travels in that catalog's numbers, and a move as a difference. Names
+serve where numbers cannot: with a station that speaks protocol 1, or that has long had another catalog.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from cellcache_agent._machine.neighbourhood import Offer, ranking_of
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.messages import Announce, Grant, Header, Update
+
+
+class Wording:
+    """One offer in each of its forms. Each is made only if a neighbour needs it."""
+
+    def __init__(self, config: StationConfig, offer: Offer) -> None:
+        self._config, self._offer = config, offer
+
+    def in_numbers(self, header: Header) -> bool:
+        """Whether the station that sent this header can read our numbers."""
+        return header.catalog == self._config.catalog.numbering
+
+    def by_name(self, header: Header) -> bool:
+        """Whether it needs names for good. One in another epoch will soon have our catalog, or we its."""
+        return header.catalog is None or (header.epoch == self._config.epoch and not self.in_numbers(header))
+
+    def whole(self) -> Update:
+        return Update(items=self._offer.wanted, tau=self._offer.tau, ranking=self._offer.ranking)
+
+    def since(self, version: int, before: Offer) -> Update:
+        return self.whole().model_copy(update={"base": version, "items": self._offer.wanted ^ before.wanted})
+
+    @cached_property
+    def named(self) -> Announce:
+        catalog, first = self._config.catalog, list(self._config.terms.pinned)
+        if self._offer.ranking:
+            first += catalog.names(self._offer.best_first(self._config.pinned))
+        return Announce(wanted=tuple(catalog.listed(self._offer.wanted, first)), tau=self._offer.tau)
+
+
+def read(config: StationConfig, header: Header, body: Update | Announce | Grant, base: Offer | None) -> Offer | None:
+    """The offer in a message, in our catalog; None if we cannot tell. `base` is what a difference applies to."""
+    catalog = config.catalog
+    if isinstance(body, Update):
+        if header.catalog != catalog.numbering or not body.items.fits(len(catalog)):
+            return None
+        if body.base is None:
+            return Offer(body.items, body.tau, body.ranking)
+        return base and Offer(base.wanted ^ body.items, body.tau, body.ranking)
+    if body.wanted is None:
+        return None
+    pinned = set(config.terms.pinned) if body.tau else ()
+    chosen = [item for item in body.wanted if item not in pinned] if body.tau else []
+    return Offer(catalog.set_of(body.wanted), body.tau, ranking_of(catalog.numbers(chosen)))

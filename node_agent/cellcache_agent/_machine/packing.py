@@ -1,0 +1,31 @@
+"""Filling a cache of any size in a few passes over arrays. Planners do the same in compiled loops."""
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints
+
+_SORTED_UP_TO = 1_000
+
+
+def in_order(order: Ints, size: Ints, room: int) -> Ints:
+    """Take the items in this order, passing over those that do not fit."""
+    taken = [order[:0]]
+    while len(order := order[size[order] <= room]):
+        filled = np.cumsum(size[order], dtype=np.float64)
+        count = int(np.searchsorted(filled, room, side="right"))
+        taken.append(order[:count])
+        order, room = order[count:], room - int(filled[count - 1])
+    return np.concatenate(taken)
+
+
+def by_score(items: Ints, score: Floats, size: Ints, room: int) -> Ints:
+    """Take the items with the highest scores until the room is full. Halving finds the cut without a full sort."""
+    taken = []
+    while len(items) > _SORTED_UP_TO:
+        lower, upper = np.split(items[np.argpartition(score[items], half := len(items) // 2)], [half])
+        if (load := size[upper].sum(dtype=np.float64)) <= room:
+            taken.append(upper)
+            items, room = lower, room - int(load)
+        else:
+            items = upper
+    return np.concatenate([*taken, in_order(items[np.argsort(-score[items], kind="stable")], size, room)])

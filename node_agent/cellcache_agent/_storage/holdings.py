@@ -1,0 +1,60 @@
+"""What a station holds, with what has changed since that was last reported. No I/O."""
+
+from __future__ import annotations
+
+from cellcache_services._wire.catalog import NO_CATALOG, Catalog
+from cellcache_services._wire.items import ItemSet, Key
+from cellcache_services._wire.reports import Failure, Holdings, HoldingsChange
+
+
+class TrackedHoldings:
+    def __init__(self) -> None:
+        self.catalog, self.holdings = NO_CATALOG, Holdings()
+        #: Whether there is anything to report. Whoever passes that on resets it.
+        self.has_news = True
+        self._held, self._admitted = ItemSet(), ItemSet()
+        self._failed: dict[str, Failure | None] = {}
+
+    def renumber(self, catalog: Catalog) -> None:
+        old, holdings, self.catalog = self.catalog, self.holdings, catalog
+        if old.numbering != catalog.numbering:
+            sets = (holdings.held, holdings.admitted, self._held, self._admitted)
+            holdings.held, holdings.admitted, self._held, self._admitted = (catalog.renumbered(s, old) for s in sets)
+
+    def hold(self, key: Key, held: bool) -> None:
+        if self.holdings.held.put(key, held):
+            self._held.put(key, key not in self._held)
+            self.has_news = True
+
+    def toggle_held(self, items: ItemSet) -> None:
+        self.holdings.held.apply(items)
+        self._held.apply(items)
+        self.has_news |= bool(items)
+
+    def toggle_admitted(self, items: ItemSet) -> None:
+        self.holdings.admitted.apply(items)
+        self._admitted.apply(items)
+        self.holdings.admissions += bool(items)
+        self.has_news |= bool(items)
+
+    def fail(self, item: str, failure: Failure | None) -> None:
+        if self.holdings.failed.get(item) != failure:
+            self.holdings.note_failure(item, failure)
+            self._failed[item], self.has_news = failure, True
+
+    def mark_purged(self, epoch: int) -> None:
+        self.has_news |= epoch != self.holdings.purged_through
+        self.holdings.purged_through = epoch
+
+    def take_changes(self, whole: bool) -> HoldingsChange:
+        """What changed since the last call, or with `whole` since the beginning."""
+        now = self.holdings
+        change = HoldingsChange(
+            held=now.held.copy() if whole else self._held,
+            admitted=now.admitted.copy() if whole else self._admitted,
+            failed=dict(now.failed) if whole else self._failed,
+            admissions=now.admissions,
+            purged_through=now.purged_through,
+        )
+        self._held, self._admitted, self._failed = ItemSet(), ItemSet(), {}
+        return change

@@ -1,0 +1,148 @@
+"""What a station is told, in three parts that change at different rates: the catalog, the terms and its own site."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from pydantic import Field
+
+from cellcache._arrays import Flags, Ints
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.documents import Document
+from cellcache_services._wire.items import Items, ItemSet
+from cellcache_services._wire.messages import PROTOCOL, Count, Frozen
+from cellcache_services._wire.policy import Policy, ReceivedPolicy
+
+
+class Purges(Frozen):
+    """Each purged item, with the epoch of its purge. A station that missed forgotten ones drops everything."""
+
+    items: dict[str, Count] = Field(default_factory=dict)
+    forgotten_through: Count = 0
+
+
+class Terms(Frozen):
+    """What holds for all stations in one epoch."""
+
+    protocol: int = PROTOCOL  # of the coordinator that set them, and so of the reports that it reads
+    epoch: Count
+    revision: str  # tells apart equal epochs of different Redis databases
+    policy: ReceivedPolicy
+    catalog: str = ""  # the digest to fetch it by
+    network: str = ""  # while this stays the same, so does every site's `surroundings`
+    draws: str = ""  # and while this does, so does every site's `drawn`
+    capacity_in_bytes: bool = False
+    pinned: tuple[str, ...] = ()
+    banned: tuple[str, ...] = ()
+    absent: tuple[str, ...] = ()  # no plan gives them room
+    purges: Purges = Purges()
+    station_count: Count
+    item_count: Count
+    typical_worth: float
+    #: On first reaching this epoch or a later one, a station starts afresh from its site's `start`.
+    start_epoch: Count = 0
+
+
+class Neighbour(Frozen):
+    id: str
+    earlier: bool  # in the network's order, which round robin follows
+    covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
+
+
+class Surroundings(Frozen):
+    shares: tuple[float, ...]  # of the users, in each of the station's regions
+    neighbours: tuple[Neighbour, ...]
+
+    def covers(self) -> Flags:
+        """By neighbour and region."""
+        bits = np.frombuffer(bytes.fromhex("".join(neighbour.covers for neighbour in self.neighbours)), np.uint8)
+        rows = bits.reshape(len(self.neighbours), -(-len(self.shares) // 8))
+        return np.unpackbits(rows, axis=1, count=len(self.shares)).view(np.bool_)
+
+
+class Site(Frozen):
+    """What holds for one station. The coordinator leaves out the large fields that the agent has already."""
+
+    station: str
+    full_capacity: Count
+    capacity: Count  # what the pinned items leave
+    head: Count  # how much of the catalog it need consider
+    surroundings: Surroundings | None = None
+    start: Items | None = None  # its part of a plan; without one, most-popular
+    drawn: Items | None = None  # under a randomised policy
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """The terms with their catalog, shared by all the stations of an agent."""
+
+    terms: Terms
+    document: Document  # of the terms, as the coordinator wrote them
+    catalog: Catalog
+
+    @classmethod
+    def of(cls, terms: Terms, catalog: Catalog) -> Epoch:
+        terms = terms.model_copy(update={"catalog": catalog.document.digest})
+        return cls(terms, Document.of(terms.model_dump_json().encode()), catalog)
+
+    @cached_property
+    def pinned(self) -> ItemSet:
+        return self.catalog.set_of(self.terms.pinned)
+
+    @cached_property
+    def left_out(self) -> ItemSet:
+        """What no station chooses: it has these already, or may not have them."""
+        return self.catalog.set_of((*self.terms.pinned, *self.terms.banned, *self.terms.absent))
+
+
+@dataclass(frozen=True)
+class StationConfig:
+    """All that a station knows."""
+
+    shared: Epoch
+    site: Site
+
+    def __post_init__(self) -> None:
+        sets = [items for items in (self.site.start, self.site.drawn) if items]
+        if self.site.head > len(self.catalog) or not all(items.fits(len(self.catalog)) for items in sets):
+            raise ValueError(f"the configuration of {self.station!r} does not fit its catalog")
+        if self.site.surroundings is None:
+            raise ValueError(f"the configuration of {self.station!r} lacks its surroundings")
+
+    @property
+    def station(self) -> str:
+        return self.site.station
+
+    @property
+    def terms(self) -> Terms:
+        return self.shared.terms
+
+    @property
+    def epoch(self) -> int:
+        return self.shared.terms.epoch
+
+    @property
+    def policy(self) -> Policy:
+        return self.shared.terms.policy
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.shared.catalog
+
+    @property
+    def surroundings(self) -> Surroundings:
+        assert self.site.surroundings is not None
+        return self.site.surroundings
+
+    @property
+    def pinned(self) -> ItemSet:
+        """A station with no capacity is out of service, and holds no pinned item either."""
+        return self.shared.pinned if self.site.full_capacity else ItemSet()
+
+    @property
+    def sizes(self) -> Ints:
+        """What each item of the catalog takes of the capacity."""
+        sizes = self.catalog.sizes
+        return sizes if self.terms.capacity_in_bytes and sizes is not None else self.catalog.slots

@@ -1,0 +1,78 @@
+"""Texts and catalogs that an agent fetches once, keeps by digest, and afterwards gets only the changes of."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Self
+
+import zstandard
+
+from cellcache_services._wire.messages import Frozen
+
+_MAX_PATCHED_BYTES = 2**22  # Zstandard looks no further back than this at the level that we use
+
+
+def digest_of(content: str | bytes) -> str:
+    return hashlib.blake2b(content.encode() if isinstance(content, str) else content, digest_size=8).hexdigest()
+
+
+class Parcel(Frozen):
+    """A document on its way. Without `data` it is too large to come along, and is fetched by its digest."""
+
+    digest: str
+    data: str | None = None  # Zstandard, in base64
+    base: str | None = None  # the document that `data` was compressed against, which leaves only what changed
+
+
+@dataclass(frozen=True)
+class Document:
+    digest: str
+    packed: bytes = field(compare=False, repr=False)  # Zstandard
+
+    @classmethod
+    def of(cls, content: bytes) -> Self:
+        return cls(digest_of(content), zstandard.compress(content))
+
+    def content(self) -> bytes:
+        """Raises ValueError unless it is what the digest says."""
+        return _checked(self.digest, self.packed, None)
+
+    def check(self) -> None:
+        """Like `content`, without ever holding the whole of it."""
+        digest, reader = hashlib.blake2b(digest_size=8), zstandard.ZstdDecompressor().stream_reader(self.packed)
+        with suppress(zstandard.ZstdError):
+            while piece := reader.read(2**20):
+                digest.update(piece)
+        if digest.hexdigest() != self.digest:
+            raise ValueError(f"the document {self.digest} does not match its digest")
+
+    @property
+    def can_be_patched(self) -> bool:
+        return zstandard.frame_content_size(self.packed) <= _MAX_PATCHED_BYTES
+
+    def patch_from(self, base: Document) -> bytes | None:
+        """None if either is too large to be compared."""
+        if not (self.can_be_patched and base.can_be_patched):
+            return None
+        return zstandard.ZstdCompressor(9, _dictionary(base)).compress(self.content())
+
+    @classmethod
+    def unwrapped(cls, parcel: Parcel, base: Document | None) -> Self:
+        return cls.of(_checked(parcel.digest, base64.b64decode(parcel.data or ""), base if parcel.base else None))
+
+
+def _dictionary(base: Document) -> zstandard.ZstdCompressionDict:
+    return zstandard.ZstdCompressionDict(base.content(), zstandard.DICT_TYPE_RAWCONTENT)
+
+
+def _checked(digest: str, packed: bytes, base: Document | None) -> bytes:
+    try:
+        content = zstandard.ZstdDecompressor(_dictionary(base) if base else None).decompress(packed)
+    except zstandard.ZstdError as error:
+        raise ValueError(f"the document {digest} cannot be unpacked: {error}") from None
+    if digest_of(content) != digest:
+        raise ValueError(f"the document {digest} does not match its digest")
+    return content

@@ -1,0 +1,104 @@
+"""Protocol 1, which the first release speaks: whole configurations and whole reports, with every item by name.
+
+New processes use these only with a peer that does not say it speaks a later protocol.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pydantic import Field, field_serializer
+
+from cellcache._randomised.lottery import Lottery
+from cellcache_services._wire.catalog import NO_CATALOG, Catalog
+from cellcache_services._wire.config import Epoch, Neighbour, Purges, Site, StationConfig, Surroundings, Terms
+from cellcache_services._wire.messages import Count, Frozen
+from cellcache_services._wire.policy import Policy, ReceivedPolicy
+from cellcache_services._wire.reports import Failure, HoldingsChange, LogEntry, Standing
+
+#: A released agent rejects a policy that has any other field, so this list never grows.
+_POLICY_FIELDS = frozenset(
+    "algorithm seed objective delay group_size steps beta depth greed tau move_price q fill learn learn_every_s "
+    "half_life_s retry_absent_s turn_s heartbeat_s suspect_s dead_s".split()
+)
+
+
+class Start(Frozen):
+    epoch: Count
+    items: tuple[str, ...] | None
+
+
+class ReleasedConfig(Frozen):
+    """The fields mean what they do in `Terms` and `Site`. The items are the station's head of the catalog."""
+
+    station: str
+    epoch: Count
+    revision: str
+    policy: ReceivedPolicy
+    full_capacity: Count
+    capacity: Count
+    shares: tuple[float, ...]
+    neighbours: tuple[Neighbour, ...]
+    items: tuple[str, ...]
+    popularity: tuple[float, ...]
+    sizes: tuple[int, ...] | None = None
+    capacity_in_bytes: bool = False
+    pinned: tuple[str, ...] = ()
+    banned: tuple[str, ...] = ()
+    purges: Purges = Purges()
+    station_count: Count
+    item_count: Count
+    typical_worth: float
+    start: Start | None = None
+    lottery: Lottery | None = None
+
+    @field_serializer("policy")
+    def _as_released(self, policy: Policy) -> dict[str, Any]:
+        return policy.model_dump(include=set(_POLICY_FIELDS))
+
+    def translated(self) -> StationConfig:
+        """The station gets a catalog of its own, so it and its neighbours tell each other names."""
+        sizes = None if self.sizes is None else np.array(self.sizes, np.int64)
+        catalog, fields = Catalog.of(self.items, np.array(self.popularity), sizes), dict(self)
+        planned = self.start.items if self.start else None
+        site = Site(
+            **fields | {"start": None if planned is None else catalog.set_of(planned)},
+            head=len(catalog),
+            surroundings=Surroundings(**fields),
+            drawn=catalog.set_of(self.lottery.items(self.policy.seed)) if self.lottery else None,
+        )
+        terms = Terms(**fields, protocol=1, start_epoch=self.start.epoch if self.start else 0)
+        return StationConfig(Epoch.of(terms, catalog), site)
+
+
+class ReleasedHoldings(Frozen):
+    held: tuple[str, ...] = ()
+    failed: dict[str, str] = Field(default_factory=dict)  # with the reason
+    unkeepable: tuple[str, ...] = ()  # of those, the ones that no retry will bring
+    purged_through: Count = 0
+
+
+class ReleasedReport(Standing):
+    wanted: tuple[str, ...]
+    holdings: ReleasedHoldings | None = None  # None without an origin
+
+    def translated(self, process: str) -> LogEntry:
+        """As a log of one entry, whose number no other log has."""
+        change = None
+        if holdings := self.holdings:
+            lasting = set(holdings.unkeepable)
+            change = HoldingsChange(
+                held=NO_CATALOG.set_of(holdings.held),
+                failed={item: Failure(reason, item in lasting) for item, reason in holdings.failed.items()},
+                purged_through=holdings.purged_through,
+            )
+        return LogEntry(
+            process=process,
+            log=0,
+            index=0,
+            standing=Standing(**dict(self)),
+            catalog=NO_CATALOG.numbering,
+            wanted=NO_CATALOG.set_of(self.wanted),
+            holdings=change,
+        )

@@ -1,0 +1,92 @@
+"""What agents write to Redis: their stations' states, as differences, and counts of requests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from pydantic import Field
+
+from cellcache._seeds import stable_hash
+from cellcache_services._wire.items import Items, ItemSet
+from cellcache_services._wire.messages import Count, Frozen
+
+
+class Standing(Frozen):
+    """Where a station stands in the negotiation."""
+
+    station: str
+    epoch: Count
+    incarnation: Count
+    version: Count
+    clock: Count
+    moves: Count  # in this epoch
+    reason: str  # for the last change of what it wants
+    #: If the station has no gain left, the `view_token`s of the live neighbours it judged by, XOR-ed, in hex.
+    settled_on: str | None = Field(pattern=r"^[0-9a-f]{1,16}$")
+
+
+def view_token(station: str, incarnation: int, version: int) -> int:
+    return stable_hash(station, incarnation, version)
+
+
+class Failure(NamedTuple):
+    reason: str
+    lasting: bool  # no retry will bring the item
+
+
+class HoldingsChange(Frozen):
+    held: Items = Field(default_factory=ItemSet)
+    admitted: Items = Field(default_factory=ItemSet)
+    failed: dict[str, Failure | None] = Field(default_factory=dict)  # None where a failure has ended
+    admissions: Count = 0
+    purged_through: Count = 0
+
+
+@dataclass
+class Holdings:
+    """What a station with an origin has on disk."""
+
+    held: ItemSet = field(default_factory=ItemSet)
+    #: What an online policy wants. Neighbours have no use for that, so it is no part of the negotiation.
+    admitted: ItemSet = field(default_factory=ItemSet)
+    failed: dict[str, Failure] = field(default_factory=dict)
+    #: How often `admitted` has changed. It counts into the version that users see.
+    admissions: int = 0
+    purged_through: int = 0
+
+    def apply(self, change: HoldingsChange) -> None:
+        self.held.apply(change.held)
+        self.admitted.apply(change.admitted)
+        for item, failure in change.failed.items():
+            self.note_failure(item, failure)
+        self.admissions, self.purged_through = change.admissions, change.purged_through
+
+    def copy(self) -> Holdings:
+        return replace(self, held=self.held.copy(), admitted=self.admitted.copy(), failed=dict(self.failed))
+
+    def note_failure(self, item: str, failure: Failure | None) -> None:
+        if failure:
+            self.failed[item] = failure
+        else:
+            self.failed.pop(item, None)
+
+
+class LogEntry(Frozen):
+    """One entry of a station's log in Redis. Each set is the difference from the entry before, or from nothing."""
+
+    process: str
+    log: Count  # a process gives each new log a higher number
+    index: Count  # in the log
+    standing: Standing
+    catalog: str  # its `numbering`, the same all through a log
+    wanted: Items
+    holdings: HoldingsChange | None = None  # None without an origin
+
+
+def log_name(process: str, log: int) -> str:
+    return f"{process} {log}"
+
+
+class RequestCounts(Frozen):
+    items: dict[str, tuple[Count, Count]]  # requests, and the size or 0
