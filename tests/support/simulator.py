@@ -73,7 +73,7 @@ def names_in(catalog, items):
 
 
 class Simulator:
-    def __init__(self, network, demand, seed=0, loss=0.0, delay_s=0.02, rules=None, analysis=None):
+    def __init__(self, network, demand, seed=0, loss=0.0, delay_s=0.02, rules=None, analysis=None, keeps_history=True):
         self.analysis = analysis or Analysis(Basis(network, demand), rules or Rules())
         self.random = random.Random(seed)
         self.loss, self.delay_s, self.duplication, self.lateness = loss, delay_s, 0.0, 0.0
@@ -84,7 +84,8 @@ class Simulator:
         self.now, self.epoch = 0.0, 0
         self.machines = defaultdict(Machine)
         self.sent, self.sent_bytes = Counter(), Counter()  # by kind; and for reports, "log"
-        self.placements = []  # after each save
+        self.placements = []  # after each save, if it keeps the history
+        self._keeps_history = keeps_history
         self.monitor, self._ledger, self._logs = None, Ledger(), {}
         self._queue, self._order = [], itertools.count()
 
@@ -215,7 +216,7 @@ class Simulator:
             machine.disk = state = instruction.state
             machine.history[state.incarnation, state.version] = names_in(state.catalog, state.offer.wanted)
             machine.content.renumber(state.catalog)
-            self.placements.append(self.placement())
+            self.placements += [self.placement()] if self._keeps_history else []
         elif isinstance(instruction, Message):
             self._send(name, machine, instruction)
         elif isinstance(instruction, Report):

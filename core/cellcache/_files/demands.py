@@ -45,13 +45,15 @@ def own_demand(data: bytes) -> Demand | None:
         for records in own_item_records(data):
             fields = ("weight", "size")[: len(records[0]) - 1]
             rows = [[record[field] for field in fields] for record in records if len(record) == len(fields) + 1]
-            numbers.append(np.array(rows).astype(np.float64, casting="safe").reshape(len(records), len(fields)))
+            if not {type(number) for row in rows for number in row} <= {int, float}:
+                return None
+            numbers.append(np.array(rows, np.float64).reshape(len(records), len(fields)))
             names += [record["item"] for record in records]
         table = np.concatenate(numbers)
         plain = all(0 < len(name) <= MAX_ITEM_LENGTH and name.lower() not in TOTALS for name in names)
         if plain and len(set(names)) == len(names):
             return Demand._sorted(names, table[:, 0], table[:, 1] if table.shape[1] > 1 else None)
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError):
         pass
     return None
 

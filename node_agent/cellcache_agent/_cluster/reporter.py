@@ -74,7 +74,7 @@ class Reporter:
         #: The epoch in which the monitor calls the network converged, or 0; and when that was heard.
         self.converged = (0, 0.0)
         self._write = redis.register_script(_WRITE)
-        self._process, self._protocol, numbers = process, PROTOCOL, itertools.count(1)
+        self._process, self.protocol, numbers = process, PROTOCOL, itertools.count(1)
         self._logs: dict[str, StationLog] = defaultdict(lambda: StationLog(process, numbers))
         self._queue: deque[Report] = deque()
         self._latest: dict[str, Report] = {}
@@ -82,8 +82,8 @@ class Reporter:
 
     def speak(self, protocol: int) -> None:
         """Write what a coordinator of this protocol reads."""
-        if protocol != self._protocol:
-            self._protocol = protocol
+        if protocol != self.protocol:
+            self.protocol = protocol
             self._start_afresh()
 
     def submit(self, report: Report) -> None:
@@ -144,7 +144,7 @@ class Reporter:
         holder = self.holders.get(station)
         if station not in self._latest or (holder and holder.catalog.numbering != report.catalog.numbering):
             return None
-        if self._protocol == 1:
+        if self.protocol == 1:
             return "", _RELEASED, released_report(report, holder)
         entry, text = self._logs[station].entry(report, holder)
         return log_name(entry.process, entry.log), entry.index, text

@@ -50,16 +50,16 @@ class StationLog:
 
 def released_report(report: Report, holder: TrackedHoldings | None) -> str:
     """The whole state by name, for a coordinator that speaks protocol 1."""
-    fields, wanted, on_disk = dict(report.standing), report.wanted, None
+    wanted, on_disk = report.wanted, None
     if holder:
         holder.take_changes(whole=False)
         holdings = holder.holdings
-        if holdings.admitted:  # that coordinator looks at the wanted items only when the version has changed
-            wanted, fields["version"] = wanted | holdings.admitted, report.standing.version + holdings.admissions
+        wanted |= holdings.admitted
         on_disk = ReleasedHoldings(
             held=tuple(report.catalog.listed(holdings.held)),
             failed={item: failure.reason for item, failure in holdings.failed.items()},
             unkeepable=tuple(item for item, failure in holdings.failed.items() if failure.lasting),
             purged_through=holdings.purged_through,
         )
-    return ReleasedReport(**fields, wanted=tuple(report.catalog.listed(wanted)), holdings=on_disk).model_dump_json()
+    names = tuple(report.catalog.listed(wanted))
+    return ReleasedReport(**dict(report.standing), wanted=names, holdings=on_disk).model_dump_json()

@@ -40,7 +40,12 @@ class Decided:
     choice: Choice | None
 
 
-Event = Received | Tick | Configured | Decided
+@dataclass(frozen=True, slots=True)
+class Admitted:
+    """An online policy has changed its items, and a released coordinator looks at them only under a new version."""
+
+
+Event = Received | Tick | Configured | Decided | Admitted
 
 
 @dataclass(frozen=True, slots=True)

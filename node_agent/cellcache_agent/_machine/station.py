@@ -27,6 +27,7 @@ from cellcache._seeds import stable_hash
 from cellcache_agent._machine import rules
 from cellcache_agent._machine.claims import Claims
 from cellcache_agent._machine.events import (
+    Admitted,
     Configured,
     Decided,
     Event,
@@ -98,6 +99,9 @@ class Station:
         elif isinstance(event, Decided):
             self._decided, self._thinking = event, False
             (self._move_if_granted if self._claims.own else self._take_turn)()
+        elif isinstance(event, Admitted):
+            self._commit(rules.Choice(self.state.offer, "follows requests"), changed=True)
+            self._reconsider()
         else:
             self._tick(event.crowded)
         return self._out
@@ -118,7 +122,8 @@ class Station:
         before = rules.Choice(replace(offer, wanted=offer.wanted | admitted) if admitted else offer, state.reason)
         moves = state.moves if config.epoch == state.epoch else 0
         self.state = replace(state, epoch=config.epoch, moves=moves, turns=turns, catalog=catalog, offer=offer)
-        self._commit(rules.opening(config, state.epoch, before), config, catalog.numbering != state.catalog.numbering)
+        choice = rules.opening(config, state.epoch, before)
+        self._commit(choice, self._differs(choice), config, renumbered=catalog.numbering != state.catalog.numbering)
         for peer in self.peers.live():
             self._ask_if_outdated(peer)
         self._release()
@@ -293,7 +298,7 @@ class Station:
         self.state = replace(self.state, moves=self.state.moves + bool(moved), turns=self.state.turns + 1)
         self._view += annealed
         if choice and moved:
-            self._commit(choice)
+            self._commit(choice, changed=True)
             if choice.final:
                 self._decided = Decided(self._view, None)
         self._release()
@@ -303,8 +308,10 @@ class Station:
     def _differs(self, choice: rules.Choice) -> bool:
         return (choice.offer.wanted, choice.offer.tau) != (self.state.offer.wanted, self.state.offer.tau)
 
-    def _commit(self, choice: rules.Choice, config: StationConfig | None = None, renumbered: bool = False) -> None:
-        before, changed = self.state, self._differs(choice)
+    def _commit(
+        self, choice: rules.Choice, changed: bool, config: StationConfig | None = None, renumbered: bool = False
+    ) -> None:
+        before = self.state
         self._clock, self._view, self._stirred_at = self._clock + 1, self._view + 1, self._now
         self.state = replace(before, clock=self._clock)
         if changed:

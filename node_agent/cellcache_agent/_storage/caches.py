@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
+from cellcache_agent._machine.events import Admitted
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import HELD_BYTES
 from cellcache_agent._serving.fetches import Fetches
@@ -137,6 +138,8 @@ class Caches:
         if tracked.has_news:
             tracked.has_news = False
             self._reporter.repeat(station.name)
+            if online and self._reporter.protocol == 1:
+                self._host.post(station.name, Admitted())
         return ready
 
     def _settled(self, station: Station) -> bool:

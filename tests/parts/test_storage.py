@@ -1,0 +1,130 @@
+"""The agent's queues, eviction and inventory, against plain models."""
+
+import itertools
+import json
+import random
+import sqlite3
+
+import numpy as np
+import pytest
+
+import cellcache
+from cellcache import Demand, Network
+from cellcache_agent._cluster.station_log import StationLog
+from cellcache_agent._machine.events import Save
+from cellcache_agent._storage.backlog import Backlog
+from cellcache_agent._storage.eviction import OnlineCache
+from cellcache_agent._storage.inventory import Changes, Inventory
+from cellcache_coordinator._scenario.configs import released_config
+from cellcache_services import Policy
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.config import Epoch, StationConfig
+from cellcache_services._wire.documents import Document
+from cellcache_services._wire.messages import Notice
+from tests.support import plain
+from tests.support.simulator import Simulator
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_backlog_lists_what_a_scan_would_find(seed):
+    dice, names = random.Random(seed), list(map(str, range(30)))
+    wanted, due = set(), {}  # what is stored has a time at which it is due
+    backlog = Backlog(due.get)
+    for now in range(2_000):
+        some, step = set(dice.sample(names, dice.randint(1, 5))), dice.randrange(5)
+        if step == 0:
+            wanted ^= some
+            backlog.toggle_wanted(backlog.catalog.set_of(some))
+        elif step == 1:
+            backlog.note_removed(backlog.catalog.set_of(some & due.keys()))
+            for item in some:
+                due.pop(item, None)
+        elif step == 2:
+            backlog.renumber(Catalog.of(dice.sample(names, 15), np.ones(15)))
+        else:
+            expected, found = {i for i in wanted if due.get(i, 0) <= now and (i in due or step == 3)}, set()
+            while (item := backlog.next_item(now, fetching=step == 3)) is not None:
+                found.add(item)
+                due[item] = now + dice.uniform(1, 40)
+                backlog.note_stored(backlog.catalog.key(item), True)
+                backlog.schedule(item)
+            assert found == expected
+        assert set(backlog.catalog.listed(backlog.surplus)) == due.keys() - wanted
+
+
+def configured(network, demand, **policy):
+    simulator = Simulator(network, demand)
+    simulator.configure(**policy)
+    simulator.settle()
+    return simulator, next(iter(simulator.machines.values()))
+
+
+@pytest.mark.parametrize("algorithm", ["lru", "gdsize-all"])
+def test_an_agent_evicts_as_the_replay_does(algorithm):
+    network = Network.from_regions([("a", 1)], capacity=3_000, capacity_in_bytes=True)
+    demand = Demand.zipf(0.8, 400).with_sizes(10, 300)
+    ranks = np.random.default_rng(0).choice(400, 4_000, p=demand.popularity)
+    requests = list(zip(demand.names(ranks), demand.sizes[ranks].tolist(), strict=True))
+    config = configured(network, demand, algorithm=algorithm)[1].config
+    cache, hits, admitted = OnlineCache(config, config.policy.online()), 0, set()
+    for item, size in requests:
+        hits += (held := item in admitted)
+        cache.react(Notice(to=("a",), item=item, size=size, copies=held, in_reach=1, chosen="a"))
+        admitted ^= cache.take_toggled()
+    assert admitted == dict(cache.sizes()).keys()
+    traffic = cellcache.Traffic.read(("item,size\n" + "".join(f"{item},{size}\n" for item, size in requests)).encode())
+    assert hits / 4_000 == pytest.approx(cellcache.simulate(network, traffic, algorithm, warmup=0)[0].hit_ratio)
+
+
+def test_a_log_stays_within_twice_the_state_and_a_change_costs_its_own_size():
+    _, machine = configured(Network.from_regions([("a", 1)], capacity=5), Demand.zipf(1, 9), algorithm="lru")
+    content, log, lengths, written = machine.content, StationLog("0", itertools.count(1)), [], 0
+    content.toggle_held(content.catalog.set_of(f"/film/{number}" for number in range(10_000, 15_000)))
+    for number in range(10_000, 11_000):
+        content.toggle_held(content.catalog.set_of([f"/film/{number}", f"/film/{number + 5_000}"]))
+        entry, text = log.entry(machine.last_report, content)
+        lengths, written = [*lengths[: entry.index], len(text)], written + len(text)
+        assert sum(lengths) <= 2 * lengths[0] + 1_000
+    assert 3 < entry.log < 10
+    assert written / 1_000 < 1_000
+
+
+def reopened(folder, state, config):
+    (inventory := Inventory(folder)).write(Changes(saves=[Save(config.station, state, config)]))
+    inventory._db.close()
+    return Inventory(folder)
+
+
+@pytest.mark.parametrize(("later", "runs"), [({"a_later_field": 1}, True), ({"algorithm": "a later one"}, False)])
+def test_what_a_later_release_added_to_the_policy_is_no_damage(tmp_path, later, runs):
+    _, machine = configured(plain.scattered(3, 0), Demand.zipf(1, 50), algorithm="robr")
+    shared = machine.config.shared
+    terms = json.loads(shared.document.content())
+    terms["policy"] |= later
+    config = StationConfig(
+        Epoch(shared.terms, Document.of(json.dumps(terms).encode()), shared.catalog), machine.config.site
+    )
+    inventory = reopened(tmp_path, machine.disk, config)
+    assert not list(tmp_path.glob("*.damaged-*"))
+    assert inventory.states["s0"].offer == machine.disk.offer
+    assert [each.terms for each in inventory.configs] == [shared.terms] * runs
+
+
+def test_a_released_agent_is_never_sent_a_later_field_of_the_policy():
+    class Later(Policy):
+        a_later_field: int = 1
+
+    simulator, _ = configured(plain.scattered(3, 0), Demand.zipf(1, 50), algorithm="rrbr")
+    config = released_config(simulator.scenario, "s0").model_copy(update={"policy": Later(algorithm="rrbr")})
+    sent = json.loads(config.model_dump_json())["policy"]
+    assert (sent["algorithm"], "a_later_field" in sent, len(sent)) == ("rrbr", False, 21)
+
+
+def test_the_inventory_keeps_only_the_catalog_in_use(tmp_path):
+    for items in (50, 5, 7):
+        _, machine = configured(plain.scattered(3, 0), Demand.zipf(1, items), algorithm="robr")
+        (inventory := reopened(tmp_path, machine.disk, machine.config))._db.close()
+        assert inventory.states["s0"].catalog is inventory.configs[0].catalog
+    with sqlite3.connect(tmp_path / "inventory.sqlite") as db:
+        kept = {digest for (digest,) in db.execute("SELECT digest FROM documents")}
+    assert kept == {machine.config.shared.document.digest, machine.config.terms.catalog}

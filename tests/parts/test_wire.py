@@ -1,0 +1,106 @@
+"""Catalogs, sets and documents, against Python's own sets and bytes."""
+
+import json
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pydantic import ValidationError
+
+import cellcache
+from cellcache import Demand
+from cellcache._files import documents
+from cellcache._files.demands import own_demand, read_demand_document
+from cellcache_coordinator._scenario.configs import Parcels
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.documents import Document
+from cellcache_services._wire.messages import Update
+
+NAMES = st.lists(st.text("ab\n\0東𝄞", max_size=2), unique=True, max_size=12)
+
+
+def catalog_of(names):
+    return Catalog.read(Catalog.of(names, np.ones(len(names))).document)
+
+
+@given(NAMES, NAMES, NAMES, NAMES)
+def test_a_difference_survives_the_wire_and_a_change_of_catalog(old_names, new_names, before, after):
+    old, new = catalog_of(old_names), catalog_of(new_names)
+    sent = Update(items=old.set_of(before) ^ old.set_of(after)).model_dump_json()
+    copy = old.set_of(before).apply(Update.model_validate_json(sent).items)
+    assert sorted(old.listed(copy)) == sorted(after)
+    assert new.renumbered(copy, old) == new.set_of(after)
+    assert [name for name in {*before, *after} if old.key(name) in copy and name not in after] == []
+    assert (old.numbering == new.numbering) == (old_names == new_names)
+
+
+@given(NAMES, NAMES, NAMES, st.integers(0, 13), st.none() | st.integers(0, 13))
+def test_a_page_is_a_slice_of_the_whole_list(names, members, first, offset, limit):
+    whole = [name for name in dict.fromkeys([*first, *names, *sorted(members)]) if name in members]
+    catalog = catalog_of(names)
+    assert catalog.listed(catalog.set_of(members), first, offset, limit) == whole[offset:][:limit]
+
+
+@pytest.mark.parametrize("numbers", ["not base64!", "AAAA", "OjAAAAEAAAAAAAEAEAAAAAIAAQA="])
+def test_a_broken_bitmap_is_refused(numbers):
+    with pytest.raises(ValidationError, match="Roaring"):
+        Update.model_validate({"items": {"numbers": numbers}})
+
+
+def test_one_more_purge_among_a_thousand_is_a_small_parcel():
+    dice, parcels = random.Random(0), Parcels()
+    purges = [f"/vod/{dice.randbytes(20).hex()}.mp4" for _ in range(1001)]
+    old, new = (Document.of(json.dumps(each).encode()) for each in (purges[:-1], purges[1:]))
+    assert len(parcels.wrap(old, None).data) > 20_000
+    parcel = parcels.wrap(new, old.digest)
+    assert len(parcel.data) < 200
+    assert json.loads(Document.unwrapped(parcel, old).content()) == purges[1:]
+    with pytest.raises(ValueError, match=new.digest):
+        Document.unwrapped(parcel, Document.of(json.dumps(purges[::-1]).encode()))
+
+
+def test_a_large_document_is_fetched_and_checked():
+    document = Document.of(random.Random(0).randbytes(100_000))
+    assert Parcels().wrap(document, None).data is None
+    document.check()
+    with pytest.raises(ValueError, match="does not match"):
+        Document(document.digest, document.packed[:-1]).check()
+
+
+def contents(demand):
+    sizes = None if demand.sizes is None else demand.sizes.tolist()
+    return demand.names(range(len(demand))), demand.popularity.tolist(), sizes
+
+
+@pytest.mark.parametrize("sized", [False, True])
+def test_our_own_demand_is_read_in_pieces_as_the_general_reader_reads_it(monkeypatch, sized):
+    monkeypatch.setattr(documents, "_RECORDS_AT_A_TIME", 3)
+    monkeypatch.setattr(documents, "_BYTES_AT_A_TIME", 40)
+    names = ['a"}, {"item": "b', ', {"item": "', " spaced ", "東京", "007", "]}", *map(str, range(20))]
+    demand = Demand.from_weights({name: 1 / rank for rank, name in enumerate(names, 1)})
+    demand = demand.with_sizes(1, 10**12) if sized else demand
+    text = documents.demand_document(demand)
+    assert text == json.dumps({"format": 1, "items": documents.item_records(demand)}).encode()
+    assert contents(own_demand(text)) == contents(cellcache.read_demand(text)) == contents(demand)
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        {"item": "a", "weight": 1, "size": 5},
+        {"item": "b", "weight": "1", "size": 5},
+        {"item": "b", "weight": True, "size": 5},
+        {"item": "b", "weight": -1, "size": 5},
+        {"item": "b", "weight": 1, "size": 0},
+        {"item": "b", "weight": 1},
+        {"item": "Total", "weight": 2, "size": 5},
+        {"item": "", "weight": 1, "size": 5},
+        {"item": 7, "weight": 1, "size": 5},
+    ],
+)
+def test_a_demand_that_needs_repair_goes_to_the_general_reader(second):
+    text = json.dumps({"format": 1, "items": [{"item": "a", "weight": 2, "size": 9}, second]}).encode()
+    assert own_demand(text) is None
+    assert contents(read_demand_document(text)) == contents(cellcache.read_demand(text, on_warning=lambda text: None))
