@@ -5,6 +5,7 @@ are gone through once for each class, never for each item.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,29 +16,43 @@ _GROUP = 32  # holders whose bits go into one key, below the class that the earl
 _CHUNK_CELLS = 500_000
 
 
-def holder_classes(count: int, held: Sequence[Ints]) -> tuple[Ints, Flags]:
-    """From the items of each holder: the class of each of `count` items, and a table of classes by holders."""
-    classes, members = np.zeros(count, np.int64), np.zeros((1, 0), np.bool_)
-    for first in range(0, len(held) if count else 0, _GROUP):
-        group, keys = held[first : first + _GROUP], classes << _GROUP if first else classes
-        for bit, items in enumerate(group):
-            keys[items] += 1 << bit
-        # Items of nearly equal popularity mostly have the same holders, so there are far fewer runs to sort.
-        runs = np.flatnonzero(np.concatenate(([True], keys[1:] != keys[:-1], [True])))
-        distinct, kind = np.unique(keys[runs[:-1]], return_inverse=True)
-        classes = np.repeat(kind, runs[1:] - runs[:-1])
+class Classes(NamedTuple):
+    """Items of nearly equal popularity mostly have the same holders, so they come in far fewer runs."""
+
+    lengths: Ints  # of each run of items
+    of_run: Ints
+    members: Flags  # by class and holder
+
+
+def holder_classes(count: int, held: Sequence[Ints]) -> Classes:
+    """Of `count` items, from the ones that each holder has, in rising order."""
+    switches = list(map(_switches, held))
+    edges = np.unique(np.concatenate([[0, count], *switches]))
+    classes, members = np.zeros(len(edges) - 1, np.int64), np.zeros((1, 0), np.bool_)
+    for first in range(0, len(held), _GROUP):
+        group, flips = switches[first : first + _GROUP], np.zeros(len(edges), np.int64)
+        for bit, places in enumerate(group):
+            flips[edges.searchsorted(places)] ^= 1 << bit
+        distinct, classes = np.unique(classes << _GROUP | np.bitwise_xor.accumulate(flips)[:-1], return_inverse=True)
         members = np.hstack((members[distinct >> _GROUP], (distinct[:, None] >> np.arange(len(group))) & 1 > 0))
-    return classes, members if count else np.zeros((1, len(held)), np.bool_)
+    return Classes(edges[1:] - edges[:-1], classes, members)
+
+
+def _switches(items: Ints) -> Ints:
+    """Where each run of these items begins, and where it has ended."""
+    breaks = np.flatnonzero(items[1:] - items[:-1] > 1)
+    return np.concatenate((items[:1], items[breaks] + 1, items[breaks + 1], items[-1:] + 1))
 
 
 def copies_by_region(members: Flags, covers: Flags) -> Iterator[NDArray[np.floating]]:
     """For some classes at a time, how many holders cover each region. `covers` is holders by regions."""
     step, weights = _CHUNK_CELLS // max(1, covers.shape[1]) + 1, covers.astype(np.float32)
-    for first in range(0, len(members), step):
+    for first in range(0, max(1, len(members)), step):
         yield members[first : first + step].astype(np.float32) @ weights
 
 
 def exclusive_shares(count: int, held: Sequence[Ints], covers: Flags, shares: Floats) -> Floats:
     """For each item, the share of users under the station whom none of its holders reaches."""
-    classes, members = holder_classes(count, held)
-    return np.concatenate([(copies == 0) @ shares for copies in copies_by_region(members, covers)])[classes]
+    classes = holder_classes(count, held)
+    by_class = np.concatenate([(copies == 0) @ shares for copies in copies_by_region(classes.members, covers)])
+    return np.repeat(by_class[classes.of_run], classes.lengths)

@@ -55,10 +55,12 @@ class Neighbourhood:
         self._end = config.site.head if whole_head else self._contested(allowed, own)
         allowed.remove_range(self._end, 2**32)
         self.numbers = array_of(allowed)
-        self.size: Ints = config.sizes[self.numbers]
+        # Mostly nothing is left out, and then the arrays need no copying.
+        self._kept = slice(self._end) if len(allowed) == self._end else self.numbers
+        self.size: Ints = config.sizes[self._kept]
         held = np.zeros(self._end, np.bool_)
         held[self._below_end(own.numbers)] = True
-        self.held: Flags = held[self.numbers]
+        self.held: Flags = held[self._kept]
         #: The hit probability, or share of delay saved, that the station's copy adds or would add.
         self.gain, price = self._gain(), config.policy.move_price
         #: The gain, less the price of fetching the item.
@@ -85,12 +87,12 @@ class Neighbourhood:
             shares = self._graded_shares(held, delay, catalog.sizes)
         else:
             shares = exclusive_shares(self._end, held, self._covers, self._shares)
-        return (catalog.popularity[: self._end] * shares)[self.numbers]
+        return (catalog.popularity[: self._end] * shares)[self._kept]
 
     def _graded_shares(self, held: list[Ints], delay: Delay, sizes: Ints) -> Floats:
         """Under delay, a later copy saves something too, by the copies before it and by whether it is the last."""
-        classes, members = holder_classes(self._end, held)
-        depth = 1 + self._covers.sum(axis=0)
+        lengths, of_run, members = holder_classes(self._end, held)
+        classes, depth = np.repeat(of_run, lengths), 1 + self._covers.sum(axis=0)
         most, parts = int(depth.max(initial=1)), []
         for copies in copies_by_region(members, self._covers):
             case = 2 * copies.astype(np.int64) + (copies + 1 == depth)

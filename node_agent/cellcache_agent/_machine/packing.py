@@ -22,7 +22,8 @@ def by_score(items: Ints, score: Floats, size: Ints, room: int) -> Ints:
     """Take the items with the highest scores until the room is full. Halving finds the cut without a full sort."""
     taken = []
     while len(items) > _SORTED_UP_TO:
-        lower, upper = np.split(items[np.argpartition(score[items], half := len(items) // 2)], [half])
+        items = items[np.argpartition(score[items], half := len(items) // 2)]
+        lower, upper = items[:half], items[half:]
         if (load := size[upper].sum(dtype=np.float64)) <= room:
             taken.append(upper)
             items, room = lower, room - int(load)

@@ -2,7 +2,8 @@
 
 A small cache decides by the planners' own exact rules. In a large one, single items hardly matter, and exactness
 would cost a long tail of tiny moves, each of them fetched from the origin. So there it takes items by their worth
-for their size, prefers what it holds a little, and moves only for a least gain. That ends in an ε-Nash equilibrium.
+for their size, prefers what it holds a little, moves in steps, and only for a least gain. That ends in an ε-Nash
+equilibrium.
 """
 
 from __future__ import annotations
@@ -25,8 +26,10 @@ from cellcache_services._wire.policy import NEGOTIATED
 LARGE_FROM_ITEMS = 500
 #: In a large cache, a newcomer must beat a held item by this share of its worth,
 LOYALTY = 0.02
-#: and a move must gain this share of what the station's items add now.
+#: a move must gain this share of what the station's items add now,
 LEAST_GAIN = 1e-4
+#: and it replaces at most this share of the cache. With whole steps, the order of the first turns decides the end.
+LARGEST_STEP = 0.25
 _ANNEALERS = ("ssa", "dsa", "gibbs")
 _QUICK_SLOTS, _QUICK_SIZED = 2_000, 100  # candidates that take about a millisecond
 
@@ -128,15 +131,15 @@ class Question:
         config, large = self.config, is_large(self.config)
         around = Neighbourhood(config, self.own.wanted, self.offers, whole_head=not large)
         if large:
-            best = _worthwhile_items(around, config.site.capacity)
+            best, final = _worthwhile_items(around, config.site.capacity)
         else:
             sizes = around.size if around.size.max(initial=1) > 1 else None
-            best = best_items(around.worth, around.held, sizes, config.site.capacity)
+            best, final = best_items(around.worth, around.held, sizes, config.site.capacity), False
         wanted = self._wanting(around, best)
         if wanted == self.own.wanted:
             return Choice(Offer(wanted), "hardened its fractions") if self.own.tau else None
         new, gain = len(wanted - self.own.wanted), around.gain[best].sum() - around.gain[around.held].sum()
-        return Choice(Offer(wanted), f"best response: {new} new, for a gain of {gain:.3g}", final=large)
+        return Choice(Offer(wanted), f"best response: {new} new, for a gain of {gain:.3g}", final)
 
     def _gibbs(self, around: Neighbourhood, progress: float, random: np.random.Generator) -> Ints:
         config, count = self.config, len(around.numbers)
@@ -153,13 +156,24 @@ class Question:
         return ssa_items(around.worth, around.held, around.size, config.site.capacity, temperature, random)
 
     def _wanting(self, around: Neighbourhood, chosen: Ints) -> ItemSet:
-        return self.config.pinned | ItemSet(bitmap_of(np.sort(around.numbers[chosen])))
+        return self.config.pinned | ItemSet(bitmap_of(around.numbers[chosen]))
 
 
-def _worthwhile_items(around: Neighbourhood, capacity: int) -> Ints:
-    """A large cache's best response; what it holds, if that gains too little."""
-    worth, held = around.worth, np.flatnonzero(around.held)
-    score = worth / around.size
+def _worthwhile_items(around: Neighbourhood, capacity: int) -> tuple[Ints, bool]:
+    """A large cache's next items, or what it holds if they gain too little; and whether it would take no more."""
+    worth, size, held = around.worth, around.size, np.flatnonzero(around.held)
+    score = worth / size
     score[held] = score[held] * (1 + LOYALTY) + 1e-300
-    best = packing.by_score(np.flatnonzero((score >= 0) & (around.size <= capacity)), score, around.size, capacity)
-    return best if worth[best].sum() > worth[held].sum() * (1 + LEAST_GAIN) else held
+    # Into a full cache, only an item that beats a held one can come. Near the equilibrium there are few.
+    room, scores = capacity - int(size[held].sum()), score[held]
+    floor = max(0.0, float(scores.min())) if room < LEAST_GAIN * capacity else 0.0
+    others = np.flatnonzero(~around.held & (score >= floor))
+    others = others[size[others] <= capacity]
+    step = max(int(LARGEST_STEP * capacity), int(size[others].max(initial=0)))
+    newcomers = packing.by_score(others, score, size, step)
+    threatened = scores < score[newcomers].max(initial=-np.inf)
+    safe, contenders = held[~threatened], np.concatenate((held[threatened], newcomers))
+    best = np.concatenate((safe, packing.by_score(contenders, score, size, room + int(size[held[threatened]].sum()))))
+    if worth[best].sum() <= worth[held].sum() * (1 + LEAST_GAIN):
+        return held, True
+    return best, 2 * size[best[~around.held[best]]].sum() < step

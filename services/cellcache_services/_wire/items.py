@@ -18,7 +18,7 @@ Key = int | str
 
 
 def bitmap_of(numbers: Ints) -> BitMap:
-    bitmap = BitMap(array.array("I", numbers.astype(np.uint32).tobytes()))
+    bitmap = BitMap(array.array("I", np.sort(numbers.astype(np.uint32)).tobytes()))  # in order, it is much quicker
     bitmap.run_optimize()
     return bitmap
 
