@@ -137,15 +137,13 @@ def row_of(change, cost, stations):
 
 
 def admission_bytes(bed):
-    """The object crosses loopback three times: from the origin for the user, on to the user, and for the fill."""
-    meter = Meter(bed)
-
-    def ask(label):
-        return lambda number: fetch(content_url(bed.agents[0].url, "a", f"{label}-{number}"))
-
-    settle(bed, lambda: bed.client.set_policy(Policy(algorithm="lru")))
-    wire, stored = meter.cost_of(ask("admitted"), 2)
-    return row_of("A miss that is admitted, less its three bodies", (wire - 3 * OBJECT_BYTES, stored), 1)
+    """Above a miss that is not admitted, and without the object that the fill fetches."""
+    meter, costs = Meter(bed), []
+    for q in (1, 1e-12):
+        settle(bed, lambda q=q: bed.client.set_policy(Policy(algorithm="qlru", q=q)))
+        costs.append(meter.cost_of(lambda n, q=q: fetch(content_url(bed.agents[0].url, "a", f"{q}-{n}")), 2))
+    (wire, stored), (wire_without, stored_without) = costs
+    return row_of("An admission", (wire - wire_without - OBJECT_BYTES, stored - stored_without), 1)
 
 
 def rule_bytes(folder, origin, processes):

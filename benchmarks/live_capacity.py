@@ -15,7 +15,7 @@ import redis
 import cellcache
 from benchmarks.measure import metrics, present, table, timed
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, all_converged, share_out
+from cellcache_cli._testbed import Testbed, share_out
 from cellcache_services import Client, Policy
 from tests.support import plain
 from tests.support.files import DATA
@@ -60,7 +60,7 @@ def watched(bed):
 
 def settle(bed, change):
     epoch = change()
-    return bed.wait_for(lambda status: status.epoch >= epoch and all_converged(status), WAIT_S)
+    return bed.wait_for(lambda status: status.epoch >= epoch and status.stations_settled == status.stations, WAIT_S)
 
 
 def load(bed, network, demand, **policy):

@@ -69,10 +69,8 @@ def run(settings: AgentSettings) -> None:
     loops = [host.run, host.think, reporter.run, registrar.run]
     content = None
     if settings.origin:
-        to_origin = httpx.AsyncClient(
-            limits=_LIMITS, timeout=settings.origin_timeout, trust_env=False, verify=authorities
-        )
-        pacing, fetches = Pacing(settings.fill_rate, settings.fill_window), Fetches(Origin(to_origin, settings.origin))
+        pacing = Pacing(settings.fill_rate, settings.fill_window)
+        fetches = Fetches(Origin(settings.origin, settings.origin_timeout, authorities))
         caches = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
         reach, counts = (
             Lookups(http, host, caches, (settings.public_url or url).rstrip("/")),

@@ -11,10 +11,8 @@ from collections import deque
 from collections.abc import AsyncIterator, Mapping
 from contextlib import aclosing, asynccontextmanager, suppress
 
-import httpx
-
 from cellcache_agent._serving.freshness import why_not_shared
-from cellcache_agent._serving.origin import FetchError, Origin, checked_body
+from cellcache_agent._serving.origin import Answer, FetchError, Origin, checked_body
 
 MAX_DOWNLOADS = 128
 _WINDOW_BYTES = 2**21
@@ -26,7 +24,7 @@ class Reader:
         self._download, self.position = download, 0
 
     @property
-    def response(self) -> httpx.Response:
+    def response(self) -> Answer:
         assert self._download.response is not None
         return self._download.response
 
@@ -48,7 +46,7 @@ class Reader:
 
 class _Download:
     def __init__(self, origin: Origin, item: str, headers: Mapping[str, str], method: str) -> None:
-        self.response: httpx.Response | None = None
+        self.response: Answer | None = None
         self.error: FetchError | None = None
         self.complete = False
         self.window: deque[bytes] = deque()
@@ -71,7 +69,7 @@ class _Download:
         try:
             self.response, held = await origin.open(item, headers, method), 0
             self.notify()
-            async with aclosing(self.response), aclosing(checked_body(self.response)) as body:
+            async with aclosing(checked_body(self.response)) as body:
                 async for piece in body:
                     self.window.append(piece)
                     self.notify()
@@ -83,6 +81,8 @@ class _Download:
         except FetchError as error:
             self.error = error
         finally:
+            if self.response:
+                self.response.close()
             self.error = self.error or (None if self.complete else FetchError("the download was abandoned"))
             self.notify()
 

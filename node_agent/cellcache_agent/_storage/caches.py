@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import time
-from collections import deque
 from collections.abc import Iterator
+from functools import partial
 
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
@@ -15,15 +15,15 @@ from cellcache_agent._metrics import HELD_BYTES
 from cellcache_agent._serving.fetches import Fetches
 from cellcache_agent._storage.disk_store import DiskStore, Index
 from cellcache_agent._storage.eviction import OnlineCache
+from cellcache_agent._storage.fill_slots import FillSlots
 from cellcache_agent._storage.pacing import Pacing
 from cellcache_agent._storage.station_cache import StationCache, Supply
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Found, Notice
 
-MAX_FILLS, MAX_ONLINE_FILLS = 8, 64
 _PASS_S = 0.25
-_FILES_A_SECOND = 2_000
+_FILES_A_SECOND = 1_000
 _SCRUB_EVERY_S, _SCRUB_BYTES_PER_S = 86_400, 20e6
 _ADMISSION_WAIT_S = 0.3
 
@@ -36,10 +36,8 @@ class Caches:
         self.online: dict[str, OnlineCache] = {}
         self.fetches = fetches
         self._host, self._reporter, self._index, self._pacing = host, reporter, index, pacing
-        self._supply = Supply(fetches, pacing, default_ttl_s, self._count_fill)
-        self._fills = 0
-        #: The stations that may have work, in turn; and whether each may fetch, or only check what it has.
-        self._working: deque[tuple[StationCache, bool]] = deque()
+        self._slots = FillSlots()
+        self._supply = Supply(fetches, pacing, default_ttl_s, self._slots)
         host.on_configured = self._configure
         HELD_BYTES.set_function(lambda: sum(cache.store.bytes for cache in self.by_station.values()))
 
@@ -53,7 +51,7 @@ class Caches:
             self._reporter.holders[name] = self.by_station[name].tracked
         cache, online, policy = self.by_station[name], self.online.pop(name, None), config.policy.online()
         cache.configure(config)
-        self._working.clear()
+        self._slots.serve(())  # until the next pass has seen who may still fetch
         if (
             online
             and before
@@ -82,7 +80,7 @@ class Caches:
         if online := self.online.get(station):
             cache, admitted = self.by_station[station], online.react(notice)
             self._follow(online, cache)
-            if admitted and self._fills < MAX_ONLINE_FILLS and cache.config.policy.fill:
+            if admitted and not self._slots.full and cache.config.policy.fill:
                 cache.fill(notice.item)
 
     @staticmethod
@@ -90,24 +88,6 @@ class Caches:
         if names := online.take_toggled():
             cache.tracked.toggle_admitted(toggled := cache.config.catalog.set_of(names))
             cache.toggle_wanted(toggled)
-
-    def _count_fill(self, task: asyncio.Task[bool]) -> None:
-        self._fills += 1
-        task.add_done_callback(self._fill_ended)
-
-    def _fill_ended(self, task: asyncio.Task[bool]) -> None:
-        """While the origin or the disk fails, new fills wait for the next pass. That keeps their rate low."""
-        self._fills -= 1
-        if not task.cancelled() and task.result():
-            self._start_fills()
-
-    def _start_fills(self) -> None:
-        while self._working and self._fills < MAX_FILLS:
-            cache, fetching = self._working[0]
-            if cache.fill_next(fetching):
-                self._working.rotate(-1)
-            else:
-                self._working.popleft()
 
     async def run(self) -> None:
         while True:
@@ -118,9 +98,10 @@ class Caches:
                 del self._reporter.holders[name]
                 retired.want(ItemSet())
                 retired.tidy()
-            work = [(cache, self._tend(self._host.stations[name], cache)) for name, cache in self.by_station.items()]
-            self._working = deque(work)
-            self._start_fills()
+            self._slots.serve(
+                partial(cache.fill_next, self._tend(self._host.stations[name], cache))
+                for name, cache in self.by_station.items()
+            )
             await asyncio.sleep(max(_PASS_S, min(5 * (time.monotonic() - began), 2)))
 
     def _tend(self, station: Station, cache: StationCache) -> bool:

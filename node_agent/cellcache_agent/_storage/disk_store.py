@@ -135,12 +135,13 @@ class DiskStore:
             elif changed_ns != now.changed_ns or item in self.suspect:
                 self.enter(item, now.model_copy(update={"changed_ns": changed_ns}))
 
-    def draft(self) -> Draft:
+    def draft(self, length: int | None) -> Draft:
+        path = self.path(secrets.token_hex(16))
         try:
-            return Draft(self.path(secrets.token_hex(16)), self._index.writer)
+            return Draft(path, length, self._index.writer)
         except FileNotFoundError:  # someone has wiped the folder
             os.makedirs(self._index.files, exist_ok=True)
-            return Draft(self.path(secrets.token_hex(16)), self._index.writer)
+            return Draft(path, length, self._index.writer)
 
     def enter(self, item: str, entry: Entry) -> None:
         self.bytes += entry.size - (self.rows[item][0] if item in self.rows else 0)
@@ -163,9 +164,9 @@ class DiskStore:
 class Draft:
     """A file being written. A failure inside its `with` block removes it."""
 
-    def __init__(self, path: str, writer: DiskWriter) -> None:
+    def __init__(self, path: str, length: int | None, writer: DiskWriter) -> None:
         self._path, self._writer, self._digest = path, writer, hashlib.sha256()
-        self._file = open(f"{path}.part", "xb", buffering=_WRITE_BYTES)  # noqa: SIM115
+        self._file = open(f"{path}.part", "xb", buffering=max(2, min(length or _WRITE_BYTES, _WRITE_BYTES)))  # noqa: SIM115
         self.size = 0
 
     def __enter__(self) -> Draft:
@@ -173,8 +174,7 @@ class Draft:
 
     def __exit__(self, failure: object, *_: object) -> None:
         if failure:  # in the writer's thread, which may be finishing this very file
-            self._writer.call(self._file.close)
-            self._writer.unlink((f"{self._path}.part", self._path))
+            self._writer.unlink((self._file.name, self._path), self._file)
 
     def write(self, piece: bytes) -> None:
         self._file.write(piece)
@@ -183,20 +183,14 @@ class Draft:
 
     async def finish(self) -> dict[str, Any]:
         """The fields of its entry."""
-        changed_ns = await asyncio.wrap_future(self._writer.call(self._seal))
+        self._file.flush()
+        changed_ns = await asyncio.wrap_future(self._writer.seal(self._file, self._path))
         return {
             "file": os.path.basename(self._path),
             "size": self.size,
             "sha256": self._digest.hexdigest(),
             "changed_ns": changed_ns,
         }
-
-    def _seal(self) -> int:
-        with self._file as file:
-            file.flush()
-            os.fsync(file.fileno())
-            os.rename(f"{self._path}.part", self._path)
-            return os.fstat(file.fileno()).st_ctime_ns
 
 
 def _changed_if_equal(path: str, sha256: str) -> int | None:

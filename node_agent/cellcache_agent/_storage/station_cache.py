@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 import random
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 from cellcache_agent._metrics import FILLS
@@ -13,7 +14,8 @@ from cellcache_agent._serving.fetches import Fetches, Reader
 from cellcache_agent._serving.freshness import PASSED_ON, age_s, lifetime_s, promised_digests, why_not_shared
 from cellcache_agent._serving.origin import FetchError, length_of
 from cellcache_agent._storage.backlog import Backlog
-from cellcache_agent._storage.disk_store import LEAST_RECHECK_S, DiskStore, Entry, Index
+from cellcache_agent._storage.disk_store import LEAST_RECHECK_S, DiskStore, Draft, Entry, Index
+from cellcache_agent._storage.fill_slots import FillSlots
 from cellcache_agent._storage.holdings import TrackedHoldings
 from cellcache_agent._storage.pacing import Pacing
 from cellcache_services._wire.config import StationConfig
@@ -30,8 +32,7 @@ class Supply(NamedTuple):
     fetches: Fetches
     pacing: Pacing
     default_ttl_s: float
-    #: Told of each fill that begins. Its result says whether the origin and the disk are fit for more.
-    on_fill: Callable[[asyncio.Task[bool]], None]
+    slots: FillSlots
 
 
 class StationCache:
@@ -164,7 +165,7 @@ class StationCache:
     def fill(self, item: str) -> asyncio.Task[bool]:
         if item not in self.filling:
             self.filling[item] = asyncio.create_task(self._fill(item))
-            self._supply.on_fill(self.filling[item])
+            self._supply.slots.began(self.filling[item])
             self._review(item)
         return self.filling[item]
 
@@ -195,31 +196,33 @@ class StationCache:
         old = self.store.whole(item)
         validators = (("if-none-match", "etag"), ("if-modified-since", "last-modified"))
         conditions = {ask: old.headers[kept] for ask, kept in validators if old and kept in old.headers}
-        # A capped fill must not slow a user who would share its download.
-        async with self._supply.fetches.read(item, conditions, share=not self._supply.pacing.capped) as reader:
-            headers = reader.response.headers
-            if reason := why_not_shared(headers):
-                raise FetchError(reason, lasting=True)
-            if old and reader.response.status_code == 304:
-                self.store.enter(item, old.model_copy(update=self._described({**old.headers, **headers})))
-            else:
+        with ExitStack() as drafts:
+            # A capped fill must not slow a user who would share its download.
+            async with self._supply.fetches.read(item, conditions, share=not self._supply.pacing.capped) as reader:
+                headers = reader.response.headers
+                if reason := why_not_shared(headers):
+                    raise FetchError(reason, lasting=True)
+                if old and reader.response.status_code == 304:
+                    self.store.enter(item, old.model_copy(update=self._described({**old.headers, **headers})))
+                    return
                 self.store.remove([item])
                 self._review(item)
-                await self._download(item, reader)
+                draft = await self._download(item, reader, drafts)
+            self._supply.slots.downloaded(self.filling[item])
+            self.store.enter(item, Entry(**await draft.finish(), **self._described(headers)))
 
-    async def _download(self, item: str, reader: Reader) -> None:
+    async def _download(self, item: str, reader: Reader, drafts: ExitStack) -> Draft:
         headers = reader.response.headers
         length = length_of(headers)
         if length is None and "transfer-encoding" not in headers and not promised_digests(headers):
             raise FetchError("the origin gives neither its length nor a digest, so a cut would go unseen", lasting=True)
         self._reserve(item, length or 0)
-        with self.store.draft() as draft:
-            async for piece in reader.pieces():
-                self._reserve(item, max(length or 0, draft.size + len(piece)))
-                draft.write(piece)
-                await self._supply.pacing.spend(len(piece))
-            self.store.enter(item, Entry(**await draft.finish(), **self._described(headers)))
-            self._reserved.pop(item)
+        draft = drafts.enter_context(self.store.draft(length))
+        async for piece in reader.pieces():
+            self._reserve(item, max(length or 0, draft.size + len(piece)))
+            draft.write(piece)
+            await self._supply.pacing.spend(len(piece))
+        return draft
 
     def _described(self, headers: Mapping[str, str]) -> dict[str, Any]:
         born = time.time() - age_s(headers)

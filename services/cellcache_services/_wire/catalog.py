@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
+from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -77,8 +78,8 @@ class Catalog:
         return np.broadcast_to(np.int64(1), len(self))
 
     def key(self, name: str) -> Key:
-        at = self._hashes.searchsorted(wanted := hash(name))
-        return int(self._by_hash[at]) if at < len(self._hashes) and self._hashes[at] == wanted else name
+        at = bisect_left(hashes := self._hashes.data, wanted := hash(name))  # for one name, quicker than NumPy
+        return int(self._by_hash[at]) if at < len(hashes) and hashes[at] == wanted else name
 
     def name(self, key: Key) -> str:
         return key if isinstance(key, str) else self._text[self._starts[key] : self._starts[key + 1]]
