@@ -91,7 +91,7 @@ def test_the_monitor_follows_a_shuffle_a_lost_log_and_a_trimmed_stream(bed):
         for name in NETWORK.ids:
             first, *later = server.lrange(_redis.LOG + name, 0, -1)
             assert json.loads(first)["index"] == 0
-            assert sum(map(len, later[:-1])) <= max(len(first), 2_000)
+            assert sum(map(len, later)) <= max(len(first), 2_000)
     bed.client.set_demand(DEMAND)
 
 

@@ -73,6 +73,20 @@ def test_new_items_in_a_hundredth_of_the_catalog_move_few_copies_and_no_list_of_
     assert not simulator.sent["announce"]
 
 
+def test_stations_go_on_without_a_neighbour_that_lacks_the_new_catalog():
+    simulator, demand = converged(), shuffled(DEMAND, 0.1)
+    before, simulator.analysis = simulator.placement()["s0"], Analysis(Basis(NETWORK, demand), Rules())
+    simulator.machines["s0"].misses_configurations = True
+    simulator.configure(algorithm="robr")
+    simulator.run(30)
+    status, placement = simulator.status(), simulator.placement()
+    assert (status.stations_live, status.stations_settled, placement["s0"]) == (6, 5, before)
+    assert status.hit_probability == pytest.approx(plain.hit(NETWORK, demand, placement), abs=1e-12)
+    others = NETWORK.with_capacity([0, *NETWORK.capacity[1:]])
+    assert plain.largest_gain(others, demand, placement) < rules.LEAST_GAIN
+    assert not simulator.sent["announce"]
+
+
 @pytest.mark.parametrize("algorithm", ["robr", "gibbs"])
 def test_a_pin_or_a_purge_sends_bytes_for_the_change_alone(algorithm):
     simulator = converged(algorithm=algorithm, steps=3)

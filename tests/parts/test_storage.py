@@ -20,6 +20,7 @@ from cellcache_services import Policy
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.config import Epoch, StationConfig
 from cellcache_services._wire.documents import Document
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Notice
 from tests.support import plain
 from tests.support.simulator import Simulator
@@ -43,13 +44,20 @@ def test_the_backlog_lists_what_a_scan_would_find(seed):
             backlog.renumber(Catalog.of(dice.sample(names, 15), np.ones(15)))
         else:
             expected, found = {i for i in wanted if due.get(i, 0) <= now and (i in due or step == 3)}, set()
-            while (item := backlog.next_item(now, fetching=step == 3)) is not None:
+            while (item := backlog.next_item(now, step == 3, ItemSet())) is not None:
                 found.add(item)
                 due[item] = now + dice.uniform(1, 40)
                 backlog.note_stored(backlog.catalog.key(item), True)
                 backlog.schedule(item)
             assert found == expected
         assert set(backlog.catalog.listed(backlog.surplus)) == due.keys() - wanted
+
+
+def test_pinned_items_are_fetched_first_and_then_the_most_popular():
+    backlog, catalog = Backlog(lambda item: None), Catalog.of(list("abcde"), np.ones(5))
+    backlog.renumber(catalog)
+    backlog.toggle_wanted(catalog.set_of("edcaz"))
+    assert [backlog.next_item(0, True, catalog.set_of("dz")) for _ in range(6)] == [*"zdace", None]
 
 
 def configured(network, demand, **policy):
@@ -84,7 +92,7 @@ def test_a_log_stays_within_twice_the_state_and_a_change_costs_its_own_size():
         content.toggle_held(content.catalog.set_of([f"/film/{number}", f"/film/{number + 5_000}"]))
         entry, text = log.entry(machine.last_report, content)
         lengths, written = [*lengths[: entry.index], len(text)], written + len(text)
-        assert sum(lengths) <= 2 * lengths[0] + 1_000
+        assert sum(lengths) <= 2 * lengths[0]
     assert 3 < entry.log < 10
     assert written / 1_000 < 1_000
 

@@ -58,6 +58,7 @@ class Machine:
     speaks_1: bool = False
     #: It gets the configurations of a released coordinator, and writes the reports that one reads.
     configured_by_1: bool = False
+    misses_configurations: bool = False
     #: What each (incarnation, version) wanted, by name.
     history: dict = field(default_factory=dict)
     #: The copies that its latest decision was made on, and its latest attempt at a claim with the time of that.
@@ -109,6 +110,8 @@ class Simulator:
                 )
                 self._start(name)
                 self.handle(name, self._configured(name))
+            elif self.machines[name].misses_configurations:
+                continue
             elif within_s:
                 self._schedule(self.random.uniform(0, within_s), name, self._configured(name))
             else:

@@ -52,7 +52,9 @@ def _strike(simulator, algorithm):
     elif fault in (4, 5):
         simulator.cut ^= {(name, other)}
     elif fault == 6:
-        _reconfigure(simulator, random.choice([algorithm, random.choice(ALGORITHMS)]), within_s=1)
+        _reconfigure(
+            simulator, random.choice([algorithm, random.choice(ALGORITHMS)]), within_s=random.choice([1, 1, 5])
+        )
     elif machine.last_report:
         for item in random.sample(range(1, 20), 3):
             simulator.hold(name, str(item))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from cellcache_agent._machine.events import Report
 from cellcache_agent._storage.holdings import TrackedHoldings
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.released import ReleasedHoldings, ReleasedReport
 from cellcache_services._wire.reports import LogEntry
 
@@ -15,8 +16,8 @@ _LEAST_LOG_BYTES = 2_000
 class StationLog:
     """A log begins with the whole state, and goes on in differences.
 
-    A new one replaces it once the differences outweigh the beginning. So a log is never much over twice the state,
-    and in the long run a change costs at most twice its own size.
+    A new one replaces it before the differences outweigh the beginning. So a log is at most twice the state that it
+    began with, and in the long run a change costs about twice its own size.
     """
 
     def __init__(self, process: str, numbers: Iterator[int]) -> None:
@@ -30,22 +31,29 @@ class StationLog:
 
     def entry(self, report: Report, holder: TrackedHoldings | None) -> tuple[LogEntry, str]:
         """The next entry, and its text. The holder must have the report's catalog."""
-        last = self._last
-        if last is None or last.catalog.numbering != report.catalog.numbering or self._bytes_left < 0:
-            last, self._number, self._index = None, next(self._numbers), 0
+        last, self._last = self._last, report
+        if last and last.catalog.numbering == report.catalog.numbering:
+            self._index += 1
+            entry, text = self._made(report, report.wanted ^ last.wanted, holder)
+            self._bytes_left -= len(text)
+            if self._bytes_left >= 0:
+                return entry, text
+        self._number, self._index = next(self._numbers), 0
+        entry, text = self._made(report, report.wanted, holder)
+        self._bytes_left = max(len(text), _LEAST_LOG_BYTES)
+        return entry, text
+
+    def _made(self, report: Report, wanted: ItemSet, holder: TrackedHoldings | None) -> tuple[LogEntry, str]:
         entry = LogEntry(
             process=self._process,
             log=self._number,
             index=self._index,
             standing=report.standing,
             catalog=report.catalog.numbering,
-            wanted=report.wanted ^ last.wanted if last else report.wanted,
-            holdings=holder and holder.take_changes(whole=last is None),
+            wanted=wanted,
+            holdings=holder and holder.take_changes(whole=self._index == 0),
         )
-        text = entry.model_dump_json(exclude_defaults=True)
-        self._bytes_left = self._bytes_left - len(text) if last else max(len(text), _LEAST_LOG_BYTES)
-        self._last, self._index = report, self._index + 1
-        return entry, text
+        return entry, entry.model_dump_json(exclude_defaults=True)
 
 
 def released_report(report: Report, holder: TrackedHoldings | None) -> str:

@@ -32,8 +32,18 @@ class Peer:
 
     def outdated(self, catalog: Catalog) -> bool:
         """Our copy is missing, older than the version it last mentioned, or in other numbers than this catalog's."""
-        current = self.latest is not None and self.copy_of == (self.latest.incarnation, self.latest.version)
-        return not current or self.catalog.numbering != catalog.numbering
+        return not self._current or self.catalog.numbering != catalog.numbering
+
+    @property
+    def _current(self) -> bool:
+        return self.latest is not None and self.copy_of == (self.latest.incarnation, self.latest.version)
+
+    def carry_over(self, catalog: Catalog) -> bool:
+        """Renumber our copy, if it is current. That spares the neighbour from listing its items by name."""
+        if not self._current or self.catalog is NO_CATALOG:
+            return False
+        self.offer, self.catalog = Offer(catalog.renumbered(self.offer.wanted, self.catalog), self.offer.tau), catalog
+        return True
 
     def wants(self, item: str) -> bool:
         return self.catalog.key(item) in self.offer.wanted
@@ -65,12 +75,14 @@ class Peers:
     def __init__(self) -> None:
         self.by_id: dict[str, Peer] = {}
 
-    def replace(self, neighbours: Iterable[Neighbour], now: float) -> None:
+    def replace(self, neighbours: Iterable[Neighbour], catalog: Catalog, now: float) -> None:
         """A neighbour that was never heard counts as alive until it has had as long as any other to speak."""
         known, self.by_id = self.by_id, {}
         for neighbour in neighbours:
             peer = self.by_id[neighbour.id] = known.get(neighbour.id) or Peer(neighbour.id, False, now, now)
             peer.earlier = neighbour.earlier
+            if peer.dead and peer.catalog.numbering != catalog.numbering:  # or it would keep the old one in memory
+                peer.offer, peer.catalog = Offer(), NO_CATALOG
 
     def live(self) -> list[Peer]:
         return [peer for peer in self.by_id.values() if not peer.dead]

@@ -50,10 +50,8 @@ def still_annealing(config: StationConfig, turns: int) -> bool:
     return policy.algorithm in _ANNEALERS and turns < policy.steps and bool(config.surroundings.neighbours)
 
 
-def same_game(before: StationConfig | None, after: StationConfig) -> bool:
+def same_game(before: StationConfig, after: StationConfig) -> bool:
     """Whether only a pin, ban or purge came in between. That is no reason to anneal all over again."""
-    if before is None:
-        return False
     rules = {"pinned", "banned", "absent", "purges"}
     changed = {name for name, value in after.terms if value != getattr(before.terms, name)}
     return bool(changed & rules) and not changed & {"policy", "catalog", "network", "start_epoch"}

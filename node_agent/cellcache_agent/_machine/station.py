@@ -110,11 +110,12 @@ class Station:
         state, catalog = self.state, config.catalog
         if config.epoch < state.epoch:
             return
-        turns = state.turns if config.epoch == state.epoch or rules.same_game(self._config_before(), config) else 0
+        same_game = config.epoch == state.epoch or (hasattr(self, "config") and rules.same_game(self.config, config))
+        turns = state.turns if same_game else 0
         self.config, self._configured_at = config, self._now
         self._random = np.random.default_rng(stable_hash(config.policy.seed, self.name, config.epoch, state.turns))
         self._rounds = Rounds()
-        self.peers.replace(config.surroundings.neighbours, self._now)
+        self.peers.replace(config.surroundings.neighbours, catalog, self._now)
 
         offer = state.offer
         if catalog.numbering != state.catalog.numbering:
@@ -125,14 +126,11 @@ class Station:
         choice = rules.opening(config, state.epoch, before)
         self._commit(choice, self._differs(choice), config, renumbered=catalog.numbering != state.catalog.numbering)
         for peer in self.peers.live():
-            self._ask_if_outdated(peer)
+            self._renew_copy(peer)
         self._release()
         self._beat_at = self._now + config.policy.heartbeat_s
         self._turn_at = math.inf
         self._reconsider()
-
-    def _config_before(self) -> StationConfig | None:
-        return self.config if self._view else None
 
     def _receive(self, header: Header, body: Body) -> None:
         peer = self.peers.by_id.get(header.sender)
@@ -154,7 +152,7 @@ class Station:
         moved_on = header.epoch == self.state.epoch and self._rounds.follow(header)
         if learnt or returned or moved_on or _progress(before) != _progress(peer.latest):
             self._reconsider()
-        self._ask_if_outdated(peer)
+        self._renew_copy(peer)
 
         if isinstance(body, Ask):
             self._answer(peer, header)
@@ -172,13 +170,16 @@ class Station:
             claim.granted.discard(peer.id)  # it has forgotten any grant, and the ticket it was given for
         self._send([peer], claim.message() if claim else _HEARTBEAT)
 
-    def _ask_if_outdated(self, peer: Peer) -> None:
-        """A neighbour in another epoch with another catalog must answer with names, so we first wait for it."""
+    def _renew_copy(self, peer: Peer) -> None:
+        """If it is outdated. A neighbour in another epoch will soon share our catalog, so we first wait for that."""
         header, due = peer.latest, self._now >= peer.asked_at + self.config.policy.heartbeat_s / 2
         if header is None or not due or not peer.outdated(self.config.catalog):
             return
         left_behind = header.epoch < self.state.epoch and not self._patient
-        if self._wording.in_numbers(header) or self._wording.by_name(header) or left_behind:
+        if left_behind and peer.carry_over(self.config.catalog):
+            self._view += 1
+            self._reconsider()
+        elif left_behind or self._wording.in_numbers(header) or self._wording.by_name(header):
             peer.asked_at = self._now
             self._send([peer], _ASK)
 

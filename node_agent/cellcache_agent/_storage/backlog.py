@@ -57,12 +57,15 @@ class Backlog:
             self._timers = sorted({timer for timer in self._timers if self._due_at(timer[1]) == timer[0]})
             self._prune_above = 2 * max(len(self._timers), len(self.stored)) + 1_000
 
-    def next_item(self, now: float, fetching: bool) -> str | None:
-        """The next to check with the origin; or with `fetching`, to fetch. The most popular come first."""
+    def next_item(self, now: float, fetching: bool, first: ItemSet) -> str | None:
+        """The next to check with the origin; or with `fetching`, to fetch: those of `first`, then by popularity."""
         while self._timers and self._timers[0][0] <= now:
             due_at, item = heapq.heappop(self._timers)
             if self._due_at(item) == due_at and (key := self.catalog.key(item)) in self.wanted:
                 if key in self.stored:
                     return item
                 self.missing.put(key, True)
-        return self.catalog.name(self.missing.pop()) if fetching and self.missing else None
+        if not (fetching and self.missing):
+            return None
+        self.missing.put(key := ((self.missing & first) or self.missing).pop(), False)
+        return self.catalog.name(key)

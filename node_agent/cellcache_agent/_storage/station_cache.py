@@ -146,7 +146,7 @@ class StationCache:
 
     def fill_next(self, fetching: bool) -> bool:
         """Begin a check with the origin that is due, or with `fetching` a fetch. False if there is none."""
-        item = self.backlog.next_item(time.time(), fetching)
+        item = self.backlog.next_item(time.time(), fetching, self.config.pinned)
         if item is not None:
             self.fill(item)
         return item is not None
