@@ -14,7 +14,7 @@ from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
-from cellcache_coordinator._monitor.feed import Feed
+from cellcache_coordinator._monitor.feed import Feed, News
 from cellcache_coordinator._monitor.journal import Journal
 from cellcache_coordinator._monitor.ledger import Ledger
 from cellcache_coordinator._monitor.network_state import NetworkState
@@ -118,7 +118,8 @@ class Monitor:
             # Until all that was read has been taken in: a failure in between would lose some of it.
             self._following = False
             if (news := await self._feed.news()) is None:
-                return True
+                state = self.state = await self._rebuilt(state.scenario)
+                news = News([], set(), more=True)
             state.take(news.entries)
             gaps, state.ledger.gaps = state.ledger.gaps | news.stations, set()
             async for entries in self._feed.missing(state.ledger, gaps):
