@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from itertools import chain
-from typing import Any, NamedTuple
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +23,10 @@ class Ragged(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: Sequence[Iterable[int]]) -> Ragged:
+        if rows and all(isinstance(row, np.ndarray) for row in rows):
+            arrays = cast("Sequence[Ints]", rows)
+            lengths = np.array([len(row) for row in arrays], np.int64)
+            return cls(starts_of(lengths), np.concatenate(arrays, dtype=np.int32, casting="unsafe"))
         lists = [list(row) for row in rows]
         values = np.fromiter(chain.from_iterable(lists), np.int32)
         return cls(starts_of(np.array([len(row) for row in lists], np.int64)), values)
@@ -33,6 +37,9 @@ class Ragged(NamedTuple):
 
     def row(self, index: int) -> Indices:
         return self.values[self.start[index] : self.start[index + 1]]
+
+    def rows(self) -> list[Indices]:
+        return [self.values[begin:end] for begin, end in pairwise(self.start.tolist())]
 
     def lengths(self) -> Ints:
         return np.diff(self.start)

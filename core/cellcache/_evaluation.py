@@ -8,11 +8,12 @@ import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._compiled import callable_when_compiled, compiled
+from cellcache._coverage.incidence import transpose
 from cellcache._delay import Delay, Rates, seconds_for
 from cellcache._demand import Demand
 from cellcache._network import Network
 from cellcache._placement import PlacementLike, ranked
-from cellcache._score import holders_of, score
+from cellcache._score import classes_of, hit_of, score
 
 callable_when_compiled(seconds_for)
 
@@ -36,20 +37,20 @@ def evaluate(network: Network, demand: Demand, placement: PlacementLike, delay: 
 
 
 def evaluation(network: Network, demand: Demand, ranks: Ragged, delay: Delay) -> Evaluation:
-    hit = score(network, demand, ranks)
     if demand.sizes is None:
-        return Evaluation(hit_probability=hit)
-    placed, holders = holders_of(ranks)
+        return Evaluation(hit_probability=score(network, demand, ranks))
+    placed, class_of, holders = classes_of(ranks)
+    members = transpose(Ragged(np.arange(len(placed) + 1), class_of.astype(np.int32)), holders.row_count)
     depth, sizes, popularity = network._regions.lengths(), demand.sizes.astype(np.float64), demand.popularity
     rates = delay._rates(int(depth.max()))
-    reach, saved, spared = _savings(holders, network._regions_of, network._shares, depth, sizes[placed], rates)
+    reach, saved, spared = _savings(holders, members, network._regions_of, network._shares, depth, sizes[placed], rates)
     empty, mean_size, bytes_of = (
         float(popularity @ seconds_for(rates, sizes, 0, 1)),
         float(popularity @ sizes),
         (popularity * sizes)[placed],
     )
     return Evaluation(
-        hit_probability=hit,
+        hit_probability=hit_of(demand, placed, reach),
         byte_hit_ratio=float(bytes_of @ reach) / mean_size,
         mean_delay=empty - float(popularity[placed] @ saved),
         empty_delay=empty,
@@ -58,21 +59,29 @@ def evaluation(network: Network, demand: Demand, ranks: Ragged, delay: Delay) ->
 
 
 @compiled
-def _savings(holders: Ragged, regions_of: Ragged, shares: Floats, depth: Ints, sizes: Floats, rates: Rates) -> Floats:
+def _savings(
+    holders: Ragged, members: Ragged, regions_of: Ragged, shares: Floats, depth: Ints, sizes: Floats, rates: Rates
+) -> Floats:
     """For each item: the share of users who reach it, the seconds saved, and the share with no backhaul fetch."""
     found, copies = np.zeros((3, len(sizes))), np.zeros(len(shares), np.int64)
-    for item, size in enumerate(sizes):
+    users = np.zeros((len(rates.air), 2))  # by the copies in reach, and by whether a station in reach has none
+    for each in range(len(holders.start) - 1):
+        most = 0
         for counting in range(2):
-            for station in holders.values[holders.start[item] : holders.start[item + 1]]:
+            for station in holders.values[holders.start[each] : holders.start[each + 1]]:
                 for region in regions_of.values[regions_of.start[station] : regions_of.start[station + 1]]:
                     if counting == 0:
                         copies[region] += 1
                     elif copies[region]:
-                        seconds = seconds_for(rates, size, copies[region], depth[region])
-                        found[0, item] += shares[region]
-                        found[1, item] += shares[region] * (
-                            rates.latency + size * (rates.backhaul + rates.air[1]) - seconds
-                        )
-                        found[2, item] += shares[region] * (seconds == size * rates.air[copies[region]])
-                        copies[region] = 0
+                        users[copies[region], int(copies[region] < depth[region])] += shares[region]
+                        most, copies[region] = max(most, copies[region]), 0
+        for count in range(1, most + 1):
+            for spare in range(2):
+                share, users[count, spare] = users[count, spare], 0.0
+                for item in members.values[members.start[each] : members.start[each + (share > 0)]]:
+                    size = sizes[item]
+                    seconds = seconds_for(rates, size, count, count + spare)
+                    found[0, item] += share
+                    found[1, item] += share * (rates.latency + size * (rates.backhaul + rates.air[1]) - seconds)
+                    found[2, item] += share * (seconds == size * rates.air[count])
     return found

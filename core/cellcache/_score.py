@@ -1,8 +1,11 @@
 """How often a covered user finds an item at some station in reach."""
 
-import numpy as np
+from typing import NamedTuple
 
-from cellcache._arrays import Floats, Indices, Ragged
+import numpy as np
+from numpy.typing import NDArray
+
+from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._compiled import compiled
 from cellcache._coverage.incidence import transpose
 from cellcache._demand import Demand
@@ -20,26 +23,60 @@ def miss_probability(network: Network, demand: Demand, placement: PlacementLike)
     return 1 - hit_probability(network, demand, placement)
 
 
-def holders_of(ranks: Ragged) -> tuple[Indices, Ragged]:
-    """The items that are placed, and the stations of each."""
-    placed, position = np.unique(ranks.values, return_inverse=True)
-    return placed, transpose(Ragged(ranks.start, position.astype(np.int32)), len(placed))
+class Classes(NamedTuple):
+    """The items that are placed. Those with the same holders are one class, and reach the same users."""
+
+    placed: Ints
+    class_of: Ints
+    holders: Ragged  # by class
+
+
+def classes_of(ranks: Ragged) -> Classes:
+    # Holders are told apart by the sum of a random 64-bit number for each. Two sums agree by chance once in 2**64.
+    tokens = np.random.default_rng(0).integers(1, 2**64, ranks.row_count, np.uint64)
+    sums = np.zeros(ranks.values.max(initial=0) + 1, np.uint64)
+    _add_tokens(ranks, tokens, sums)
+    placed = np.flatnonzero(sums)
+    # Items next in rank often have the same holders, and then only the first needs sorting.
+    differs = np.flatnonzero(np.diff(sums[placed], prepend=np.uint64(0)))
+    distinct, classes = np.unique(sums[placed[differs]], return_inverse=True)
+    class_of = np.repeat(classes, np.diff(differs, append=len(placed)))
+    example, stands_for = np.empty(len(distinct), np.int64), np.full(len(sums), -1, np.int32)
+    example[classes] = placed[differs]
+    stands_for[example] = np.arange(len(distinct))
+    kept = np.flatnonzero((stands_for >= 0)[ranks.values])
+    examples_held = Ragged(kept.searchsorted(ranks.start), stands_for[ranks.values[kept]])
+    return Classes(placed, class_of, transpose(examples_held, len(distinct)))
 
 
 def score(network: Network, demand: Demand, ranks: Ragged) -> float:
-    placed, holders = holders_of(ranks)
-    return min(1.0, float(demand.popularity[placed] @ _reach(holders, network._regions_of, network._shares)))
+    classes = classes_of(ranks)
+    reach = _reach(classes.holders, network._regions_of, network._shares)
+    return hit_of(demand, classes.placed, reach[classes.class_of])
+
+
+def hit_of(demand: Demand, placed: Ints, reach: Floats) -> float:
+    """From the share of users who reach a holder of each placed item."""
+    return min(1.0, float(demand.popularity[placed] @ reach))
+
+
+@compiled
+def _add_tokens(ranks: Ragged, tokens: NDArray[np.uint64], sums: NDArray[np.uint64]) -> None:
+    for station in range(len(tokens)):
+        for rank in ranks.values[ranks.start[station] : ranks.start[station + 1]]:
+            sums[rank] += tokens[station]
 
 
 @compiled
 def _reach(holders: Ragged, regions_of: Ragged, shares: Floats) -> Floats:
-    """For each item, the share of users who reach one of its holders."""
     reach = np.zeros(len(holders.start) - 1)
     counted_for = np.full(len(shares), -1, np.int32)
-    for item in range(len(reach)):
-        for station in holders.values[holders.start[item] : holders.start[item + 1]]:
-            for region in regions_of.values[regions_of.start[station] : regions_of.start[station + 1]]:
-                if counted_for[region] != item:
-                    counted_for[region] = item
-                    reach[item] += shares[region]
+    for each in range(len(reach)):
+        total = 0.0
+        for station in holders.values[holders.start[each] : holders.start[each + 1]]:
+            for at in range(regions_of.start[station], regions_of.start[station + 1]):
+                region = np.uint32(regions_of.values[np.uint64(at)])  # unsigned, which spares a test of the sign
+                total += shares[region] * (counted_for[region] != each)
+                counted_for[region] = each
+        reach[each] = total
     return reach
