@@ -8,6 +8,9 @@ room, no placement is worth more than
 where v is the sum of w × u over the station's regions. The least such value is the bound of the linear program.
 A diagonally preconditioned primal-dual iteration (Pock and Chambolle 2011) approaches it, and every iterate is
 valid. Items past a head take u = 1, which holds as long as λ is at least their v / size.
+
+A long head is cut into classes of about equal popularity for their size, and the items of a class share their u.
+The iteration steers by each class's totals, but the sum above is still taken over single items, so it stays valid.
 """
 
 from __future__ import annotations
@@ -20,15 +23,25 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import called, lean
+from cellcache._compiled import called, hot, lean
 from cellcache._planners.problem import Problem
 
-_MAX_CELLS = 100_000_000  # of a region and an item; a larger connected part gets the pooled bound only
+_MAX_CELLS = 100_000_000  # of a region and a class
+_SINGLE_UP_TO, _CLASSES, _FEWEST_CLASSES = 1_000, 400, 20  # a part too large for the fewest gets the pooled bound only
 _USUAL_WORK = 2e9  # cells times iterations
 _LEAST_ITERATIONS = 30  # already most of the way from the pooled bound
 _MAX_ITERATIONS, _CHECK_EVERY, _ENOUGH = 3_000, 50, 3e-5
 _BALANCE = 0.6  # of the step of u against that of x
 _ROUNDING = 1e-10
+
+
+class _Items(NamedTuple):
+    """The head's single items. Class `c` has those from `first[c]` to `first[c + 1]`."""
+
+    first: Ints
+    density: Floats
+    popularity_before: Floats
+    size_before: Floats
 
 
 class _Part(NamedTuple):
@@ -39,11 +52,13 @@ class _Part(NamedTuple):
     depth: Floats  # stations in each region
     own_share: Floats
     capacity: Floats
-    popularity: Floats
+    items: _Items
+    popularity: Floats  # these three by class: the total, the total, and the size of the smallest item
     size: Floats
+    smallest: Floats
     tail_density: float
-    u: NDArray[np.float32]  # by region and item
-    x: Floats  # by station and item: the fractional placement
+    u: NDArray[np.float32]  # by region and class
+    x: Floats  # by station and class: the fractional placement
     ahead: Floats  # x, extrapolated
     v: Floats  # without the factor of popularity
     price: Floats
@@ -51,19 +66,22 @@ class _Part(NamedTuple):
 
 def pooled_bounds(problem: Problem) -> Floats:
     """For each region, its value if all the room in reach were one cache (UBH of Chen, Malak and Abouzeid)."""
-    count = problem.sorted_count
-    filled, value = (
-        np.append(0, np.cumsum(values[:count], dtype=np.float64)) for values in (problem.size, problem.popularity)
-    )
+    filled, value = (_before(values[: problem.sorted_count]) for values in (problem.size, problem.popularity))
     beyond = np.maximum(problem.room_in_reach - filled[-1], 0) * problem.tail_density
     return np.asarray(problem.network._shares * (np.interp(problem.room_in_reach, filled, value) + beyond))
+
+
+def _before(values: Floats | Ints) -> Floats:
+    return np.append(0, np.cumsum(values, dtype=np.float64))
 
 
 def upper_bounds(problem: Problem, enough: Callable[[], bool], timed: bool) -> Iterator[float]:
     """Ever lower bounds on the candidates' value. Unless the caller times it, the work is capped."""
     pooled = pooled_bounds(problem)
     bound = float(pooled.sum())
-    yield bound + _ROUNDING
+    # Running sums lose up to half a unit in the last place for each item, and count once for each station.
+    rounding = _ROUNDING + 2.0**-52 * problem.sorted_count * float(problem.own_share.sum())
+    yield bound + rounding
     work_left = np.inf if timed else _USUAL_WORK
     for stations, regions, head in _batches(problem):
         if enough():
@@ -71,10 +89,10 @@ def upper_bounds(problem: Problem, enough: Callable[[], bool], timed: bool) -> I
         part, own = _part(problem, stations, regions, head), float(pooled[regions].sum())
         checkpoint = np.inf
         for iteration in range(1, _MAX_ITERATIONS + 1):
-            value, work_left = _iterate(part, np.empty((3, head))), work_left - part.u.size
+            value, work_left = _iterate(part, np.empty((3, len(part.size)))), work_left - part.u.size
             if value < own:
                 bound, own = bound + value - own, value
-                yield bound + _ROUNDING
+                yield bound + rounding
             if enough():
                 return
             if work_left < 0 and iteration >= _LEAST_ITERATIONS:
@@ -96,8 +114,21 @@ def _batches(problem: Problem) -> Iterator[tuple[Ints, Ints, int]]:
     batch = np.where(overlaps & (heads > 0), np.ceil(2 * np.log2(heads + 1)), -1)
     for kind in np.unique(batch[batch >= 0]):
         regions, head = np.flatnonzero(batch[part_of_region] == kind), int(heads[batch == kind].max())
-        if len(regions) * head <= _MAX_CELLS:
+        if len(regions) * min(head, _FEWEST_CLASSES) <= _MAX_CELLS:
             yield np.flatnonzero(batch[part] == kind), regions, head
+
+
+def _items(problem: Problem, head: int, regions: int) -> _Items:
+    density, filled = problem.popularity[:head] / problem.size[:head], _before(problem.size[:head])
+    first, affordable = np.arange(head + 1), _MAX_CELLS // regions
+    if head > min(_SINGLE_UP_TO, affordable):
+        # Most cuts go by size, closer together at the top. The others make sure that no class spans a steep drop.
+        count = min(_CLASSES, affordable)
+        by_size = filled.searchsorted(filled[-1] * np.linspace(0, 1, count - count // 8) ** 2)
+        lowest = density[density > 0].min(initial=1)
+        by_density = (-density).searchsorted(-np.geomspace(lowest, max(density[0], lowest), count // 8), "right")
+        first = np.unique(np.concatenate((by_size, by_density, [0, head])))
+    return _Items(first, density, _before(problem.popularity[:head]), filled)
 
 
 def _part(problem: Problem, stations: Ints, regions: Ints, head: int) -> _Part:
@@ -105,20 +136,22 @@ def _part(problem: Problem, stations: Ints, regions: Ints, head: int) -> _Part:
     local = Ragged(members.start, np.searchsorted(stations, members.values).astype(np.int32)).as_matrix(len(stations))
     local.resize((len(regions) + 1, len(stations)))
     steps = local - local[np.roll(np.arange(len(regions) + 1), 1)]
-    density = (
-        np.append(problem.popularity / problem.size, 0)[head] if head < problem.sorted_count else problem.tail_density
-    )
-    x = np.zeros((len(stations), head))
+    density = problem.popularity[head] / problem.size[head] if head < problem.sorted_count else problem.tail_density
+    items, size = _items(problem, head, len(regions)), problem.size[:head].astype(np.float64)
+    first = items.first[:-1]
+    x = np.zeros((len(stations), len(first)))
     return _Part(
         Ragged(steps.indptr.astype(np.int64), ((steps.indices + 1) * steps.data).astype(np.int32)),
         problem.network._shares[regions],
         members.lengths().astype(np.float64),
         problem.own_share[stations],
         problem.capacity[stations].astype(np.float64),
-        problem.popularity[:head].copy(),
-        problem.size[:head].astype(np.float64),
+        items,
+        np.add.reduceat(problem.popularity[:head], first),
+        np.add.reduceat(size, first),
+        np.minimum.reduceat(size, first),
         float(density),
-        np.full((len(regions), head), 0.5, np.float32),
+        np.full((len(regions), len(first)), 0.5, np.float32),
         x,
         x.copy(),
         x.copy(),
@@ -164,16 +197,28 @@ def _station_step(part: _Part, station: int, reach: Floats) -> float:
         return 0.0
     step = 1 / (_BALANCE * share)
     for item in range(len(x)):
-        v[item] = x[item] + step * v[item] if part.size[item] <= capacity else -1.0
+        v[item] = x[item] + step * v[item] if part.smallest[item] <= capacity else -1.0
         reach[item] = step * part.size[item] / max(part.popularity[item], 1e-150)
     price = part.price[station] = _price(v, reach, part.size, capacity, part.price[station], part.tail_density * share)
     bound = price * capacity
     for item in range(len(x)):
-        if part.size[item] <= capacity:
-            bound += max(0.0, part.popularity[item] * (v[item] - x[item]) / step - price * part.size[item])
+        if part.smallest[item] <= capacity:
+            bound += _surplus(part.items, item, (v[item] - x[item]) / step, price)
         new = min(1.0, max(0.0, v[item] - price * reach[item]))
         part.ahead[station, item], x[item], v[item] = 2 * new - x[item], new, 0.0
     return float(bound)
+
+
+@hot
+def _surplus(items: _Items, number: int, v: float, price: float) -> float:
+    """The sum of max(0, popularity × v − price × size) over a class. The items that count come first in it."""
+    first, high = items.first[number], items.first[number + 1]
+    low = high if items.density[high - 1] * v > price else first
+    while low < high and items.density[low] * v > price:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if items.density[middle] * v > price else (low + 1, middle)
+    popularity = items.popularity_before[low] - items.popularity_before[first]
+    return float(v * popularity - price * (items.size_before[low] - items.size_before[first]))
 
 
 @called
