@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from cellcache._errors import InputError
 from cellcache._planners.problem import Problem, Unsuited
 from cellcache._planners.run import Run
 from cellcache._randomised import lottery
-from cellcache._randomised.groups import Patterns, by_overlap, expected_hit, overlaps
+from cellcache._randomised.groups import Patterns, by_overlap, expected_hit, items_of, overlaps
 from cellcache._randomised.margins import never_overflowing
 from cellcache._randomised.solver import Solution, solve
 from cellcache._randomised.utilities import Utility, independent_utility
@@ -20,6 +21,7 @@ DRAWN = ("independent", "joint", "joint-opt")
 MAX_GROUP_SIZE = 64
 _GROUP_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 40, 64)
 _MOST_KINDS = 24
+_USUAL_CACHEFULS, _LEAST_TRIED = 8, 10_000
 
 
 class Draws:
@@ -52,17 +54,24 @@ class Draws:
         self._members: dict[int, list[str]] = defaultdict(list)
         for name, number in zip(network.ids, self.group.tolist(), strict=True):
             self._members[number].append(name)
-        self._laid_out = list(map(self._lay_out, self.solutions))
 
     def _solved(self, utility: Utility) -> list[Solution]:
         problem = self.problem
         size, items = problem.sizes_of(np.arange(len(problem.demand))).astype(np.float64), problem.allowed()
 
         def solver(size: Floats, items: Ints, budget: float) -> Solution:
-            return solve(problem.demand.popularity, size, items, utility, budget)
+            # The items are in falling order, and those of a long tail have no chance.
+            count = int(_USUAL_CACHEFULS * max(budget, 0) / size[items[:_LEAST_TRIED]].mean()) if len(items) else 0
+            count = max(count, _LEAST_TRIED)
+            while True:
+                solution = solve(problem.demand.popularity, size, items[:count], utility, budget)
+                if count >= len(items) or items[count - 1] not in solution.items:
+                    return solution
+                count *= 4
 
         if not problem.sized:
             return [solver(size, items, capacity) for capacity in self.capacities.tolist()]
+        items = items[np.argsort(-problem.demand.popularity[items] / size[items], kind="stable")]  # once for all solves
         return [never_overflowing(solver, size, items[size[items] <= room], room) for room in self.capacities.tolist()]
 
     def _value(self, patterns: Patterns, solutions: list[Solution]) -> float:
@@ -79,10 +88,17 @@ class Draws:
                 break
         return max(tried, key=lambda pair: pair[0])[1]
 
-    def _lay_out(self, solution: Solution) -> tuple[Ints, Floats]:
-        sizes = self.problem.sizes_of(solution.items).astype(np.float64)
-        order = lottery.layout(self.problem.demand.names(solution.items.tolist()), sizes)
-        return solution.items[order], solution.chances[order]
+    @cached_property
+    def _laid_out(self) -> list[tuple[Ints, Floats]]:
+        """Each kind's items and probabilities, in the order of the lottery. It hashes every name, so it can wait."""
+        drawn = items_of([solution[:2] for solution in self.solutions])
+        order = lottery.layout(
+            self.problem.demand.names(drawn.tolist()), self.problem.sizes_of(drawn).astype(np.float64)
+        )
+        place = np.empty(len(self.problem.demand), np.int64)
+        place[drawn[order]] = np.arange(len(drawn))
+        orders = (np.argsort(place[solution.items]) for solution in self.solutions)
+        return [(each.items[at], each.chances[at]) for each, at in zip(self.solutions, orders, strict=True)]
 
     def groups(self) -> list[list[str]]:
         return list(self._members.values())

@@ -14,6 +14,7 @@ from cellcache._network import Network
 from cellcache._randomised.utilities import Tabulated
 
 _CHUNK_CELLS = 2_000_000
+_KNOTS = 4_096
 
 
 def overlaps(network: Network, kind: Ints) -> Any:
@@ -66,10 +67,14 @@ class Patterns:
 
     def hit(self, chances_by_kind: Any) -> Any:
         """For each column of probabilities, with a row for each kind of station."""
+        cells = len(chances_by_kind[0]) * max(len(self._shares), len(self._sorts))
+        chunks = np.array_split(np.asarray(chances_by_kind), cells // _CHUNK_CELLS + 1, axis=1)
+        return np.concatenate(list(map(self._hit, chunks)))
+
+    def _hit(self, chances_by_kind: Any) -> Any:
         misses = [group_miss(reached, members, chances_by_kind[kind]) for kind, members, reached in self._sorts]
         logs = np.log(np.where(np.real(misses) > 1e-100, misses, 1e-100))
-        chunks = np.array_split(logs, logs.shape[1] * len(self._shares) // _CHUNK_CELLS + 1, axis=1)
-        return np.concatenate([self._shares @ (1 - np.exp(self._counts @ chunk)) for chunk in chunks])
+        return self._shares @ (1 - np.exp(self._counts @ logs))
 
     def utility(self) -> Tabulated:
         """If every kind of station had the same probabilities."""
@@ -79,11 +84,29 @@ class Patterns:
         return Tabulated(lambda chances: self.hit([chances] * kinds), kinks, points)
 
 
+def items_of(solutions: list[tuple[Ints, Floats]]) -> Ints:
+    """Those that any kind may hold."""
+    return np.flatnonzero(np.bincount(np.concatenate([held for held, _ in solutions])))
+
+
 def expected_hit(patterns: Patterns, popularity: Floats, solutions: list[tuple[Ints, Floats]]) -> float:
     """With each kind's items and their probabilities."""
-    items = np.unique(np.concatenate([held for held, _ in solutions]))
-    table = np.zeros((len(solutions), len(items)))
+    items = items_of(solutions)
+    if not len(items):
+        return 0.0
+    table = np.zeros((len(solutions), items[-1] + 1))
     for row, (held, chances) in zip(table, solutions, strict=True):
-        row[np.searchsorted(items, held)] = chances
-    columns, column = np.unique(table, axis=1, return_inverse=True)
-    return float(popularity[items] @ patterns.hit(columns)[column]) if len(items) else 0.0
+        row[held] = chances
+    table = table[:, items]
+    total = table.sum(axis=0)
+    order = np.argsort(total, kind="stable")
+    items, table, total = items[order], table[:, order], total[order]
+    steps = np.diff(table, prepend=-1)
+    opens = steps.any(axis=0)  # an item with the probabilities of the one before needs no work
+    distinct = np.flatnonzero(opens)
+    if len(distinct) <= 4 * _KNOTS or steps.min() < -1e-12:
+        return float(popularity[items] @ patterns.hit(table[:, distinct])[np.cumsum(opens) - 1])
+    # Very many items lie close together on one rising curve. Between some thousands of them it is nearly straight.
+    evenly = total.searchsorted(np.linspace(total[0], total[-1], _KNOTS))
+    knots = np.unique(np.concatenate((evenly, np.maximum(evenly - 1, 0), np.arange(0, len(total), len(total) // 256))))
+    return float(popularity[items] @ np.interp(total, total[knots], patterns.hit(table[:, knots])))

@@ -7,11 +7,14 @@ equally spaced shifts of it in a shuffled order, which deals the group's copies 
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from hashlib import blake2b
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints
 from cellcache._seeds import stable_hash
@@ -22,7 +25,13 @@ _UNIT = 2**36
 
 def layout(names: Sequence[str], sizes: Floats) -> Ints:
     """By size, then by name. An order that ignores popularity keeps draws steady when popularity shifts."""
-    return np.lexsort((np.array([stable_hash(name) for name in names], np.uint64), sizes))
+    return np.lexsort((_hashes(names), sizes))
+
+
+def _hashes(names: Sequence[str]) -> NDArray[np.uint64]:
+    """`stable_hash` of each. Encoding all names in one call, a line for each, is several times quicker."""
+    lines = json.dumps(list(names), separators=("]\n[", ":")).encode().split(b"\n") if names else []
+    return np.frombuffer(b"".join([blake2b(line, digest_size=8).digest() for line in lines]), ">u8").astype(np.uint64)
 
 
 def ends_of(chances: Floats) -> Ints:

@@ -7,7 +7,7 @@ largest items out; and where sizes are alike, to count slots of the largest size
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -20,19 +20,19 @@ _MOST_TRIES = 12
 
 
 def never_overflowing(solver: Solver, size: Floats, items: Ints, capacity: float) -> Solution:
-    return max(_safe_solutions(solver, size, items, capacity), key=lambda solution: solution.value)
-
-
-def _safe_solutions(solver: Solver, size: Floats, items: Ints, capacity: float) -> Iterator[Solution]:
+    safe: list[Solution] = []
     for _ in range(_MOST_TRIES):
         margin = 0.0
         solution = solver(size, items, capacity)
+        if any(solution.value < found.value for found in safe):
+            break  # a margin, or fewer items, would only make it worse
         largest = size[solution.items].max(initial=0)
         while (needed := size[solution.items[solution.chances < 1]].max(initial=0)) > margin:
             margin = needed
             solution = solver(size, items, capacity - margin)
-        yield solution
+        safe.append(solution)
         if margin == 0:
-            return
-        yield solver(np.ones(len(size)), items[size[items] <= largest], capacity // largest)
+            break
+        safe.append(solver(np.ones(len(size)), np.sort(items[size[items] <= largest]), capacity // largest))
         items = items[size[items] < 0.8 * margin]
+    return max(safe, key=lambda solution: solution.value)

@@ -6,6 +6,7 @@ At the optimum every item's slope per byte equals one price (Błaszczyszyn and G
 from __future__ import annotations
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from cellcache._arrays import Floats, Ints
 from cellcache._randomised.utilities import Utility
 
 _LOWEST_PRICE = 1e-290
+_GUESS_FROM, _SAMPLE = 50_000, 4_000  # items
 
 
 class Solution(NamedTuple):
@@ -48,15 +50,26 @@ def solve(popularity: Floats, size: Floats, items: Ints, utility: Utility, budge
     # The load jumps where items tie or the utility is straight, so both sides of the root are kept, and mixed.
     sides = {False: (2 * float(entry_price[0]) + _LOWEST_PRICE, np.zeros(0)), True: (0.0, np.ones(len(items)))}
 
+    @cache
     def excess(log_price: float) -> float:
         chances = at(price := math.exp(log_price))
-        over = load(chances) >= budget
+        over = (taken := load(chances)) >= budget
         if (price > sides[over][0]) == over:
             sides[over] = (price, chances)
-        return math.log(max(load(chances), 1e-9 * budget) / budget)
+        return math.log(max(taken, 1e-9 * budget) / budget)
 
-    if excess(math.log(_LOWEST_PRICE)) > 0:
-        brentq(excess, math.log(_LOWEST_PRICE), math.log(sides[False][0]), xtol=1e-13, maxiter=500)
+    def rough_excess(log_price: float) -> float:
+        return float(lumps @ utility.chances_at(math.exp(log_price) / density[sample], items[sample])) - budget
+
+    bracket = math.log(_LOWEST_PRICE), math.log(sides[False][0])
+    if len(items) > _GUESS_FROM:  # a sample finds about the right price, which spares most passes over all items
+        sample = np.arange(0, np.count_nonzero(entry_price), len(items) // _SAMPLE)
+        lumps = np.add.reduceat(sizes[: np.count_nonzero(entry_price)], sample)
+        if rough_excess(bracket[0]) > 0 > rough_excess(bracket[1]):
+            guess = brentq(rough_excess, *bracket, xtol=1e-4, maxiter=500)
+            bracket = (guess - 0.02, guess + 0.02) if excess(guess - 0.02) > 0 > excess(guess + 0.02) else bracket
+    if excess(bracket[0]) > 0:
+        brentq(excess, *bracket, xtol=1e-13, maxiter=500)
     (high, fewer), (low, more) = sides[False], sides[True]
     if low == 0:  # more room adds nothing, so it goes to the most popular items
         fewer = np.pad(fewer, (0, len(items) - len(fewer)))

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 import numpy as np
-from numpy.polynomial import polynomial
 
 from cellcache._arrays import Floats, Ints
 
@@ -65,7 +64,15 @@ class Exponential:
 
 def independent_utility(coverage: Floats) -> Tabulated:
     """Each of the stations in reach holds the item by itself."""
-    return Tabulated(lambda chances: coverage.sum() - polynomial.polyval(1 - chances, coverage))
+
+    def curve(chances: Any) -> Any:
+        lacks, miss = 1 - chances, np.zeros_like(chances)
+        for share in coverage[::-1]:  # Horner's rule in place: `polyval` would copy a long array twice a step
+            miss *= lacks
+            miss += share
+        return coverage.sum() - miss
+
+    return Tabulated(curve)
 
 
 def pooled_utility(coverage: Floats) -> Tabulated:
