@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -35,16 +36,16 @@ def plan(
     options = search.options(network)
     with watched(search) as watch:
         result = cellcache.plan(network, demand, algorithm, **options, **watch)
-    document = placement_document(result.placement, **_facts(result), **_caveats(network))
+    facts = _facts(result) | _caveats(network)
     if out and out.suffix.lower() in (".csv", ".geojson"):
         cellcache.write_placement(out, result.placement, network)
     elif out:
-        write_json(out, document)
+        write_json(out, placement_document(result.placement, **facts))
     if plot:
         cellcache.plot_placement(plot, network, demand, result.placement)
     if as_json:
-        return print_json(document)
-    _summarise(network, demand, document)
+        return print_json(placement_document(result.placement, **facts))
+    _summarise(network, demand, facts)
     return _show_placement(result.placement)
 
 
@@ -102,8 +103,8 @@ def evaluate(
     network = inputs.read_network(stations, default_capacity=max(map(len, placed.values()), default=0))
     began = time.perf_counter()
     measures = _facts(cellcache.evaluate(network, demand, placed, delay.model()))
-    document = placement_document(placed, **measures, seconds=time.perf_counter() - began, **_caveats(network))
-    return print_json(document) if as_json else _summarise(network, demand, document)
+    facts = measures | {"seconds": time.perf_counter() - began} | _caveats(network)
+    return print_json(placement_document(placed, **facts)) if as_json else _summarise(network, demand, facts)
 
 
 def _caveats(network: "cellcache.Network") -> dict[str, float]:
@@ -117,7 +118,7 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
     facts = {
         "Network": f"{len(network):,} stations, {network.region_count:,} regions, mean coverage {in_reach:.2f}",
         "Hit probability": hit,
-        "Miss probability": document["miss_probability"],
+        "Miss probability": 1 - hit,
         "Most popular": f"{popular:.6f}" + (f" (this is {hit / popular - 1:+.1%})" if popular else ""),
     }
     if "expected_hit_probability" in document:
@@ -134,8 +135,10 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
 
 
 def _show_placement(placement: "cellcache.Placement") -> None:
+    from cellcache._placement import first_items
+
     print()
-    shown = list(placement.items())[:_SHOWN_STATIONS]
+    shown = [(name, first_items(placement, name, _SHOWN_ITEMS + 1)) for name in islice(placement, _SHOWN_STATIONS)]
     print_table(
         ["Station", "Items"],
         [(name, ", ".join(items[:_SHOWN_ITEMS]) + ", ..." * (len(items) > _SHOWN_ITEMS)) for name, items in shown],

@@ -17,7 +17,8 @@ class Search(DelayOptions):
     objective: Objective = "hit"
     seed: Seed = 0
     time_limit: Annotated[
-        float | None, option("Search", "Seconds of solving.", show_default="for anneal, 1 to 60 by the network's size")
+        float | None,
+        option("Search", "Seconds of solving and scoring.", show_default="for anneal, 1 to 60 by the problem's size"),
     ] = None
     steps: Annotated[int | None, option("Search", "Turns of stations. With a seed, it fixes the result.")] = None
     workers: Annotated[int | None, option("Search", "Threads of anneal.", show_default="all cores", max=256)] = None

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from importlib import import_module
 from typing import Any
+
+import numpy as np
 
 from cellcache._arrays import Ragged
 from cellcache._cooling import Cooling
@@ -21,12 +24,16 @@ from cellcache._evaluation import Evaluation, evaluation
 from cellcache._network import Network
 from cellcache._placement import Placement, PlacementLike, named
 from cellcache._planners import ALGORITHMS, BLIND, budget
+from cellcache._planners.bundles import worth_bundling
 from cellcache._planners.certificate import upper_bounds
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem, Unsuited, earlier
 from cellcache._planners.run import Run
-from cellcache._score import score
+from cellcache._response import MANY
 
 _WORKERS_WITH_STEPS = 2  # not the number of cores, so that another machine gives the same result
+# Seconds to collect and score a result: for each copy, and with sizes for each item of the catalog too.
+_SCORING_COPY_S, _SCORING_ITEM_S = 4e-8, 5e-8
+_USUAL_COPIES_A_SECOND = 400_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,18 +91,24 @@ def plan(
     placement found. Without `certify`, the upper bound is a quick and loose one.
     """
     _check(algorithm, previous is not None, time_limit, steps, workers, move_price, move_budget)
-    _warm_up(algorithm, network.capacity_in_bytes, certify)
-    if algorithm == "anneal" and time_limit is None and steps is None:
-        time_limit = min(max(1.0, len(network) / 12), 60.0)
+    called = time.perf_counter()
+    _warm_up(algorithm, network.capacity_in_bytes, certify, demand.sizes is not None)
     workers = workers or (cores() if steps is None else _WORKERS_WITH_STEPS)
     run = Run(seed, time_limit, steps, workers, cooling or Cooling(), stop or threading.Event(), group_size)
     pinned, banned = list(pinned), list(banned)
+    previous = None if previous is None else earlier(network, demand, previous)
     for_hits = Problem(network, demand, pinned, banned, previous)
     problem = (
         for_hits
         if objective is None or algorithm in BLIND
         else Problem(network, demand, pinned, banned, previous, objective)
     )
+    run.began += _warm_up_for_size(algorithm, problem)
+    if time_limit is not None:
+        run.time_limit_s = _time_to_search(problem, time_limit, run.began - called)
+    elif algorithm == "anneal" and steps is None:
+        usual = max(1.0, len(network) / 12, int(problem.cachefuls.sum()) / _USUAL_COPIES_A_SECOND)
+        run.time_limit_s, run.firm = min(usual, 60.0), False
     history: list[tuple[float, float]] = []
 
     def report(value: float) -> None:
@@ -105,7 +118,7 @@ def plan(
 
     run.report = report
     with ThreadPoolExecutor(1) as pool:
-        bounds = upper_bounds(for_hits, lambda: run.over, timed=time_limit is not None)
+        bounds = upper_bounds(for_hits, lambda: run.over, timed=run.time_limit_s is not None)
         run.bound = next(bounds)
         proofs = [pool.submit(run.tighten, bounds)] if certify else []
         try:
@@ -150,6 +163,15 @@ def _at_least(hit: float, bound: float) -> float:
     return hit if hit - 1e-9 < bound < hit else bound
 
 
+def _time_to_search(problem: Problem, time_limit: float, warming_s: float) -> float:
+    """The limit is on the whole call. But a first compilation that would take most of it is not counted."""
+    scoring_s = _SCORING_COPY_S * int(problem.cachefuls.sum())
+    if problem.demand.sizes is not None:
+        scoring_s = 2 * scoring_s + _SCORING_ITEM_S * len(problem.demand)
+    left = time_limit - (warming_s if warming_s < time_limit / 2 else 0)
+    return max(left - scoring_s, left / 2)
+
+
 def _solve(algorithm: str, problem: Problem, run: Run, move_price: float | None, move_budget: float | None) -> Ragged:
     solve: Callable[[Problem, Run], Ragged] = import_module(f"cellcache._planners.{algorithm.replace('-', '_')}").solve
     if problem.previous is None or algorithm in BLIND:
@@ -157,8 +179,10 @@ def _solve(algorithm: str, problem: Problem, run: Run, move_price: float | None,
     if move_budget is None:
         run.move_price = budget.usual_price(problem) if move_price is None else move_price
         return solve(problem, run)
-    run.move_price = budget.price_for(problem, move_budget, move_price or 0.0)
-    return budget.within_budget(problem, solve(problem, run), run.move_price, move_budget, move_price or 0.0)
+    run.move_price = budget.price_for(problem, run.part(0.3), move_budget, move_price or 0.0)
+    # Fitting a plan to the budget takes long only for large caches.
+    ranks = solve(problem, run.part(0.5) if problem.large.any() else run)
+    return budget.within_budget(problem, run, ranks, move_budget, move_price or 0.0)
 
 
 def _check(
@@ -186,11 +210,22 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _warm_up_for_size(algorithm: str, problem: Problem) -> float:
+    """The same for code that only larger caches need. Returns the seconds it took."""
+    began = time.perf_counter()
+    if algorithm not in BLIND and problem.large.any():
+        _warm_up("robr", False, False, False, capacity=MANY + 1)
+    if algorithm == "anneal" and problem.sized and worth_bundling(problem):
+        _warm_up("anneal", False, False, False)
+    return time.perf_counter() - began
+
+
 @cache
-def _warm_up(algorithm: str, sized: bool, certify: bool) -> None:
+def _warm_up(algorithm: str, in_bytes: bool, certify: bool, with_sizes: bool, capacity: int = 1) -> None:
     """Compile, or load what was compiled, before the clock starts."""
-    network = Network.from_regions([("ab", 1), ("a", 1)], capacity=1 + 2 * sized, capacity_in_bytes=sized)
-    problem = Problem(network, Demand.from_weights({"1": 3, "2": 2, "3": 1}, {"1": 2, "2": 1, "3": 1}))
-    score(network, problem.demand, _solve(algorithm, problem, Run(steps=60), None, None))
+    network = Network.from_regions([("ab", 1), ("a", 1)], capacity=capacity + 2 * in_bytes, capacity_in_bytes=in_bytes)
+    sizes = np.resize([2, 1, 1], 3 * capacity) if with_sizes or in_bytes else None
+    problem = Problem(network, Demand(np.arange(3.0 * capacity, 0, -1), None, sizes))
+    evaluation(network, problem.demand, _solve(algorithm, problem, Run(steps=60), None, None), Delay())
     if certify:
         Run().tighten(upper_bounds(problem, lambda: False, timed=False))

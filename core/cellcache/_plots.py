@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import io
-from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -51,9 +50,8 @@ def plot_placement(path: str | PathLike[str], network: Network, demand: Demand, 
     ranks, problem = ranked(network, demand, placement), Problem(network, demand)
     made, axes = figure(2 if network.sites else 1)
     made.suptitle(f"Hit probability {score(network, demand, ranks):.4f}")
-    copies = Counter(ranks.values.tolist())
-    shown = sorted(copies)
-    axes[-1].plot(np.array(shown) + 1, [copies[rank] / len(network) for rank in shown], ".")
+    shown, copies = np.unique(ranks.values, return_counts=True)
+    axes[-1].plot(shown + 1, copies / len(network), ".", rasterized=len(shown) > 5000)
     axes[-1].set(xlabel="item, by rank", ylabel="share of stations that hold it", xscale="log", ylim=(0, 1.03))
     if sites := network.sites:
         usual = problem.in_ranks(problem.most_popular())

@@ -1,8 +1,11 @@
 """A station's decision rules. Agents run them as they are, and planners run them compiled.
 
 Each takes the worth of the station's candidate items, which of them it holds, their sizes and its capacity,
-and gives the items to hold, in order. Slow-to-compile array tricks are avoided on purpose.
+and gives the items to hold, in order. Those in `RULES` are compiled, and avoid slow-to-compile array tricks on
+purpose. The others work on whole arrays, so that an agent with a large cache needs no compiler.
 """
+
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +13,37 @@ from cellcache._arrays import Flags, Floats, Ints
 
 #: A newcomer must beat what is held by this factor, so that rounding is never taken for a gain.
 STRICT_GAIN = 1 + 1e-12
+#: A cache with room for more items than this is large.
+MANY = 256
 _MAX_BACKTRACKS = 500
 
 
+def is_large(size: Ints | None, capacity: Any) -> Any:
+    """For one capacity or many, judged by the usual size of the first candidates."""
+    return capacity > MANY * (1 if size is None else np.median(size[:MANY]) if len(size) > MANY else np.inf)
+
+
 def best_items(worth: Floats, held: Flags, size: Ints | None, capacity: int) -> Ints:
-    """The best response; `size` is None for slots. A tie keeps what is held, then prefers the earlier item."""
+    """The best response; `size` is None for slots. A tie keeps what is held, then prefers the earlier item.
+
+    A large cache with sizes is filled greedily, which is short of the best by less than one item.
+    """
+    if not is_large(size, capacity):
+        return best_of_few(worth, held, size, capacity)
+    claim = worth.copy() if size is None else worth / size
+    claim[held] += np.abs(claim[held]) * (STRICT_GAIN - 1) + 1e-300
+    if size is None:
+        bar = max(0.0, np.partition(claim, -capacity)[-capacity]) if capacity < len(claim) else 0.0
+        chosen = claim > bar
+        chosen[np.flatnonzero(claim == bar)[: capacity - np.count_nonzero(chosen)]] = True
+        return np.flatnonzero(chosen)
+    chosen = first_fit(_falling(claim)[: np.count_nonzero(claim > 0)], size, capacity)
+    gain = worth[chosen & ~held].sum() - worth[held & ~chosen].sum()
+    return np.flatnonzero(chosen if gain > abs(worth[held].sum()) * (STRICT_GAIN - 1) else held)
+
+
+def best_of_few(worth: Floats, held: Flags, size: Ints | None, capacity: int) -> Ints:
+    """`best_items` for a small cache."""
     if size is not None:
         return _best_knapsack(worth, held, size, capacity)
     claim, chosen = worth.copy(), np.zeros(len(worth), np.bool_)
@@ -79,6 +108,17 @@ def _total(worth: Floats, held: Flags) -> float:
 def first_fit(order: Ints, size: Ints, capacity: int) -> Flags:
     """Take the items in this order, passing over those that do not fit."""
     chosen = np.zeros(len(size), np.bool_)
+    while len(order) > MANY:
+        filled = np.cumsum(size[order], dtype=np.float64)
+        count = int(np.searchsorted(filled, capacity, side="right"))
+        chosen[order[:count]] = True
+        capacity -= int(filled[count - 1]) if count else 0
+        order = order[count:][size[order[count:]] <= capacity]
+    return chosen | _first_fit_of_few(order, size, capacity)
+
+
+def _first_fit_of_few(order: Ints, size: Ints, capacity: int) -> Flags:
+    chosen = np.zeros(len(size), np.bool_)
     for item in order:
         if capacity == 0:
             break
@@ -122,10 +162,10 @@ def ssa_items(
     worth: Floats, held: Flags, size: Ints, capacity: int, temperature: float, random: np.random.Generator
 ) -> Ints:
     """SSA's step when it is not a best response: a random cacheful, accepted by Metropolis's rule."""
-    proposal = first_fit(_falling(random.random(len(worth))), size, capacity)
+    proposal = _first_fit_of_few(_falling(random.random(len(worth))), size, capacity)
     loss = max(_total(worth, held) - _total(worth, proposal), 0.0)
     return np.flatnonzero(proposal if random.random() < np.exp(-loss / temperature) else held)
 
 
 #: The rules and what they call, which must be made known to the compiler.
-RULES = (best_items, _falling, _best_knapsack, _total, first_fit, gibbs_items, _gibbs_draw, ssa_items)
+RULES = (best_of_few, _falling, _best_knapsack, _total, _first_fit_of_few, gibbs_items, _gibbs_draw, ssa_items)

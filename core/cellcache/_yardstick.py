@@ -24,6 +24,6 @@ def infeasible_greedy(network: Network, demand: Demand, delay: Delay | None = No
     """The delay of greedy filling when every cache may take one item more than fits."""
     problem = Problem(network, demand, delay=delay or Delay())
     board = board_of(problem, Ragged.from_rows([()] * len(network)))
-    fill(board, True)
+    fill(board, True, np.zeros(1, np.bool_))
     measures = evaluation(network, demand, problem.in_ranks(placement_on(board)), delay or Delay())
     return Yardstick(**asdict(measures), overfill=max(0.0, float(np.max(-board.room / np.maximum(board.capacity, 1)))))

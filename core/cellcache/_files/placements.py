@@ -54,7 +54,7 @@ def write_placement(path: str | PathLike[str], placement: PlacementLike, network
     """By the file's ending: CSV with a row for each copy, GeoJSON (which needs the network), or JSON."""
     path, placement = Path(path), Placement(placement)
     if path.suffix.lower() == ".csv":
-        write_csv(path, ["station", "item"], [(name, item) for name, items in placement.items() for item in items])
+        write_csv(path, ["station", "item"], ((name, item) for name, items in placement.items() for item in items))
     elif path.suffix.lower() == ".geojson":
         records = station_records(network) if network else [{}]
         write_geojson(path, [record | {"items": placement.get(record.get("id", ""), ())} for record in records])

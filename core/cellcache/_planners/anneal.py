@@ -1,5 +1,8 @@
 """Our own planner: rounds of annealing on every core, of which only the gains are kept.
 
+It starts from the result of `robr`, and so never ends below that. Large caches are annealed as bundles of items,
+and best response on single items then polishes them.
+
 In the first round each worker anneals the whole network, or a strip of a large one. In later rounds each
 reheats a patch of the best placement so far. A worker's changes fall into connected groups of stations, and
 each group is kept if it gains.
@@ -10,6 +13,7 @@ from __future__ import annotations
 import math
 import time
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,8 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._planners.annealing import anneal_sweeps
 from cellcache._planners.board import VALUE, Board, board_of, copy_of, load, net_value, placement_on
-from cellcache._planners.descent import descend
+from cellcache._planners.bundles import Bundles, usual_cacheful, worth_bundling
+from cellcache._planners.descent import descend, random_orders, settle
 from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 
@@ -27,34 +32,62 @@ _HOT, _HOTTEST, _COLD = 0.08, 0.5, 0.002
 _SWEEPS_FOR_EACH_STATION = 20
 _WHOLE_UP_TO, _SMALLEST_PATCH = 100, 20
 _CHUNK_S, _REPORT_S = 0.01, 0.1
+_SINGLES_UP_TO = 100  # items in a cache; past that, time spent on bundles gains more
 
 
 def solve(problem: Problem, run: Run) -> Ragged:
+    began = run.seconds
     board = board_of(problem, problem.start(), run.move_price)
-    descend(board)
-    run.report(board.totals[VALUE])
+    loading_s = run.seconds - began
+    settle(board, run, random_orders(board, run))
+    responded, responded_value, descent_s = placement_on(board), board.totals[VALUE], run.seconds - began
+    run.passed.append(responded)
+    run.report(responded_value)
+    singles = usual_cacheful(problem) <= _SINGLES_UP_TO
+    if worth_bundling(problem) and not (run.over or _proven(problem, run, board)) and run.seconds_left > 2 * loading_s:
+        # Opening the bundles and polishing them takes about as long as the first descent.
+        spare_s = min(descent_s, run.seconds_left / 2 + loading_s)
+        board = max(board, _from_bundles(problem, run.part(0.5) if singles else run, board, spare_s), key=net_value)
+    if singles:
+        _improve(problem, run, board, descent_s / 2)
+    # Under a price on moves, fewer moves can make up for fewer hits. Such a trade is not taken for a gain.
+    return problem.in_ranks(placement_on(board) if board.totals[VALUE] >= responded_value else responded)
+
+
+def _from_bundles(problem: Problem, run: Run, rival: Board, spare_s: float) -> Board:
+    bundles, report = Bundles(problem), run.report
+    run = replace(run, report=lambda value: report(max(value, rival.totals[VALUE])))
+    coarse = board_of(bundles.problem, bundles.problem.start(), run.move_price * bundles.size)
+    descend(coarse)
+    _improve(bundles.problem, run, coarse, spare_s)
+    board = board_of(problem, bundles.opened(placement_on(coarse)), run.move_price)
+    settle(board, run)
+    return board
+
+
+def _proven(problem: Problem, run: Run, board: Board) -> bool:
+    """Whether the bound shows that nothing is left to gain. With a step budget, its timing must not matter."""
+    return run.steps is None and not (run.move_price or problem.delay) and board.totals[VALUE] >= run.bound * (1 - 1e-9)
+
+
+def _improve(problem: Problem, run: Run, board: Board, spare_s: float) -> None:
+    """Anneal until only `spare_s` is left, and end in an equilibrium."""
     # A station without neighbours is at its optimum already.
     order = problem.network._nearby_order
     movable = order[((problem.network._neighbours.lengths() > 0) & (problem.capacity > 0))[order]]
     if len(movable) and len(problem.ranks):
-        _improve(problem, run, board, movable)
-        descend(board)
-    return problem.in_ranks(placement_on(board))
+        deadline = math.inf if run.time_limit_s is None else run.began + 0.99 * run.time_limit_s - spare_s
+        _rounds(problem, run, board, movable, deadline)
+        settle(board, run)
 
 
-def _improve(problem: Problem, run: Run, board: Board, movable: Ints) -> None:
+def _rounds(problem: Problem, run: Run, board: Board, movable: Ints, deadline: float) -> None:
     random, graph = run.random(), problem.network._neighbours.as_matrix()
     workers = [copy_of(board) for _ in range(run.workers)]
-    # The last descent needs time too, though less than the first.
-    deadline = math.inf if run.time_limit_s is None else run.began + 0.99 * run.time_limit_s - run.seconds / 2
     steps_left, first = math.inf if run.steps is None else run.steps, True
     with ThreadPoolExecutor(run.workers) as pool:
         while steps_left > 0 and time.perf_counter() < deadline and not run.stop.is_set():
-            if (
-                run.steps is None
-                and not (run.move_price or problem.delay)
-                and board.totals[VALUE] >= run.bound * (1 - 1e-9)
-            ):
+            if _proven(problem, run, board):
                 break
             if first:
                 patches = (

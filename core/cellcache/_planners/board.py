@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellcache._arrays import Floats, Indices, Ints, Ragged, starts_of
+from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged, starts_of
 from cellcache._compiled import called, hot, lean, lowest_bit, view, whole
-from cellcache._errors import InputError
-from cellcache._planners.problem import Problem
+from cellcache._planners.problem import Problem, Unsuited
 
 Bits = NDArray[np.uint64]
-MAX_CELLS = 200_000_000
+# A cell speeds up a small cache's turn. Large caches do without, and are limited by their copies and holders.
+MAX_CELLS, _MAX_CELLS_IF_LARGE, _MAX_WORDS = 200_000_000, 4_000_000, 400_000_000
 _ONE, _HALF, _MIX = np.uint64(1), np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
 _MEMO = np.dtype([("key", np.uint64), ("share", np.float64)])
 #: The entries of `Board.totals`.
@@ -40,6 +40,8 @@ class Graded(NamedTuple):
     regions_of: Ragged
     depth: Ints
     copies: Ints  # scratch, by region
+    weights: Floats  # the station's users, by the last two indices of `gains`
+    weighed: Bits  # the hash of the station and holders that `weights` is for
 
 
 class Board(NamedTuple):
@@ -47,6 +49,7 @@ class Board(NamedTuple):
     size: Ints
     capacity: Ints
     own_share: Floats
+    large: Flags
     neighbours: Ragged  # here, and in `previous` and `slots`, the values are 64 bits wide: one type to compile
     # Stations have their bits in an order that keeps neighbours in few words.
     bit_of: Ints
@@ -64,7 +67,7 @@ class Board(NamedTuple):
     filled: Ints
     room: Ints
     totals: Floats
-    cells: NDArray[np.void]  # the last share computed for the station and item
+    cells: NDArray[np.void]  # the last share computed for the station and item; may be empty
     memo: NDArray[np.void]  # shares by hash, whatever the station and item
     scratch: Bits
 
@@ -72,25 +75,23 @@ class Board(NamedTuple):
 def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
     network, count = problem.network, len(problem.network)
     cell_start = starts_of(problem.head)
-    if cell_start[-1] > MAX_CELLS:
-        raise InputError(
-            f"the stations would weigh {cell_start[-1]:,} (station, item) pairs, and the limit is {MAX_CELLS:,}; "
-            "lower the capacity or the radius, or group items into larger ones"
-        )
+    _check_size(problem)
+    cells = 0 if problem.large.any() and cell_start[-1] > _MAX_CELLS_IF_LARGE else cell_start[-1]
     station_at = network._nearby_order
     bit_of = np.argsort(station_at)
     neighbours, shape = network._neighbours, (count // 64 + 1, len(problem.ranks))
     near = np.sort(neighbours.row_of_values().astype(np.int64) * count + bit_of[neighbours.values]) % count
     previous = problem.previous or Ragged(np.zeros(count + 1, np.int64), np.zeros(0, np.int32))
     held_before = np.zeros(shape if problem.previous else (0, 0), np.uint64)
-    bit = bit_of[previous.row_of_values()]
-    np.bitwise_or.at(held_before, (bit >> 6, previous.values), _ONE << (bit & 63).astype(np.uint8))
+    for bit, row in zip(bit_of.tolist(), previous.rows(), strict=True) if problem.previous else ():
+        held_before[bit >> 6][row] |= np.uint64(1 << (bit & 63))
     most = np.minimum(problem.capacity // problem.size.min(initial=2**62) + 1, len(problem.ranks))
     board = Board(
         popularity=problem.popularity,
         size=problem.size,
         capacity=problem.capacity,
         own_share=problem.own_share,
+        large=problem.large,
         neighbours=_wide(neighbours),
         bit_of=bit_of,
         station_at=station_at,
@@ -98,7 +99,12 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
         regions=_bit_sets(network._regions_of),
         shares_before=np.concatenate(([0], np.cumsum(network._shares))),
         graded=Graded(
-            problem.gains, network._regions_of, network._regions.lengths(), np.zeros(network.region_count, np.int64)
+            problem.gains,
+            network._regions_of,
+            network._regions.lengths(),
+            np.zeros(network.region_count, np.int64),
+            np.zeros(problem.gains.shape[1:]),
+            np.zeros(1, np.uint64),
         ),
         previous=_wide(previous),
         held_before=held_before,
@@ -108,7 +114,7 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
         filled=np.zeros(count, np.int64),
         room=problem.capacity.copy(),
         totals=np.array([0.0, 0.0, move_price]),
-        cells=np.zeros(cell_start[-1], _MEMO),
+        cells=np.zeros(cells, _MEMO),
         memo=_memo(cell_start[-1] // 2),
         scratch=np.zeros(network.region_count // 64 + 1, np.uint64),
     )
@@ -116,15 +122,26 @@ def board_of(problem: Problem, start: Ragged, move_price: float = 0.0) -> Board:
     return board
 
 
+def _check_size(problem: Problem) -> None:
+    words = int(problem.cachefuls.sum()) + (len(problem.network) // 64 + 1) * len(problem.ranks)
+    if problem.head.sum() > MAX_CELLS and (words > _MAX_WORDS or not problem.large.any()):
+        raise Unsuited(
+            f"{len(problem.network):,} stations with {problem.cachefuls.sum():,} copies are too many to search; "
+            "plan a part of the network, lower the capacity or the radius, or group items into larger ones"
+        )
+
+
 def copy_of(board: Board) -> Board:
     """For an annealing thread, which comes back to the same sets of holders often and so gets a larger memo."""
     own: dict[str, Any] = {
         name: getattr(board, name).copy() for name in ("holders", "filled", "room", "totals", "scratch")
     }
-    own["graded"] = board.graded._replace(copies=board.graded.copies.copy())
+    own["graded"] = board.graded._replace(
+        copies=board.graded.copies.copy(), weights=board.graded.weights.copy(), weighed=board.graded.weighed.copy()
+    )
     slots = Ragged(board.slots.start, board.slots.values.copy())
     return board._replace(
-        slots=slots, cells=np.zeros(len(board.cells), _MEMO), memo=_memo(32 * len(board.cells)), **own
+        slots=slots, cells=np.zeros(len(board.cells), _MEMO), memo=_memo(32 * board.cell_start[-1]), **own
     )
 
 
@@ -133,6 +150,8 @@ def _memo(entries: int) -> NDArray[np.void]:
 
 
 def placement_on(board: Board) -> Ragged:
+    if board.large.any():
+        return Ragged.from_rows([row[:filled] for row, filled in zip(board.slots.rows(), board.filled, strict=True)])
     start = starts_of(board.filled)
     return Ragged(
         start, board.slots.values[np.repeat(board.slots.start[:-1] - start[:-1], board.filled) + np.arange(start[-1])]
@@ -198,16 +217,18 @@ def set_items(board: Board, station: int, items: Ints | Indices) -> bool:
     # Flipping the wanted items leaves a bit set exactly where the station gains or loses one.
     for item in items:
         flip(board, station, item)
+    slots = board.slots.values[board.slots.start[station] :]
+    # `add` and `remove` are written out, because a call costs more than they do and there may be millions.
     for slot in range(before - 1, -1, -1):
-        item = board.slots.values[board.slots.start[station] + slot]
+        item = slots[slot]
         if holds(board, station, item):
-            remove(board, station, item)
-            changed = True
+            slots[slot], changed = slots[board.filled[station] - 1], True
+            _account(board, station, item)
     for item in items:
         flip(board, station, item)
         if not holds(board, station, item):
-            add(board, station, item)
-            changed = True
+            slots[board.filled[station]], changed = item, True
+            _account(board, station, item)
     return changed
 
 
@@ -233,7 +254,7 @@ def _account(board: Board, station: int, item: int) -> None:
     flip(board, station, item)
     board.filled[station] += sign
     board.room[station] -= sign * board.size[item]
-    board.totals[VALUE] += sign * _gain(board, station, item)
+    board.totals[VALUE] += sign * (board.popularity[item] * share_of(board, station, item))
     board.totals[MOVED] += sign * fetch_size(board, station, item)
 
 
@@ -248,30 +269,32 @@ def fetch_size(board: Board, station: int, item: int) -> int:
 @hot
 def worth(board: Board, station: int, item: int) -> float:
     """What the station's copy of the item adds, or would add, less the price of fetching it."""
-    return float(_gain(board, station, item) - board.totals[PRICE] * fetch_size(board, station, item))
+    gain = board.popularity[item] * share_of(board, station, item)
+    return float(gain - board.totals[PRICE] * fetch_size(board, station, item))
 
 
 @hot
-def _gain(board: Board, station: int, item: int) -> float:
-    graded = len(board.graded.gains) > 0
-    key = np.uint64(station + 1 + (item << 32) * graded) * _MIX
+def share_of(board: Board, station: int, item: int) -> float:
+    """What the station's copy adds for each unit of the item's popularity."""
+    key = np.uint64(station + 1) * _MIX
     key = (key ^ (key >> _HALF)) * _MIX
     for at in range(board.near.start[station], board.near.start[station + 1]):
         key = (key ^ (board.near.bits[at] & board.holders[board.near.word[at], item])) * _MIX
         key ^= key >> _HALF
     cell = board.cell_start[station] + item
-    has_cell = cell < board.cell_start[station + 1]
+    has_cell = cell < min(board.cell_start[station + 1], len(board.cells))
     if has_cell and board.cells[cell].key == key:
-        return float(board.popularity[item] * board.cells[cell].share)
-    entry = board.memo[key & np.uint64(len(board.memo) - 1)]
-    if entry.key != key:
-        entry.key, entry.share = (
-            key,
-            _graded_share(board, station, item) if graded else _exclusive_share(board, station, item),
-        )
+        return float(board.cells[cell].share)
+    if len(board.graded.gains):
+        share = _graded_share(board, station, item, key)
+    else:
+        entry = board.memo[key & np.uint64(len(board.memo) - 1)]
+        if entry.key != key:
+            entry.key, entry.share = key, _exclusive_share(board, station, item)
+        share = entry.share
     if has_cell:
-        board.cells[cell].key, board.cells[cell].share = key, entry.share
-    return float(board.popularity[item] * entry.share)
+        board.cells[cell].key, board.cells[cell].share = key, share
+    return float(share)
 
 
 @hot
@@ -286,7 +309,26 @@ def _next_rival(board: Board, station: int, item: int, close: int, rivals: np.ui
 
 
 @called
-def _graded_share(board: Board, station: int, item: int) -> float:
+def _graded_share(board: Board, station: int, item: int, key: np.uint64) -> float:
+    graded, share = board.graded, 0.0
+    # A large cache goes through long stretches of items with the same holders, and would only flood the memo.
+    remembered, own_key = not board.large[station], (key ^ np.uint64(item)) * _MIX
+    entry = board.memo[(own_key >> _HALF) & np.uint64(len(board.memo) - 1)]
+    if remembered and entry.key == own_key:
+        return float(entry.share)
+    if graded.weighed[0] != key:
+        graded.weighed[0] = key
+        _weigh(board, station, item)
+    for copies in range(len(graded.weights)):
+        share += graded.weights[copies, 0] * graded.gains[item, copies, 0]
+        share += graded.weights[copies, 1] * graded.gains[item, copies, 1]
+    if remembered:
+        entry.key, entry.share = own_key, share
+    return share
+
+
+@hot
+def _weigh(board: Board, station: int, item: int) -> None:
     graded, of = board.graded, board.graded.regions_of
     for region in of.values[of.start[station] : of.start[station + 1]]:
         graded.copies[region] = 0
@@ -295,11 +337,11 @@ def _graded_share(board: Board, station: int, item: int) -> float:
         for region in of.values[of.start[other] : of.start[other + 1]]:
             graded.copies[region] += 1
         other, close, rivals = _next_rival(board, station, item, close, rivals)
-    share = 0.0
+    for copies in range(len(graded.weights)):
+        graded.weights[copies, 0] = graded.weights[copies, 1] = 0.0
     for region in of.values[of.start[station] : of.start[station + 1]]:
         copies, weight = graded.copies[region], board.shares_before[region + 1] - board.shares_before[region]
-        share += weight * graded.gains[item, copies, whole(copies + 1 == graded.depth[region])]
-    return share
+        graded.weights[copies, whole(copies + 1 == graded.depth[region])] += weight
 
 
 @called

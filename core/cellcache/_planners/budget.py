@@ -1,13 +1,15 @@
 """Re-planning within a budget of bytes moved, by finding the price at which it is kept."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from cellcache._arrays import Ragged
 from cellcache._planners.board import MOVED, PRICE, VALUE, board_of, load, placement_on
-from cellcache._planners.descent import descend
+from cellcache._planners.descent import settle
 from cellcache._planners.problem import Problem
+from cellcache._planners.run import Run
 
 _USUAL_PRICE = 0.02  # of what a station's last item is worth
 _BISECTIONS = 10
@@ -18,35 +20,51 @@ def usual_price(problem: Problem) -> float:
     return _USUAL_PRICE * problem.typical_worth / float(np.median(problem.size) if len(problem.size) else 1)
 
 
-def price_for(problem: Problem, budget: float, lowest: float) -> float:
+def price_for(problem: Problem, run: Run, budget: float, lowest: float) -> float:
     """About the lowest price at which best response stays within the budget."""
     start = problem.start()
     board = board_of(problem, start)
     low, high = max(lowest, 1e-3 * usual_price(problem)), _prohibitive(problem)
-    for _ in range(_BISECTIONS if low < high else 0):
+    for left in range(_BISECTIONS if low < high else 0, 0, -1):
+        if _cut_short(problem, run):
+            return math.sqrt(low * high)
         load(board, start)
         board.totals[PRICE] = price = math.sqrt(low * high)
-        descend(board)
+        settle(board, _trial(run, 1 / left))
         low, high = (low, price) if board.totals[MOVED] <= budget else (price, high)
     return max(low, high)
 
 
-def within_budget(problem: Problem, ranks: Ragged, price: float, budget: float, lowest: float) -> Ragged:
+def within_budget(problem: Problem, run: Run, ranks: Ragged, budget: float, lowest: float) -> Ragged:
     """Raise the price until the plan fits the budget, then lower it to spend what is left.
 
-    The earlier placement gets the same treatment, and the better result is kept.
+    The earlier placement, and any that the planner passed, get the same treatment. The best result is kept.
     """
-    results = []
-    for start in (problem.in_candidates(ranks), problem.start()):
-        board = board_of(problem, start, price)
-        while board.totals[MOVED] > budget:
+    starts, results = [problem.in_candidates(ranks), *run.passed, problem.start()], []
+    for number, start in enumerate(starts):
+        if _cut_short(problem, run):
+            break
+        board, trial = board_of(problem, start, run.move_price), _trial(run, 1 / (len(starts) - number))
+        while board.totals[MOVED] > budget and not _cut_short(problem, trial):
             board.totals[PRICE] = board.totals[PRICE] * 1.2 or 1.0
-            descend(board)
+            settle(board, trial)
         for factor in 0.7 ** np.arange(20):
-            board.totals[PRICE] = max(lowest, price * factor)
-            descend(board, move_budget=budget)
-        results.append((board.totals[VALUE], placement_on(board)))
-    return problem.in_ranks(max(results, key=lambda result: result[0])[1])
+            if board.totals[MOVED] <= budget and not _cut_short(problem, trial):
+                board.totals[PRICE] = max(lowest, run.move_price * factor)
+                settle(board, trial, move_budget=budget)
+        if board.totals[MOVED] <= budget:
+            results.append((board.totals[VALUE], placement_on(board)))
+    return problem.in_ranks(max(results, key=lambda result: result[0])[1] if results else starts[-1])
+
+
+def _trial(run: Run, share: float) -> Run:
+    """A part of the run that reports nothing, because its result may be thrown away."""
+    return replace(run.part(share), report=lambda value: None)
+
+
+def _cut_short(problem: Problem, run: Run) -> bool:
+    """Small caches are quick, so they finish even if the run is over."""
+    return bool(problem.large.any()) and run.unhurried().over
 
 
 def _prohibitive(problem: Problem) -> float:

@@ -19,9 +19,11 @@ from cellcache._planners.board import (
     worth,
 )
 from cellcache._planners.run import Run
-from cellcache._response import RULES, best_items
+from cellcache._planners.stretches import respond, scan_of
+from cellcache._response import RULES, best_of_few
 
 callable_when_compiled(*RULES)
+_BATCH = 2_000  # turns of small stations between looks at the clock
 
 
 @called_allocating
@@ -87,8 +89,8 @@ def take(board: Board, station: int, items: Ints, chosen: Ints, move_budget: flo
 
 
 @compiled
-def take_turns(board: Board, restless: Flags, order: Ints, sizes: Ints | None, move_budget: float) -> None:
-    """Let the stations respond in this order. A station is restless until it has answered every move.
+def _take_small_turns(board: Board, restless: Flags, order: Ints, sizes: Ints | None, move_budget: float) -> None:
+    """Let these small stations respond in this order. A station is restless until it has answered every move.
 
     With slots, `sizes` is None and the knapsack is never compiled.
     """
@@ -97,27 +99,64 @@ def take_turns(board: Board, restless: Flags, order: Ints, sizes: Ints | None, m
             restless[station] = False
             items, worths, held, size = choices(board, station, flag(sizes is not None))
             if sizes is None:
-                best = best_items(worths, held, None, board.capacity[station])
+                best = best_of_few(worths, held, None, board.capacity[station])
             else:
-                best = best_items(worths, held, size, board.capacity[station])
+                best = best_of_few(worths, held, size, board.capacity[station])
             if take(board, station, items, best, move_budget):
                 for other in neighbours_of(board, station):
                     restless[other] = True
 
 
-def sizes_for_turns(board: Board) -> Ints | None:
-    return board.size if board.size.max(initial=1) > 1 else None
+class Turns:
+    """Best responses on one board, by the method that suits each station's capacity."""
+
+    def __init__(self, board: Board, run: Run | None = None, move_budget: float = np.inf) -> None:
+        self._board, self._run, self._move_budget = board, run, float(move_budget)
+        self._sizes = board.size if board.size.max(initial=1) > 1 else None
+        self._scan = scan_of(board) if board.large.any() else None
+        self.restless = np.ones(len(board.filled), np.bool_)
+
+    @property
+    def over(self) -> bool:
+        return self._run is not None and self._run.over
+
+    def take(self, order: Ints) -> None:
+        """Let those that are restless respond in this order, until the run is over."""
+        board, restless, done = self._board, self.restless, 0
+        while done < len(order) and not self.over:
+            station = order[done]
+            if self._scan is not None and board.large[station]:
+                if restless[station] and respond(board, self._scan, station, self._move_budget):
+                    restless[board.neighbours.row(station)] = True
+                restless[station], done = False, done + 1
+            else:
+                batch = order[done : done + _BATCH]
+                batch = batch[: board.large[batch].argmax() or _BATCH]
+                _take_small_turns(board, restless, batch, self._sizes, self._move_budget)
+                done += len(batch)
 
 
 def descend(
     board: Board, next_order: Callable[[], Ints] | None = None, run: Run | None = None, move_budget: float = np.inf
 ) -> None:
     """Best responses, round robin unless told otherwise, until no station can gain or the run is over."""
-    restless, sizes = np.ones(len(board.filled), np.bool_), sizes_for_turns(board)
-    while restless.any() and not (run and run.over):
-        order = next_order() if next_order else np.arange(len(restless))
-        for begin in range(0, len(order), 2_000):
-            if not (run and run.over):
-                take_turns(board, restless, order[begin : begin + 2_000], sizes, float(move_budget))
+    turns = Turns(board, run, move_budget)
+    while turns.restless.any() and not turns.over:
+        turns.take(next_order() if next_order else np.arange(len(board.filled)))
         if run:
             run.report(board.totals[VALUE])
+
+
+def settle(board: Board, run: Run, next_order: Callable[[], Ints] | None = None, move_budget: float = np.inf) -> None:
+    """`descend` as a part of a longer search. Small caches are quick, so they finish even if the run is over."""
+    descend(board, next_order, run.unhurried() if board.large.any() else None, move_budget)
+
+
+def fill_up(board: Board) -> None:
+    """One turn for every station, whatever the time, so that a search cut short leaves no cache empty."""
+    Turns(board).take(np.arange(len(board.filled)))
+
+
+def random_orders(board: Board, run: Run) -> Callable[[], Ints]:
+    random, count = run.random(), len(board.filled)
+    return lambda: random.integers(count, size=count)

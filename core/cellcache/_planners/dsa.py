@@ -5,9 +5,12 @@ import numpy as np
 from cellcache._arrays import Ragged
 from cellcache._cooling import dsa_fractions, dsa_items
 from cellcache._planners.board import VALUE, board_of, load, placement_on
-from cellcache._planners.descent import descend
+from cellcache._planners.descent import fill_up, settle
 from cellcache._planners.problem import Problem, Unsuited
 from cellcache._planners.run import Run
+from cellcache._planners.slow_turns import time_to_cool
+
+_REGION_AND_CANDIDATE_S = 2e-8
 
 
 def solve(problem: Problem, run: Run) -> Ragged:
@@ -15,12 +18,13 @@ def solve(problem: Problem, run: Run) -> Ragged:
     if problem.sized or problem.delay:
         raise Unsuited("dsa is defined for slots and hits only; use gibbs or anneal")
     network, random, count = problem.network, run.random(), len(problem.network)
+    cooling = time_to_cool("dsa", problem, run, _REGION_AND_CANDIDATE_S * network._regions_of.lengths() * problem.head)
     best = [np.zeros(0, np.int64)] * count
     fractions, taus = [np.zeros(0)] * count, np.zeros(count)
     board = board_of(problem, Ragged.from_rows(best), run.move_price)
-    for progress in run.sweeps(count, usual=20):
+    for progress in cooling.sweeps(count, usual=20):
         for station in random.permutation(count).tolist():
-            if run.over:
+            if cooling.over:
                 break
             capacity, head, others = (
                 int(problem.capacity[station]),
@@ -35,5 +39,6 @@ def solve(problem: Problem, run: Run) -> Ragged:
             fractions[station] = dsa_fractions(capacity, len(problem.demand), taus[station])
         load(board, Ragged.from_rows(best))
         run.report(board.totals[VALUE])
-    descend(board)
+    fill_up(board)
+    settle(board, run)
     return problem.in_ranks(placement_on(board))

@@ -5,20 +5,28 @@ import numpy as np
 from cellcache._arrays import Ints, Ragged
 from cellcache._compiled import compiled, flag
 from cellcache._planners.board import VALUE, Board, board_of, placement_on
-from cellcache._planners.descent import choices, descend, take
+from cellcache._planners.descent import choices, settle, take
 from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
+from cellcache._planners.slow_turns import time_to_cool
 from cellcache._response import gibbs_items
+
+_SLOT_AND_CANDIDATE_S = 1.5e-8
 
 
 def solve(problem: Problem, run: Run) -> Ragged:
     """At a fixed beta the result is a sample of the Gibbs law. As beta rises, it ends in best response."""
+    cooling = time_to_cool("gibbs", problem, run, _SLOT_AND_CANDIDATE_S * problem.cachefuls * problem.head)
     board, random, count = board_of(problem, problem.start(), run.move_price), run.random(), len(problem.network)
-    for progress in run.sweeps(count, usual=200):
-        redraw(board, random.permutation(count), run.cooling.beta_at(progress, problem.typical_worth), random)
+    batch = 1 if board.large.any() else count  # turns between looks at the clock
+    for progress in cooling.sweeps(count, usual=200):
+        order, beta = random.permutation(count), run.cooling.beta_at(progress, problem.typical_worth)
+        for begin in range(0, count, batch):
+            if not cooling.over:
+                redraw(board, order[begin : begin + batch], beta, random)
         run.report(board.totals[VALUE])
     if run.cooling.beta is None:
-        descend(board)
+        settle(board, run)
     return problem.in_ranks(placement_on(board))
 
 

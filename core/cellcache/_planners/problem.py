@@ -7,16 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from cellcache._arrays import Floats, Ints, Ragged, starts_of
+from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged
 from cellcache._delay import Delay
 from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
 from cellcache._network import Network
-from cellcache._placement import Placement, PlacementLike, ranked, sizes_on
-from cellcache._response import first_fit
+from cellcache._placement import Placement, PlacementLike, in_catalog, named, sizes_on
+from cellcache._response import first_fit, is_large
 
 # With sizes, items past the densest cachefuls can still fill a gap.
 _SPARE_CANDIDATES = 64
+_LONG_HEAD = 50_000
 
 
 class Unsuited(InputError):
@@ -55,13 +56,13 @@ class Problem:
         self.tail_density = float((self._value[beyond] / self.sizes_of(beyond)).sum())
         self.sized = self._sizes is not None
         self.sorted_count = len(self.ranks)
-        self.previous = None if previous is None else self._as_candidates(previous)
+        self.previous = None if previous is None else self._as_candidates(earlier(network, demand, previous))
         #: What a candidate's first copy is worth for each user. With delay as the objective, it is a share of
         #: the delay of empty caches, and `gains` says how much of it each further copy is worth.
         self.popularity: Floats = self._value[self.ranks]
         self.size = self.sizes_of(self.ranks)
 
-    def sizes_of(self, ranks: Ints) -> Ints:
+    def sizes_of(self, ranks: Ints | Indices) -> Ints:
         return np.ones(len(ranks), np.int64) if self._sizes is None else self._sizes[ranks]
 
     def allowed(self) -> Ints:
@@ -89,7 +90,13 @@ class Problem:
         else:
             sizes = self.sizes_of(np.arange(len(self.demand)))
             order = np.flatnonzero(sizes <= self.capacity.max())
-            order = order[np.argsort(-self._value[order] / sizes[order], kind="stable")]
+            density = self._value[order] / sizes[order]
+            # Only so many can be in a head, and a long catalog is slow to sort.
+            most = int(2 * self._room_around.max() / sizes.min()) + len(self._excluded) + _SPARE_CANDIDATES + 3
+            if most < len(order):
+                dense = density >= np.partition(density, -most)[-most]
+                order, density = order[dense], density[dense]
+            order = order[np.argsort(-density, kind="stable")]
         return order[~np.isin(order, self._excluded)]
 
     def _heads(self, order: Ints) -> Ints:
@@ -99,57 +106,78 @@ class Problem:
         heads = np.searchsorted(filled, self._room_around + self.capacity) + _SPARE_CANDIDATES
         return np.minimum(heads, len(order))
 
-    def _as_candidates(self, previous: PlacementLike) -> Ragged:
-        known = {name: items for name, items in previous.items() if name in self.network._index}
-        if previous and not known:
-            raise InputError(f"the earlier placement has none of this network's stations: it has {quoted(previous, 4)}")
-        held = ranked(self.network, self.demand, known, check_capacity=False)
-        self.ranks = np.append(self.ranks, np.setdiff1d(held.values, np.append(self.ranks, self._excluded)))
+    def _as_candidates(self, previous: Placement) -> Ragged:
+        held, _ = in_catalog(self.network, self.demand, previous)
+        others = np.zeros(len(self.demand), np.bool_)
+        others[held.values] = True
+        others[self.ranks] = others[self._excluded] = False
+        self.ranks = np.append(self.ranks, np.flatnonzero(others))
         return self.in_candidates(held)
 
     def in_candidates(self, held: Ragged) -> Ragged:
         """From ranks in the catalog to candidates, leaving out those that are none."""
-        place = {rank: at for at, rank in enumerate(self.ranks.tolist())}
-        return Ragged.from_rows(
-            [sorted(place[r] for r in held.row(m).tolist() if r in place) for m in range(held.row_count)]
-        )
+        place = np.full(max(self.ranks.max(initial=0), held.values.max(initial=0)) + 1, -1, np.int32)
+        place[self.ranks] = np.arange(len(self.ranks))
+        return Ragged.from_rows([np.sort(row[row >= 0]) for row in Ragged(held.start, place[held.values]).rows()])
 
     def most_popular(self) -> Ragged:
         """With sizes: the most popular for their size."""
+        order = np.arange(self.sorted_count, dtype=np.int32)
         if not self.sized:
-            start = starts_of(self.capacity)
-            return Ragged(start, (np.arange(start[-1]) - np.repeat(start[:-1], self.capacity)).astype(np.int32))
+            return Ragged.from_rows([order[:room] for room in self.capacity.tolist()])
         rooms, kind = np.unique(self.capacity, return_inverse=True)
-        fits = [np.flatnonzero(first_fit(np.arange(self.sorted_count), self.size, room)) for room in rooms]
-        return Ragged.from_rows([fits[each][fits[each] < head] for each, head in zip(kind, self.head, strict=True)])
+        heads = np.zeros(len(rooms), np.int64)
+        np.maximum.at(heads, kind, self.head)
+        fits = [
+            np.flatnonzero(first_fit(np.arange(head), self.size, room)) for room, head in zip(rooms, heads, strict=True)
+        ]
+        return Ragged.from_rows(
+            [fits[each][: fits[each].searchsorted(head)] for each, head in zip(kind, self.head, strict=True)]
+        )
 
     def start(self) -> Ragged:
         """As much of the earlier placement as fits, or else most-popular."""
-        if self.previous is None:
-            return self.most_popular()
-        rows = map(self.previous.row, range(len(self.network)))
-        return Ragged.from_rows(
-            [
-                row[first_fit(np.arange(len(row)), self.size[row], room)]
-                for row, room in zip(rows, self.capacity, strict=True)
-            ]
-        )
+        return self.most_popular() if self.previous is None else self.fitted(self.previous)
+
+    def fitted(self, chosen: Ragged) -> Ragged:
+        """As many of each station's candidates as fit, in the order given."""
+        rows = chosen.rows()
+        for station, (row, room) in enumerate(zip(rows, self.capacity.tolist(), strict=True)):
+            if (size := self.size[row]).sum(dtype=np.float64) > room:
+                rows[station] = row[first_fit(np.arange(len(row)), size, room)]
+        return Ragged.from_rows(rows)
 
     def in_ranks(self, chosen: Ragged) -> Ragged:
         """From candidates to ranks in the catalog, with the pinned items added."""
-        return self.with_pinned(Ragged(chosen.start, self.ranks[chosen.values].astype(np.int32)))
+        return self.with_pinned(Ragged(chosen.start, self.ranks.astype(np.int32)[chosen.values]))
 
     def with_pinned(self, ranks: Ragged) -> Ragged:
-        serving = np.flatnonzero(self.network.capacity > 0)
-        values = np.insert(
-            ranks.values, np.repeat(ranks.start[serving], len(self.pinned)), np.tile(self.pinned, len(serving))
-        )
-        return Ragged(starts_of(ranks.lengths() + len(self.pinned) * (self.network.capacity > 0)), values)
+        if not len(self.pinned):
+            return ranks
+        rows = zip(ranks.rows(), self.network.capacity.tolist(), strict=True)
+        return Ragged.from_rows([np.concatenate((self.pinned, row)) if room else row for row, room in rows])
 
     def moved(self, placement: Placement, previous: PlacementLike) -> int:
         """The bytes, or with slots the items, that stations would have to fetch."""
-        new = [item for name, items in placement.items() for item in set(items) - set(previous.get(name, ()))]
-        return int(self.sizes_of(np.array([r for r in map(self.demand.rank, new) if r is not None], np.int64)).sum())
+        (now, _), (before, _) = (in_catalog(self.network, self.demand, each) for each in (placement, previous))
+        held, total = np.zeros(len(self.demand), np.bool_), 0
+        for new, old in zip(now.rows(), before.rows(), strict=True):
+            held[old] = True
+            total += int(self.sizes_of(new[~held[new]]).sum())
+            held[old] = False
+        return total
+
+    @cached_property
+    def large(self) -> Flags:
+        """Which stations have so much room, or neighbours with so much, that items are not weighed one by one."""
+        return np.asarray(is_large(self.size, self.capacity) | (self.head > _LONG_HEAD), np.bool_)
+
+    @cached_property
+    def cachefuls(self) -> Ints:
+        """How many of the first candidates fit each station."""
+        if not self.sized:
+            return self.capacity
+        return np.searchsorted(np.cumsum(self.size[: self.sorted_count], dtype=np.float64), self.capacity, "right")
 
     @cached_property
     def gains(self) -> Floats:
@@ -194,6 +222,13 @@ class Problem:
     @cached_property
     def typical_worth(self) -> float:
         return float(np.median(self.marginal_worth)) or float(self.marginal_worth.max()) or 1.0
+
+
+def earlier(network: Network, demand: Demand, previous: PlacementLike) -> Placement:
+    """What the network's stations held of the catalog, in the form that is quick to look up."""
+    if previous and not any(name in network._index for name in previous):
+        raise InputError(f"the earlier placement has none of this network's stations: it has {quoted(previous, 4)}")
+    return named(network, demand, in_catalog(network, demand, previous)[0])
 
 
 def _delay_values(demand: Demand, delay: Delay) -> Floats:

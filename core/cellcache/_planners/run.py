@@ -6,10 +6,11 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from cellcache._arrays import Ragged
 from cellcache._cooling import Cooling
 
 
@@ -30,6 +31,10 @@ class Run:
     report: Callable[[float], None] = lambda value: None
     #: No placement's candidates are worth more.
     bound: float = math.inf
+    #: False if the time limit is a default: it paces the search, but does not cut a descent short.
+    firm: bool = True
+    #: Placements of candidates that the planner passed, from which a budget of moves may be better spent.
+    passed: list[Ragged] = field(default_factory=list)
     began: float = field(default_factory=time.perf_counter)
 
     def random(self) -> np.random.Generator:
@@ -42,6 +47,20 @@ class Run:
     @property
     def over(self) -> bool:
         return self.stop.is_set() or (self.time_limit_s is not None and self.seconds >= self.time_limit_s)
+
+    @property
+    def seconds_left(self) -> float:
+        return math.inf if self.time_limit_s is None else self.time_limit_s - self.seconds
+
+    def part(self, share: float) -> Run:
+        """For one stage: a copy that is over after this share of the time left."""
+        if self.time_limit_s is None:
+            return self
+        return replace(self, time_limit_s=self.time_limit_s - (1 - share) * max(0.0, self.seconds_left))
+
+    def unhurried(self) -> Run:
+        """For work that only the caller's own limit, or `stop`, may cut short."""
+        return self if self.firm else replace(self, time_limit_s=None)
 
     def tighten(self, bounds: Iterable[float]) -> None:
         for bound in bounds:
