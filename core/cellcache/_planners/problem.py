@@ -18,6 +18,7 @@ from cellcache._response import first_fit, is_large
 # With sizes, items past the densest cachefuls can still fill a gap.
 _SPARE_CANDIDATES = 64
 _LONG_HEAD = 50_000
+_CHUNK = 8_192  # items at a time, so that the arithmetic stays in the processor's cache
 
 
 class Unsuited(InputError):
@@ -184,7 +185,11 @@ class Problem:
         """Empty for hits, where only the first copy counts."""
         if self.delay is None or self.demand.sizes is None:
             return np.zeros((0, 0, 2))
-        return self.delay._gains(self.demand.sizes[self.ranks], int(self.network._regions.lengths().max()))
+        sizes, depth = self.demand.sizes[self.ranks].astype(np.float64), int(self.network._regions.lengths().max())
+        gains = np.empty((len(sizes), depth, 2))
+        for first in range(0, len(sizes), _CHUNK):
+            gains[first : first + _CHUNK] = self.delay._gains(sizes[first : first + _CHUNK], depth)
+        return gains
 
     @cached_property
     def pinned_value(self) -> float:
