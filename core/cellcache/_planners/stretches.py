@@ -20,6 +20,7 @@ from cellcache._response import STRICT_GAIN
 #: A station with more items than this moves only if that raises the worth of its cache by `LEAST_GAIN` of it.
 EXACT_UP_TO, LEAST_GAIN = 1_000, 1e-5
 _BLOCK = 16_384
+_FLOOR = 0.85  # of the claim at which a station's last response was cut
 # Items from `begin` to `cut` are chosen, those from `cut` to `doubt` are undecided, and those from `useful` to
 # `end` are not worth having. `trial` is where the pivot would cut.
 _STRETCH = np.dtype(
@@ -38,6 +39,7 @@ class Scan(NamedTuple):
     size_before: Ints
     smallest: int
     sized: bool
+    bar: Floats  # by station: about the claim at which its last response was cut
     stretches: NDArray[Any]
     undecided: Ints  # stretches, by number
     differs: Flags  # whether an item of the block has other holders than the one before
@@ -50,6 +52,7 @@ def scan_of(board: Board) -> Scan:
         size_before=starts_of(board.size),
         smallest=int(board.size.min()),
         sized=bool(board.size.max() > 1),
+        bar=np.zeros(len(board.filled)),
         stretches=np.empty(len(board.size), _STRETCH),
         undecided=np.empty(len(board.size), np.int64),
         differs=np.empty(_BLOCK, np.bool_),
@@ -59,7 +62,13 @@ def scan_of(board: Board) -> Scan:
 @lean
 def respond(board: Board, scan: Scan, station: int, move_budget: float) -> bool:
     """Give the station its best response, unless that breaks the budget or gains too little. True if it moved."""
-    count = _choose(board, scan, _list_stretches(board, scan, station), board.capacity[station])
+    # Items far under the last cut are left out. If the others do not fill the cache, all are weighed after all.
+    floor = _FLOOR * scan.bar[station]
+    while True:
+        count, room = _choose(board, scan, station, _list_stretches(board, scan, station, floor), floor)
+        if room < scan.smallest or floor <= 0:
+            break
+        floor = 0.0
     value, moved, load, changes, before = 0.0, 0, 0, 0, 0.0
     for stretch in scan.stretches[:count]:
         first, last, sign = (stretch.cut, stretch.end, -1) if stretch.held else (stretch.begin, stretch.cut, 1)
@@ -83,8 +92,8 @@ def respond(board: Board, scan: Scan, station: int, move_budget: float) -> bool:
 
 
 @called
-def _list_stretches(board: Board, scan: Scan, station: int) -> int:
-    """Cut the station's candidates into stretches, and say how many."""
+def _list_stretches(board: Board, scan: Scan, station: int, floor: float) -> int:
+    """Cut what the station holds, or might want with a claim from `floor` up, into stretches. Says how many."""
     head, last = board.cell_start[station + 1] - board.cell_start[station], whole(-1)
     items, previous = items_at(board, station), board.previous
     for slot in range(len(items)):
@@ -94,6 +103,8 @@ def _list_stretches(board: Board, scan: Scan, station: int) -> int:
     # Nothing past a cacheful that no neighbour holds can win, unless it is or was held. A second fills gaps.
     wanted, count, first = board.capacity[station] * (1 + scan.sized), whole(0), whole(0)
     while first <= last or (first < head and wanted > 0):
+        if scan.density[first] * board.own_share[station] * STRICT_GAIN < floor:
+            wanted = 0
         stop = min(first + _BLOCK, head if first < head else last + 1)
         # Past the head, items are in no order; and under delay each has a share of its own.
         _mark_differences(board, station, first, scan.differs[: stop - first], first >= head)
@@ -107,7 +118,7 @@ def _list_stretches(board: Board, scan: Scan, station: int) -> int:
                 stretch.share = share_of(board, station, begin)
                 if stretch.share >= board.own_share[station]:
                     wanted -= scan.size_before[end] - scan.size_before[begin]
-                count += 1
+                count += stretch.held or _claim(scan, stretch, board.totals[PRICE], begin) >= floor
             begin = end
         first = stop
     return count
@@ -147,12 +158,15 @@ def _next_mark(differs: Flags, at: int) -> int:
 
 
 @called
-def _choose(board: Board, scan: Scan, count: int, room: int) -> int:
-    """Take items by falling claim, passing over those that do not fit. That splits stretches; says how many."""
-    price, stretches = board.totals[PRICE], scan.stretches
+def _choose(board: Board, scan: Scan, station: int, count: int, floor: float) -> tuple[int, int]:
+    """Take items by falling claim, down to the floor, passing over those that do not fit.
+
+    That splits stretches, so it returns their number, with the room left.
+    """
+    price, stretches, room = board.totals[PRICE], scan.stretches, board.capacity[station]
     for stretch in stretches[:count]:
         stretch.doubt = stretch.end
-        stretch.useful = _cut_at(scan, stretch, price, 0.0, whole(-1 if scan.sized else len(scan.density)))
+        stretch.useful = _cut_at(scan, stretch, price, floor, whole(-1 if scan.sized else len(scan.density)))
     while room >= scan.smallest:
         undecided = whole(0)
         for number in range(count):
@@ -171,14 +185,14 @@ def _choose(board: Board, scan: Scan, count: int, room: int) -> int:
             stretch.doubt, undecided = stretch.useful, undecided + 1
         if undecided == 0:
             break
-        room = _select(scan, undecided, price, room)
-    return count
+        room, scan.bar[station] = _select(scan, undecided, price, room)
+    return count, room
 
 
 @called
-def _select(scan: Scan, undecided: int, price: float, room: int) -> int:
-    """Take the undecided items by falling claim, up to the first that does not fit. Returns the room left."""
-    stretches, dice = scan.stretches, 1
+def _select(scan: Scan, undecided: int, price: float, room: int) -> tuple[int, float]:
+    """Take the undecided items by falling claim until one does not fit. Returns the room left, and the claim there."""
+    stretches, dice, bar = scan.stretches, 1, 0.0
     while undecided:
         dice = dice * 48_271 % (2**31 - 1)
         middle = stretches[scan.undecided[dice % undecided]]
@@ -199,7 +213,7 @@ def _select(scan: Scan, undecided: int, price: float, room: int) -> int:
             scan.undecided[left] = number
             left += stretch.cut < stretch.doubt
         undecided = left
-    return room
+    return room, bar
 
 
 @hot
