@@ -22,7 +22,7 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._planners.annealing import anneal_sweeps
 from cellcache._planners.board import VALUE, Board, board_of, copy_of, load, net_value, placement_on
-from cellcache._planners.bundles import Bundles, usual_cacheful, worth_bundling
+from cellcache._planners.bundles import Bundles, worth_bundling
 from cellcache._planners.descent import descend, random_orders, settle
 from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
@@ -32,7 +32,6 @@ _HOT, _HOTTEST, _COLD = 0.08, 0.5, 0.002
 _SWEEPS_FOR_EACH_STATION = 20
 _WHOLE_UP_TO, _SMALLEST_PATCH = 100, 20
 _CHUNK_S, _REPORT_S = 0.01, 0.1
-_SINGLES_UP_TO = 100  # items in a cache; past that, time spent on bundles gains more
 
 
 def solve(problem: Problem, run: Run) -> Ragged:
@@ -43,13 +42,11 @@ def solve(problem: Problem, run: Run) -> Ragged:
     responded, responded_value, descent_s = placement_on(board), board.totals[VALUE], run.seconds - began
     run.passed.append(responded)
     run.report(responded_value)
-    singles = usual_cacheful(problem) <= _SINGLES_UP_TO
-    if worth_bundling(problem) and not (run.over or _proven(problem, run, board)) and run.seconds_left > 2 * loading_s:
-        # Opening the bundles and polishing them takes about as long as the first descent.
-        spare_s = min(descent_s, run.seconds_left / 2 + loading_s)
-        board = max(board, _from_bundles(problem, run.part(0.5) if singles else run, board, spare_s), key=net_value)
-    if singles:
+    # Some time is kept for the last descent, which has far less to do than the first.
+    if not worth_bundling(problem):
         _improve(problem, run, board, descent_s / 2)
+    elif not (run.over or _proven(problem, run, board)) and run.seconds_left > 2 * loading_s:
+        board = max(board, _from_bundles(problem, run, board, loading_s + descent_s / 6), key=net_value)
     # Under a price on moves, fewer moves can make up for fewer hits. Such a trade is not taken for a gain.
     return problem.in_ranks(placement_on(board) if board.totals[VALUE] >= responded_value else responded)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cellcache._arrays import Ragged
 from cellcache._planners.board import MOVED, PRICE, VALUE, board_of, load, placement_on
-from cellcache._planners.descent import settle
+from cellcache._planners.descent import fill_up, settle
 from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 
@@ -30,7 +30,8 @@ def price_for(problem: Problem, run: Run, budget: float, lowest: float) -> float
             return math.sqrt(low * high)
         load(board, start)
         board.totals[PRICE] = price = math.sqrt(low * high)
-        settle(board, _trial(run, 1 / left))
+        fill_up(board)  # most moves are made in the first round, so even a hurried trial needs all of that
+        settle(board, _trial(run, 1 / left**2))
         low, high = (low, price) if board.totals[MOVED] <= budget else (price, high)
     return max(low, high)
 
