@@ -18,7 +18,7 @@ _BUNDLES_A_STATION = 25
 
 def worth_bundling(problem: Problem) -> bool:
     """If a bundle would have two items or more."""
-    return bool(problem.cachefuls.sum() >= 2 * _BUNDLES_A_STATION * max(1, np.count_nonzero(problem.cachefuls)))
+    return bool(problem.cachefuls.sum() >= 2 * _BUNDLES_A_STATION * max(1, int(np.count_nonzero(problem.cachefuls))))
 
 
 class Bundles:
