@@ -15,6 +15,8 @@ from cellcache._arrays import Flags, Floats, Ints
 STRICT_GAIN = 1 + 1e-12
 #: A cache with room for more items than this is large.
 MANY = 256
+#: One with more items than this moves only for a least gain, and so ends next to an equilibrium.
+EXACT_UP_TO = 1_000
 _MAX_BACKTRACKS = 500
 
 

@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pyroaring import BitMap
 
 from cellcache import Demand
 from cellcache._coverage.holders import exclusive_shares
-from cellcache._response import first_fit
 from cellcache_agent._machine import packing
 from cellcache_coordinator._monitor.hit_meter import HitMeter
 from tests.support import plain
@@ -21,12 +18,6 @@ def test_classes_of_holders_give_each_items_exclusive_share(holders):
     shares = random.integers(1, 100, 40) / 1024
     expected = [shares[~covers[holds[:, item]].any(axis=0)].sum() for item in range(300)]
     assert exclusive_shares(300, list(map(np.flatnonzero, holds)), covers, shares).tolist() == expected
-
-
-@given(st.lists(st.integers(1, 9), max_size=30), st.integers(0, 60))
-def test_taking_in_order_is_first_fit(sizes, room):
-    size, order = np.array(sizes, np.int64), np.arange(len(sizes))[::-1]
-    assert sorted(packing.in_order(order, size, room)) == np.flatnonzero(first_fit(order, size, room)).tolist()
 
 
 @pytest.mark.parametrize("room", [0, 1, 700, 4_999, 9_000])

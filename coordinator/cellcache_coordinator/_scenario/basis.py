@@ -10,7 +10,7 @@ import numpy as np
 
 from cellcache import Delay, Demand, Network
 from cellcache._arrays import Floats, Ints
-from cellcache._planners.problem import Problem, _delay_values
+from cellcache._planners.problem import Problem, delay_values
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.config import Neighbour, Surroundings
 from cellcache_services._wire.items import ItemSet, bitmap_of
@@ -55,7 +55,7 @@ class Basis:
     def _order(self, delay: Delay | None) -> tuple[Floats, Ints | None, Ints | None, int]:
         """Each item's value; the ranks, best value for their size first; the inverse; and the length without rules."""
         problem = Problem(self.network, self.demand, delay=delay)
-        value = self.demand.popularity if delay is None else _delay_values(self.demand, delay)
+        value = self.demand.popularity if delay is None else delay_values(self.demand, delay)
         if not (problem.sized or delay):
             return value, None, None, _reach(problem, None)
         order = np.argsort(-value / problem.sizes_of(np.arange(len(value))), kind="stable")

@@ -42,7 +42,7 @@ class Problem:
         delay: Delay | None = None,
     ) -> None:
         self.network, self.demand, self.delay = network, demand, delay
-        self._value = demand.popularity if delay is None else _delay_values(demand, delay)
+        self._value = demand.popularity if delay is None else delay_values(demand, delay)
         self._sizes = sizes_on(network, demand)
         self.pinned = _pinned_ranks(demand, list(pinned), banned := set(banned))
         self._excluded = np.array([*self.pinned, *(r for r in map(demand.rank, banned) if r is not None)], np.int64)
@@ -236,7 +236,7 @@ def earlier(network: Network, demand: Demand, previous: PlacementLike) -> Placem
     return named(network, demand, in_catalog(network, demand, previous)[0])
 
 
-def _delay_values(demand: Demand, delay: Delay) -> Floats:
+def delay_values(demand: Demand, delay: Delay) -> Floats:
     if demand.sizes is None:
         raise InputError("delay depends on the items' sizes; add a size column to the demand, or give --sizes")
     empty = delay.seconds(float(demand.popularity @ demand.sizes), 0, 1)

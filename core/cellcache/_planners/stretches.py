@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from cellcache._arrays import Flags, Floats, Ints, starts_of
 from cellcache._compiled import called, hot, lean, whole
 from cellcache._planners.board import MOVED, PRICE, VALUE, Bits, Board, fetch_size, flip, holds, items_at, share_of
-from cellcache._response import STRICT_GAIN
+from cellcache._response import EXACT_UP_TO, STRICT_GAIN
 
-#: A station with more items than this moves only if that raises the worth of its cache by `LEAST_GAIN` of it.
-EXACT_UP_TO, LEAST_GAIN = 1_000, 1e-5
+#: Past `EXACT_UP_TO` items, a move must raise the worth of the station's cache by this share.
+LEAST_GAIN = 1e-5
 _BLOCK = 16_384
 _FLOOR = 0.85  # of the claim at which a station's last response was cut
 # Items from `begin` to `cut` are chosen, those from `cut` to `doubt` are undecided, and those from `useful` to

@@ -1,21 +1,16 @@
-"""Filling a cache of any size in a few passes over arrays. Planners do the same in compiled loops."""
+"""Filling a cache of any size in a few passes over arrays."""
 
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
+from cellcache._response import first_fit
 
 _SORTED_UP_TO = 1_000
 
 
 def in_order(order: Ints, size: Ints, room: int) -> Ints:
     """Take the items in this order, passing over those that do not fit."""
-    taken = [order[:0]]
-    while len(order := order[size[order] <= room]):
-        filled = np.cumsum(size[order], dtype=np.float64)
-        count = int(np.searchsorted(filled, room, side="right"))
-        taken.append(order[:count])
-        order, room = order[count:], room - int(filled[count - 1])
-    return np.concatenate(taken)
+    return order[first_fit(np.arange(len(order)), size[order], room)]
 
 
 def by_score(items: Ints, score: Floats, size: Ints, room: int) -> Ints:

@@ -1,6 +1,6 @@
 """What a station does with its turn, under each algorithm.
 
-A small cache decides by the planners' own exact rules. In a large one, single items hardly matter, and exactness
+Up to 1,000 items, it decides by the planners' own rules. In a larger cache single items hardly matter, and exactness
 would cost a long tail of tiny moves, each of them fetched from the origin. So there it takes items by their worth
 for their size, prefers what it holds a little, moves in steps, and only for a least gain. That ends in an ε-Nash
 equilibrium.
@@ -16,15 +16,14 @@ import numpy as np
 from cellcache._arrays import Ints
 from cellcache._cooling import dsa_items
 from cellcache._online.policies import POLICIES
-from cellcache._response import best_items, gibbs_items, ssa_items
+from cellcache._response import EXACT_UP_TO, best_items, gibbs_items, ssa_items
 from cellcache_agent._machine import packing
 from cellcache_agent._machine.neighbourhood import Neighbourhood, Offer, choosable, ranking_of
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet, array_of, bitmap_of
 from cellcache_services._wire.policy import NEGOTIATED
 
-LARGE_FROM_ITEMS = 500
-#: In a large cache, a newcomer must beat a held item by this share of its worth,
+#: Past `EXACT_UP_TO` items, a newcomer must beat a held item by this share of its worth,
 LOYALTY = 0.02
 #: a move must gain this share of what the station's items add now,
 LEAST_GAIN = 1e-4
@@ -57,9 +56,9 @@ def same_game(before: StationConfig, after: StationConfig) -> bool:
     return bool(changed & rules) and not changed & {"policy", "catalog", "network", "start_epoch"}
 
 
-def is_large(config: StationConfig) -> bool:
-    first = config.sizes[:LARGE_FROM_ITEMS]
-    return len(first) == LARGE_FROM_ITEMS and int(first.sum()) <= config.site.full_capacity
+def _approximates(config: StationConfig) -> bool:
+    first = config.sizes[: EXACT_UP_TO + 1]
+    return len(first) > EXACT_UP_TO and int(first.sum()) <= config.site.full_capacity
 
 
 def decides_quickly(config: StationConfig) -> bool:
@@ -126,7 +125,7 @@ class Question:
 
     def _improvement(self) -> Choice | None:
         """The best response, if it is a move."""
-        config, large = self.config, is_large(self.config)
+        config, large = self.config, _approximates(self.config)
         around = Neighbourhood(config, self.own.wanted, self.offers, whole_head=not large)
         if large:
             best, final = _worthwhile_items(around, config.site.capacity)
@@ -142,7 +141,7 @@ class Question:
     def _gibbs(self, around: Neighbourhood, progress: float, random: np.random.Generator) -> Ints:
         config, count = self.config, len(around.numbers)
         beta = config.policy.cooling().beta_at(progress, config.terms.typical_worth)
-        if not is_large(config):
+        if not _approximates(config):
             return gibbs_items(around.worth, around.held, around.size, config.site.capacity, beta, random)
         # As the slots grow many, the Gibbs law tends to this one: add logistic noise to each item, and take the best.
         score = (beta * around.worth + random.logistic(size=count)) / around.size
