@@ -6,13 +6,14 @@ import statistics
 import subprocess
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import redis
 
 from benchmarks.live_capacity import DEMAND, WAIT_S, load, settle
-from benchmarks.measure import table, timed
+from benchmarks.measure import high_water_kb, table, timed
 from cellcache import Network
 from cellcache_cli._processes import free_ports
 from cellcache_cli._testbed import Testbed, all_converged, all_held, share_out
@@ -23,7 +24,7 @@ from tests.support.testbeds import eventually
 from tests.support.users import content_url, fetch
 
 SMALL, LARGE, OBJECT_BYTES = 1_000, 100_000, 2_000
-TURNS, ADMISSIONS, CHANGES = 7, 150, 10
+TURNS, ADMISSIONS, CHANGES = 7, 150, 8
 _RANDOM_ITEM = "request = function() return wrk.format('GET', '/v1/stations/a/content/' .. math.random(%d)) end"
 
 
@@ -35,8 +36,9 @@ def any_item_origin(folder):
     return nginx(folder, f"server {{ listen 127.0.0.1:{port}; {rules} }}", port)
 
 
-def resident_mb(bed):
-    return psutil.Process(bed.agents[0].child.process.pid).memory_info().rss / 1e6
+def peak_mb(bed):
+    """Of the largest agent, since it started."""
+    return max(high_water_kb(agent.child.process.pid) for agent in bed.agents) / 1e3
 
 
 def fill(bed, origin, count):
@@ -45,7 +47,7 @@ def fill(bed, origin, count):
     bed.client.set_policy(Policy(algorithm="popular"))
     bed.wait_for(lambda status: status.held_miss_probability < 1)
     seconds, _ = timed(bed.wait_for, all_held, WAIT_S)
-    return {"Held": f"{count:,}", "Fills/s": f"{count / seconds:,.0f}", "Agent, MB": f"{resident_mb(bed):.0f}"}
+    return {"Held": f"{count:,}", "Fills/s": f"{count / seconds:,.0f}", "Peak MB": f"{peak_mb(bed):.0f}"}
 
 
 def restart_s(bed, count):
@@ -76,8 +78,15 @@ def hits_a_second(bed, count):
     return float(re.search(r"Requests/sec:\s*([\d.]+)", output)[1])
 
 
+def reconnect(bed):
+    """The agent closes a connection that was idle for long."""
+    with suppress(OSError, http.client.HTTPException):
+        fetch(f"{bed.agents[0].url}/healthz")
+
+
 def admission_ms(bed, label):
     """From asking for a new item under `lru` until it has evicted another, and is served as a hit."""
+    reconnect(bed)
     began = time.perf_counter()
     for number in range(ADMISSIONS):
         url = content_url(bed.agents[0].url, "a", f"{label}-{number}")
@@ -101,7 +110,7 @@ def one_station(folder, origin):
                 settle(bed, lambda bed=bed, name=algorithm: bed.client.set_policy(Policy(algorithm=name)))
             in_turns(f"Admission under {algorithm}, ms", 2, lambda bed, _, n, a=algorithm: admission_ms(bed, f"{a}{n}"))
         for count, row in rows.items():
-            row["Agent at the end, MB"] = f"{resident_mb(beds[count]):.0f}"
+            row["Peak MB since the restart"] = f"{peak_mb(beds[count]):.0f}"
         table(rows.values())
         table([admission_bytes(large)])
 
@@ -141,6 +150,7 @@ def admission_bytes(bed):
     meter, costs = Meter(bed), []
     for q in (1, 1e-12):
         settle(bed, lambda q=q: bed.client.set_policy(Policy(algorithm="qlru", q=q)))
+        reconnect(bed)
         costs.append(meter.cost_of(lambda n, q=q: fetch(content_url(bed.agents[0].url, "a", f"{q}-{n}")), 2))
     (wire, stored), (wire_without, stored_without) = costs
     return row_of("An admission", (wire - wire_without - OBJECT_BYTES, stored - stored_without), 1)
@@ -159,7 +169,7 @@ def rule_bytes(folder, origin, processes):
         for action in ("pin", "purge"):
             cost = meter.cost_of(lambda number, a=action: bed.client.start_job(a, f"/release/{number}.mp4"), 4)
             assert all_converged(bed.client.status())
-            yield row_of(f"A {action}, {processes} agents", cost, len(network))
+            yield row_of(f"A {action}, {processes} agents", cost, len(network)) | {"Peak MB": round(peak_mb(bed))}
 
 
 def main():

@@ -46,6 +46,12 @@ def metrics(urls):
     return totals
 
 
+def high_water_kb(pid):
+    """The most memory that a process has had; 0 once it has ended."""
+    marks = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
+    return int(marks[0]) if marks else 0
+
+
 def in_own_process(*command):
     """Seconds, peak memory in MB, and standard output."""
     began, peak = time.perf_counter(), 0
@@ -53,8 +59,7 @@ def in_own_process(*command):
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=subprocess.DEVNULL)
         # The kernel's own account of a child starts from its parent's size, so the high-water mark is polled.
         while process.poll() is None:
-            marks = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())
-            peak = int(marks[0]) if marks else peak
+            peak = high_water_kb(process.pid) or peak
             time.sleep(0.02)
         assert process.returncode == 0, command
         output.seek(0)

@@ -44,6 +44,8 @@ def test_lists_are_whole_unless_a_page_is_asked_for(bed):
     assert {view.id: view.wanted for view in bed.client.stations(**page)} == expected
     assert bed.client.placement(**page).placement == expected
     assert list(http.get(f"{bed.url}/v1/placement?offset=1&limit=2&item_limit=0").json()["placement"]) == ["s1", "s2"]
+    chances = list(bed.client.probabilities().probabilities.items())
+    assert list(bed.client.probabilities(**page).probabilities.items()) == chances[4_990:5_010]
     agent, name = bed.agents[0], bed.agents[0].stations[0]
     for url in (f"{bed.url}/v1/stations/{name}", f"{agent.url}/v1/stations/{name}/inventory"):
         found = http.get(url, params=page).json()

@@ -10,6 +10,7 @@ from cellcache import Demand, InputError
 from cellcache._randomised.probabilities import of_draws
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_services._wire.listing import ListPage
 from cellcache_services._wire.views import Catalog, ProbabilitiesView, WhatIf, WhatIfQuery
 
 _IMAGES = {"svg": "image/svg+xml", "png": "image/png"}
@@ -41,15 +42,17 @@ def what_if_routes(monitor: Monitor) -> APIRouter:
     return router
 
 
-def _answer(question: WhatIf, scenario: Scenario | None) -> Any:
-    if scenario and not question.model_dump(exclude_defaults=True, exclude={"batches", "plot"}):
+def _answer(question: WhatIf, scenario: Scenario | None) -> Response:
+    if scenario and not question.model_dump(exclude_defaults=True, exclude={"batches", "plot", *ListPage.model_fields}):
         result = of_draws(scenario.draws or scenario.analysis.independent)
     else:
         result = _computed(question, scenario)
     if question.plot:
         return _image(result, question.plot)
     listed = min(question.batches, _MAX_LISTED // max(1, round(sum(result.probabilities.values()))))
-    return result.as_json(listed)
+    view = result.as_json(listed)
+    view["probabilities"] = {item: view["probabilities"][item] for item in question.of(list(view["probabilities"]))}
+    return Response(ProbabilitiesView(**view).model_dump_json(), media_type="application/json")
 
 
 def _computed(question: WhatIf, scenario: Scenario | None) -> cellcache.Probabilities:

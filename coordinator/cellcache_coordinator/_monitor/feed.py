@@ -32,12 +32,13 @@ return {{#ARGV / 3, entries}}
 
 # Only while the network is the one that these stations are not in.
 _FORGET = f"""
-if redis.call('HGET', KEYS[1], 'revision') ~= ARGV[1] then return end
+if redis.call('HGET', KEYS[1], 'revision') ~= ARGV[1] then return 0 end
 for i = 2, #ARGV do
     redis.call('DEL', '{_redis.LOG}' .. ARGV[i])
     redis.call('HDEL', KEYS[2], ARGV[i])
     redis.call('HDEL', KEYS[3], ARGV[i])
 end
+return 1
 """
 
 
@@ -104,8 +105,9 @@ class Feed:
             del waiting[:done]
             yield list(map(LogEntry.model_validate_json, texts))
 
-    async def forget(self, stations: list[str], revision: str) -> None:
-        await self._forget([_redis.SCENARIO, _redis.LOGS, _redis.REPORTS], [revision, *stations])
+    async def forget(self, stations: list[str], revision: str) -> bool:
+        """False if the scenario has changed since that revision, and may have them again."""
+        return bool(await self._forget([_redis.SCENARIO, _redis.LOGS, _redis.REPORTS], [revision, *stations]))
 
 
 def _released_entry(text: str) -> LogEntry:

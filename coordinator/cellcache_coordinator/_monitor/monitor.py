@@ -175,8 +175,8 @@ class Monitor:
             ledger.accounts = dict(self.state.ledger.accounts)
         else:
             await self._feed.begin(ledger)
-        if retired := [name for name in ledger.accounts if name not in scenario.network._index]:
-            await self._feed.forget(retired, scenario.revision)
+        retired = [name for name in ledger.accounts if name not in scenario.network._index]
+        if retired and await self._feed.forget(retired, scenario.revision):
             for name in retired:
                 del ledger.accounts[name]
         state = await asyncio.to_thread(NetworkState, scenario, ledger, self.state)

@@ -6,6 +6,7 @@ from pydantic import ConfigDict, Field
 
 from cellcache._planners import ALGORITHMS, BLIND
 from cellcache._randomised.variants import Mobility
+from cellcache_services._wire.listing import ListPage
 from cellcache_services._wire.messages import Frozen, Item
 
 if TYPE_CHECKING:
@@ -178,7 +179,7 @@ class ProviderCatalog(Catalog):
     guaranteed: float = 0
 
 
-class WhatIfQuery(ZipfCatalog):
+class WhatIfQuery(ZipfCatalog, ListPage):
     coverage: list[str] = Field([], max_length=8, description="Such as poisson:3.14; several are overlaid")
     capacity: int | str | None = Field(None, description="Slots, or a size such as 50GB")
     algorithm: Literal["independent", "joint", "joint-opt"] | None = None
