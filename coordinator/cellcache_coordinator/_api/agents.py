@@ -29,8 +29,12 @@ def enrolling_routes(monitor: Monitor, store: Store, directory: Directory) -> AP
     @router.post("", response_model=Assignment)
     async def register_agent(agent: Registration) -> Response:
         """An agent asks what to run, and waits up to `wait_s` for news."""
-        text = (await answer(agent)).model_dump_json(exclude_defaults=agent.protocol > 1)
-        return Response(text, media_type="application/json")
+        assignment = await answer(agent)
+        # A new epoch among the same neighbours needs no addresses. The next quiet poll brings them.
+        same_neighbours = agent.wait_s and assignment.sites and not any(site.surroundings for site in assignment.sites)
+        if monitor.state and not same_neighbours:
+            assignment = await directory.with_addresses(assignment, monitor.state.scenario.network)
+        return Response(assignment.model_dump_json(exclude_defaults=agent.protocol > 1), media_type="application/json")
 
     async def answer(agent: Registration) -> Assignment:
         if await store.overtake(agent.epoch, agent.revision) or monitor.status.epoch < agent.epoch:

@@ -22,6 +22,7 @@ from cellcache_services._wire.config import Purges
 from cellcache_services._wire.views import Job, JobRecord, JobRequest, Jobs, Rules
 
 MAX_JOBS, MAX_PURGES, MAX_RULES = 100, 1_000, 10_000
+_TRIMMED_AT_A_TIME = 20  # finding the oldest means reading them all
 _LISTS = {"pin": "pinned", "ban": "banned", "drain": "drained"}
 
 
@@ -47,8 +48,8 @@ def job_routes(redis: Redis, store: Store, monitor: Monitor) -> APIRouter:
         epoch = await store.replace(why, lambda stored, epoch: _changed(request, stored, epoch), if_match)
         record = JobRecord(id=secrets.token_hex(4), created=time.time(), epoch=epoch, **dict(request))
         await client.hset(JOBS, record.id, record.model_dump_json())
-        for old in (await records())[MAX_JOBS:]:
-            await client.hdel(JOBS, old.id)
+        if await client.hlen(JOBS) > MAX_JOBS + _TRIMMED_AT_A_TIME:
+            await client.hdel(JOBS, *(old.id for old in (await records())[MAX_JOBS:]))
         await monitor.update()
         return _progress(record, monitor.current())
 

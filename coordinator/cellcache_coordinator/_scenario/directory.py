@@ -60,7 +60,7 @@ class Directory:
         self._claim = redis.register_script(_CLAIM)
 
     async def assign(self, agent: Registration, scenario: Scenario | None, lease_s: float) -> Assignment:
-        """Record the agent as the owner of what it may run, and tell it what it does not know yet."""
+        """Record the agent as the owner of what it may run, and tell it what it lacks, but for the addresses."""
         named = list(dict.fromkeys(agent.stations))
         asked = named
         if agent.shard and scenario:
@@ -80,8 +80,6 @@ class Directory:
 
         network = scenario.network
         granted = [name for name, url in zip(asked, rivals, strict=True) if not url and name in network._index]
-        # The claim came first, so of two agents that start together at least one learns of the other.
-        neighbours = list({other for name in granted for other in network.neighbours(name)})
         incarnations = await self._redis.hmget(INCARNATIONS, granted) if granted else []
         # An agent that got its configuration from a released coordinator gets it again, with the shared catalog.
         up_to_date = agent.revision == scenario.revision and (agent.protocol == 1 or agent.known is not None)
@@ -95,10 +93,15 @@ class Directory:
         return Assignment(
             stations={name: int(seen or 0) for name, seen in zip(granted, incarnations, strict=True)},
             refused=refused,
-            addresses=await self.addresses(neighbours),
             protocol=min(agent.protocol, PROTOCOL),
             **news,
         )
+
+    async def with_addresses(self, assignment: Assignment, network: Network) -> Assignment:
+        """The claim came first, so of two agents that start together at least one learns of the other."""
+        granted = (name for name in assignment.stations or () if name in network._index)
+        neighbours = list({other for name in granted for other in network.neighbours(name)})
+        return assignment.model_copy(update={"addresses": await self.addresses(neighbours)})
 
     async def addresses(self, stations: list[str]) -> dict[str, str]:
         owners = await self._redis.hmget(OWNERS, stations) if stations else []

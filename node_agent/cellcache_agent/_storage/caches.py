@@ -119,8 +119,9 @@ class Caches:
         if tracked.has_news:
             tracked.has_news = False
             self._reporter.repeat(station.name)
-            if online and self._reporter.protocol == 1:
-                self._host.post(station.name, Admitted())
+        if self._reporter.protocol == 1 and cache.admissions_told != tracked.holdings.admissions:
+            cache.admissions_told = tracked.holdings.admissions
+            self._host.post(station.name, Admitted())
         return ready
 
     def _settled(self, station: Station) -> bool:

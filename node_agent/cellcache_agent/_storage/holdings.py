@@ -10,7 +10,7 @@ from cellcache_services._wire.reports import Failure, Holdings, HoldingsChange
 class TrackedHoldings:
     def __init__(self) -> None:
         self.catalog, self.holdings = NO_CATALOG, Holdings()
-        #: Whether there is anything to report. Whoever passes that on resets it.
+        #: Whether anything has changed since the changes were last taken, or a report was called for.
         self.has_news = True
         self._held, self._admitted = ItemSet(), ItemSet()
         self._failed: dict[str, Failure | None] = {}
@@ -56,5 +56,5 @@ class TrackedHoldings:
             admissions=now.admissions,
             purged_through=now.purged_through,
         )
-        self._held, self._admitted, self._failed = ItemSet(), ItemSet(), {}
+        self._held, self._admitted, self._failed, self.has_news = ItemSet(), ItemSet(), {}, False
         return change

@@ -42,6 +42,7 @@ class StationCache:
         self.store = DiskStore(index, station, self._review)
         self.tracked, self.backlog = TrackedHoldings(), Backlog(self._due_at)
         self.filling: dict[str, asyncio.Task[bool]] = {}
+        self.admissions_told = 0  # to a released coordinator
         self._supply = supply
         self._retries: dict[str, tuple[int, float]] = {}  # the attempts so far, and when the next is due
         self._reserved: dict[str, int] = {}
