@@ -70,6 +70,17 @@ def command(capacity):
     return {"cellcache plan, 20 s": f"melbourne, {capacity:,} slots", "Seconds": f"{seconds:.1f}", "Peak MB": peak}
 
 
+def headline():
+    """The README's table, but for the live network."""
+    network, demand = MELBOURNE.load()[0].with_capacity(10_000), cellcache.Demand.zipf(0.8, 10**6)
+    popular, drawn = (cellcache.plan(network, demand, name, certify=False) for name in ("popular", "independent"))
+    anneal = cellcache.plan(network, demand, time_limit=20)
+    figures = (popular.hit_probability, drawn.expected_hit_probability, anneal.hit_probability, anneal.upper_bound)
+    return dict(
+        zip(("Most popular", "Independent", "anneal, 20 s", "Upper bound"), map("{:.6f}".format, figures), strict=True)
+    )
+
+
 def main():
     for in_bytes in (False, True):  # so that no child has to compile
         network = plain.scattered(3, 0).with_capacity(1_000, in_bytes)
@@ -78,6 +89,7 @@ def main():
     table(row(case) for case, (layout, _, _) in CASES.items() if real or layout == "scattered")
     if real:
         table([command(100_000)])
+        table([headline()])
 
 
 if __name__ == "__main__":

@@ -11,9 +11,11 @@ from playwright.sync_api import sync_playwright
 from benchmarks.measure import metrics, table, timed
 from benchmarks.scale import melbourne_like
 from cellcache import Demand
+from cellcache._planners.problem import Problem
 from cellcache_cli._testbed import Testbed, share_out
+from cellcache_coordinator._scenario.basis import Basis
 from cellcache_services import _redis
-from cellcache_services._wire.enrolment import Report
+from cellcache_services._wire.reports import LogEntry, Standing
 from tests.support.browser import find_chromium
 from tests.support.testbeds import converge, load
 
@@ -73,21 +75,28 @@ def monitoring():
         epoch, server = bed.client.set_network(network), redis.Redis.from_url(bed.redis_url)
         server.zadd(_redis.LEASES, {"0": 2**52})
         time.sleep(15)  # the certificate is computed first
-        wanted, entries = {name: list(map(str, range(1, 11))) for name in network.ids}, []
+        catalog, wanted, entries = Basis(network, DEMAND).numbering(Problem(network, DEMAND)).catalog, {}, []
         for number in range(RATE * SECONDS):
             name, version = network.ids[number % 2000], number // 2000 + 1
-            wanted[name] = list(dict.fromkeys([str(dice.randint(1, 80)), *wanted[name]]))[:10]
+            before = wanted.get(name, [])
+            wanted[name] = list(dict.fromkeys([str(dice.randint(1, 80)), *(before or map(str, range(1, 11)))]))[:10]
             state = {"epoch": epoch, "incarnation": 1, "version": version, "clock": version, "moves": version}
-            entries.append(
-                "0 " + Report(station=name, wanted=wanted[name], reason="", settled_on=None, **state).model_dump_json()
+            entry = LogEntry(
+                process="0",
+                log=1,
+                index=version - 1,
+                standing=Standing(station=name, reason="", settled_on=None, **state),
+                catalog=catalog.numbering,
+                wanted=catalog.set_of({*before} ^ {*wanted[name]}),
             )
+            entries.append(entry.model_dump_json(exclude_defaults=True))
         write = server.register_script(
             "for _, e in ipairs(ARGV) do "
-            f"redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'report', e) end"
+            f"redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'entry', e) end"
         )
         began, behind, burst = time.monotonic(), 0, RATE // BURSTS_A_SECOND
         for sent in range(burst, len(entries) + 1, burst):
-            write([_redis.CHANGES], entries[sent - burst : sent])
+            write([_redis.NEWS], entries[sent - burst : sent])
             time.sleep(max(0, began + sent / RATE - time.monotonic()))
             if sent % (5 * burst) == 0:
                 behind = max(behind, (sent - bed.client.status().moves) / RATE)

@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 import redis
+from playwright.sync_api import expect
 
 import cellcache
 from cellcache import Demand
@@ -64,6 +65,19 @@ def test_one_item_is_found_without_any_list(bed):
     }
     alone = Demand.from_weights({view.item: 1})
     assert (view.wanted_by, view.reach) == pytest.approx((len(wanting) / 4, plain.hit(NETWORK, alone, whole)))
+
+
+def test_the_dashboard_fetches_no_whole_list(bed, page):
+    whole, sizes = agrees(bed), []
+    page.on("response", lambda r: "/v1/" in r.url and sizes.append(int(r.headers.get("content-length", 0))))
+    page.goto(bed.url)
+    expect(page.locator("#alive")).to_have_text("4 of 4", timeout=30_000)
+    page.locator("#station").fill("s2")
+    page.locator("#item").fill(item := whole["s2"][-1])
+    expect(page.locator("#station-facts")).to_contain_text("The first 100 of 5,000", timeout=30_000)
+    offering = sum(item in items for items in whole.values())
+    expect(page.locator("#item-note")).to_have_text(f"{offering} of 4 stations offer {item}", timeout=30_000)
+    assert max(sizes) < len(json.dumps(whole["s2"])) / 2
 
 
 def test_a_pin_and_a_purge_move_few_bytes_through_redis(bed):

@@ -24,7 +24,7 @@ export async function showItem() {
   setText("item-note", item && `${holders.length} of ${map.stations.size} stations offer ${item}`);
 }
 
-const more = (count, shown) => (count > shown ? [`and ${(count - shown).toLocaleString("en")} more`] : []);
+const partOf = (count, shown) => (count > shown ? [`The first ${shown} of ${count.toLocaleString("en")}: `] : []);
 
 export async function showStation() {
   const id = byId("station").value;
@@ -39,13 +39,13 @@ export async function showStation() {
     ["Capacity", `${detail.capacity.toLocaleString("en")} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
     ["Wanted", detail.wanted, "item", detail.wanted_count],
     ["Held", detail.held ?? "nothing: its agent has no origin", "item", detail.held_count],
+    ...partOf(detail.failed_count, SHOWN_FAILURES).map((text) => ["Failed", text]),
     ...Object.entries(detail.failed ?? {}).slice(0, SHOWN_FAILURES).map(([item, reason]) => ["Failed", `${item}: ${reason}`]),
-    ...more(detail.failed_count, SHOWN_FAILURES).map((text) => ["Failed", text]),
     ["Neighbours", detail.neighbours, "station"],
     ["Last move", detail.reason ?? "none"],
   ];
   fill("station-facts", facts, ([label, value, what, count]) => {
-    const shown = Array.isArray(value) ? [...value.map((each) => chooser(what, each, each)), ...more(count, value.length)] : [value];
+    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...value.map((each) => chooser(what, each, each))] : [value];
     return [element("dt", {}, label), element("dd", {}, ...(shown.length ? shown : ["none"]))];
   });
 }
