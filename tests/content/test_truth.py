@@ -181,6 +181,18 @@ def test_a_stale_item_is_confirmed_replaced_or_not_served(cache, origin):
     assert (cache.get("news").status_code, cache.inventory()["held"]) == (502, [])
 
 
+def test_an_unwanted_item_that_the_origin_has_lost_is_no_failure(cache, origin):
+    origin.answers["old"] = Answer(b"old", headers={"Cache-Control": "max-age=1"})
+    cache.hold("old")
+    origin.answers["slow"] = Answer(b"ab", cut_at=1, resume=threading.Event())
+    origin.answers["old"] = Answer(status=404)
+    cache.want("slow")  # until that is in, the old one goes on serving
+    eventually(lambda: origin.asked["slow"] and cache.get("old").status_code == 404)
+    origin.answers["slow"].resume.set()
+    eventually(lambda: cache.inventory()["held"] == ["slow"])
+    assert not cache.inventory()["failed"]
+
+
 def test_damaged_and_wiped_files_are_never_served(cache):
     cache.hold("one", "two")
     for path in cache.folder.iterdir():

@@ -179,12 +179,7 @@ class StationCache:
             return True
         except (FetchError, OSError) as cause:
             error = cause if isinstance(cause, FetchError) else FetchError(f"the disk failed: {cause.strerror}")
-            attempts = self._retries.get(item, (0, 0))[0] + 1
-            wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
-            self._retries[item] = (attempts, time.time() + wait_s * random.uniform(0.75, 1))
-            self.tracked.fail(item, Failure(str(error)[:_MAX_REASON], error.lasting))
-            if error.lasting:
-                self.store.remove([item])
+            self._note_failure(item, error)
             FILLS.labels("failed").inc()
             return error.lasting
         finally:
@@ -192,6 +187,17 @@ class StationCache:
                 del self.filling[item]
                 self._reserved.pop(item, None)
                 self._review(item)
+
+    def _note_failure(self, item: str, error: FetchError) -> None:
+        attempts = self._retries.pop(item, (0, 0))[0] + 1
+        if error.lasting:
+            self.store.remove([item])
+        # A user's request has an unwanted item checked too. If that is gone, nothing is left to retry.
+        matters = item in self.store.rows or self.config.catalog.key(item) in self.backlog.wanted
+        if matters:
+            wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
+            self._retries[item] = (attempts, time.time() + wait_s * random.uniform(0.75, 1))
+        self.tracked.fail(item, Failure(str(error)[:_MAX_REASON], error.lasting) if matters else None)
 
     async def _fetch(self, item: str) -> None:
         old = self.store.whole(item)
