@@ -3,7 +3,6 @@
 import json
 import time
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -104,8 +103,10 @@ def placement(
     shortened = item_limit is None and not (out or session.as_json)
     limit = _TABLE_ITEMS + 1 if shortened else item_limit
     with session.client() as client:
-        ask = client.placement if plan is None else partial(client.planned_placement, plan)
-        found = ask(item_offset=item_offset, item_limit=limit)
+        if plan is None:
+            found = client.placement(item_offset=item_offset, item_limit=limit)
+        else:
+            found = client.planned_placement(plan, item_offset=item_offset, item_limit=limit)
     if out:
         return cellcache.write_placement(out, found.placement)
     if session.as_json:
