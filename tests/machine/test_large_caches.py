@@ -87,23 +87,35 @@ def test_stations_go_on_without_a_neighbour_that_lacks_the_new_catalog():
     assert not simulator.sent["announce"]
 
 
-@pytest.mark.parametrize("algorithm", ["robr", "gibbs"])
-def test_a_pin_or_a_purge_sends_bytes_for_the_change_alone(algorithm):
-    simulator = converged(algorithm=algorithm, steps=3)
+def changes_of_rules(simulator, **policy):
+    """Two pins and a purge. Each runs until just before the next heartbeats."""
     basis, catalog = simulator.analysis.basis, simulator.scenario.shared.catalog
     for pinned, purged in ((("29000",), {}), (("29000", "a new release"), {}), (("29000", "a new release"), {"7": 4})):
         simulator.sent_bytes.clear()
         simulator.analysis = Analysis(basis, Rules(pinned=pinned))
-        simulator.configure(algorithm=algorithm, steps=3, purges=Purges(items=purged))
-        simulator.run(0.99)  # until just before the next heartbeats
-        assert simulator.status().state == "converged"
+        simulator.configure(purges=Purges(items=purged), **policy)
+        simulator.run(0.99)
         assert simulator.scenario.shared.catalog is catalog
         assert all(items[: len(pinned)] == pinned for items in simulator.placement().values())
+        yield simulator.status()
+
+
+def test_at_100_000_items_a_pin_or_a_purge_sends_bytes_for_the_change_alone():
+    simulator = converged(NETWORK.with_capacity(100_000), Demand.zipf(0.8, 500_000))
+    for status in changes_of_rules(simulator, algorithm="robr"):
+        assert status.state == "converged"
         assert simulator.sent_bytes.total() / len(NETWORK) < 3_000
 
 
+def test_a_pin_or_a_purge_does_not_start_annealing_again():
+    simulator = converged(algorithm="gibbs", steps=3)
+    assert simulator.status().moves >= 3 * len(NETWORK)
+    for status in changes_of_rules(simulator, algorithm="gibbs", steps=3):
+        assert (status.state, status.moves < len(NETWORK)) == ("converged", True)
+
+
 def test_a_lost_difference_is_repaired_by_asking():
-    simulator = Simulator(NETWORK, DEMAND, loss=0.3, keeps_history=False)
+    simulator = Simulator(NETWORK, DEMAND, loss=0.3)
     simulator.configure(algorithm="robr")
     simulator.run(20)
     simulator.loss = 0

@@ -22,6 +22,7 @@ from cellcache_coordinator._scenario.configs import released_config
 from cellcache_coordinator._scenario.scenario import Analysis, Scenario
 from cellcache_services import Policy
 from cellcache_services._wire.config import Purges, StationConfig
+from cellcache_services._wire.items import array_of
 from cellcache_services._wire.messages import Claim, Message, Update
 from cellcache_services._wire.released import ReleasedReport
 from cellcache_services._wire.reports import LogEntry
@@ -217,9 +218,10 @@ class Simulator:
             machine.config = instruction.config or machine.config
             self._check_save(name, machine, instruction)
             machine.disk = state = instruction.state
-            machine.history[state.incarnation, state.version] = names_in(state.catalog, state.offer.wanted)
             machine.content.renumber(state.catalog)
-            self.placements += [self.placement()] if self._keeps_history else []
+            if self._keeps_history:
+                machine.history[state.incarnation, state.version] = names_in(state.catalog, state.offer.wanted)
+                self.placements.append(self.placement())
         elif isinstance(instruction, Message):
             self._send(name, machine, instruction)
         elif isinstance(instruction, Report):
@@ -277,7 +279,7 @@ class Simulator:
     def _check_save(self, name, machine, save):
         config, state = machine.config, save.state
         chosen = state.offer.wanted - config.pinned
-        load = sum(config.sizes[number] for number in chosen.numbers)
+        load = config.sizes[array_of(chosen.numbers)].sum()
         if load + (0 if config.terms.capacity_in_bytes else len(chosen.others)) > config.site.capacity:
             raise Violation(f"{name} is over its capacity")
         if state.epoch < machine.disk.epoch:
