@@ -15,12 +15,18 @@ from cellcache._planners.problem import Problem
 from cellcache_cli._testbed import Testbed, share_out
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_services import _redis
-from cellcache_services._wire.reports import LogEntry, Standing
+from cellcache_services._wire.reports import LogEntry, Standing, log_name
 from tests.support.browser import find_chromium
 from tests.support.testbeds import converge, load
 
 DEMAND = Demand.zipf(0.8, 10_000)
 RATE, SECONDS, BURSTS_A_SECOND = 10_000, 15, 20
+_WRITE = f"""
+for i = 1, #ARGV, 2 do
+    redis.call('RPUSH', '{_redis.LOG}' .. ARGV[i], ARGV[i + 1])
+    redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'entry', ARGV[i + 1])
+end
+"""
 _PAN = """async () => {
   const began = performance.now();
   for (let frame = 0; frame < 120; frame++) {
@@ -67,7 +73,7 @@ def converging(count):
 
 
 def monitoring():
-    """Reports are written straight to the stream. Each swaps one item and counts one move, which dates the status."""
+    """Reports are written straight to Redis. Each swaps one item and counts one move, which dates the status."""
     network, dice = melbourne_like(2000), random.Random(0)
     with tempfile.TemporaryDirectory() as folder, Testbed(Path(folder)) as bed:
         bed.start([])
@@ -89,14 +95,12 @@ def monitoring():
                 catalog=catalog.numbering,
                 wanted=catalog.set_of({*before} ^ {*wanted[name]}),
             )
-            entries.append(entry.model_dump_json(exclude_defaults=True))
-        write = server.register_script(
-            "for _, e in ipairs(ARGV) do "
-            f"redis.call('XADD', KEYS[1], 'MAXLEN', '~', {_redis.MAX_CHANGES}, '*', 'entry', e) end"
-        )
+            entries.append((name, entry.model_dump_json(exclude_defaults=True)))
+        server.hset(_redis.LOGS, mapping=dict.fromkeys(network.ids, log_name("0", 1)))
+        write = server.register_script(_WRITE)
         began, behind, burst = time.monotonic(), 0, RATE // BURSTS_A_SECOND
         for sent in range(burst, len(entries) + 1, burst):
-            write([_redis.NEWS], entries[sent - burst : sent])
+            write([_redis.NEWS], [part for pair in entries[sent - burst : sent] for part in pair])
             time.sleep(max(0, began + sent / RATE - time.monotonic()))
             if sent % (5 * burst) == 0:
                 behind = max(behind, (sent - bed.client.status().moves) / RATE)

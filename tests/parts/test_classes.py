@@ -11,13 +11,14 @@ from cellcache_coordinator._monitor.hit_meter import HitMeter
 from tests.support import plain
 
 
+@pytest.mark.parametrize("items", [0, 40, 300])
 @pytest.mark.parametrize("holders", [0, 1, 32, 33, 70])
-def test_classes_of_holders_give_each_items_exclusive_share(holders):
+def test_classes_of_holders_give_each_items_exclusive_share(holders, items):
     random = np.random.default_rng(holders)
-    holds, covers = random.random((holders, 300)) < 0.05, random.random((holders, 40)) < 0.3
+    holds, covers = random.random((holders, items)) < 0.05, random.random((holders, 40)) < 0.3
     shares = random.integers(1, 100, 40) / 1024
-    expected = [shares[~covers[holds[:, item]].any(axis=0)].sum() for item in range(300)]
-    assert exclusive_shares(300, list(map(np.flatnonzero, holds)), covers, shares).tolist() == expected
+    expected = [shares[~covers[holds[:, item]].any(axis=0)].sum() for item in range(items)]
+    assert exclusive_shares(items, list(map(np.flatnonzero, holds)), covers, shares).tolist() == expected
 
 
 @pytest.mark.parametrize("room", [0, 1, 700, 4_999, 9_000])

@@ -117,6 +117,25 @@ class Monitor:
                 return False
             # Until all that was read has been taken in: a failure in between would lose some of it.
             self._following = False
+            state, more, newcomers = await self._take_news(state)
+            self._following = True
+            traffic = await self._see_who_lives(state, newcomers)
+            await _recount(state)
+            status = state.status(time.time())
+            change = {"state": "converging"} if more and status.state == "converged" else {}
+            status = status.model_copy(update=self._measured(*traffic) | change)
+            if self.leads:
+                await self.journal.record(status, state)
+            self._publish(status)
+            return more
+
+    async def _take_news(self, state: NetworkState) -> tuple[NetworkState, bool, bool]:
+        """The state, whether there is more to read, and whether an agent spoke that is not known to be alive.
+
+        Counting a station costs more than reading its entry, so a monitor that lags reads on before it counts.
+        """
+        newcomers, until = False, time.monotonic() + _CATCH_UP_S
+        while True:
             if (news := await self._feed.news()) is None:
                 state = self.state = await self._rebuilt(state.scenario)
                 news = News([], set(), more=True)
@@ -124,16 +143,9 @@ class Monitor:
             gaps, state.ledger.gaps = state.ledger.gaps | news.stations, set()
             async for entries in self._feed.missing(state.ledger, gaps):
                 state.take(entries)
-            self._following = True
-            traffic = await self._see_who_lives(state, any(e.process not in state.alive for e in news.entries))
-            await _recount(state)
-            status = state.status(time.time())
-            change = {"state": "converging"} if news.more and status.state == "converged" else {}
-            status = status.model_copy(update=self._measured(*traffic) | change)
-            if self.leads:
-                await self.journal.record(status, state)
-            self._publish(status)
-            return news.more
+            newcomers |= any(entry.process not in state.alive for entry in news.entries)
+            if not news.more or time.monotonic() > until:
+                return state, news.more, newcomers
 
     async def _see_who_lives(self, state: NetworkState, newcomers: bool) -> tuple[int, int]:
         """Also renews the lead. Returns the requests and hits so far."""

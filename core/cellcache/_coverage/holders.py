@@ -14,6 +14,7 @@ from cellcache._arrays import Flags, Floats, Ints
 
 _GROUP = 32  # holders whose bits go into one key, below the class that the earlier ones give
 _CHUNK_CELLS = 500_000
+_FEW_ITEMS = 128  # finding their classes would take longer than it saves
 
 
 class Classes(NamedTuple):
@@ -26,6 +27,11 @@ class Classes(NamedTuple):
 
 def holder_classes(count: int, held: Sequence[Ints]) -> Classes:
     """Of `count` items, from the ones that each holder has, in rising order."""
+    if count <= _FEW_ITEMS:
+        each = np.zeros((count, len(held)), np.bool_)
+        for holder, items in enumerate(held):
+            each[items, holder] = True
+        return Classes(np.ones(count, np.int64), np.arange(count), each)
     switches = list(map(_switches, held))
     edges = np.unique(np.concatenate([[0, count], *switches]))
     classes, members = np.zeros(len(edges) - 1, np.int64), np.zeros((1, 0), np.bool_)

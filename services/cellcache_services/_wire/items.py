@@ -98,7 +98,7 @@ class ItemSet:
 
 class _Written(BaseModel):
     numbers: str = ""  # the portable form of a Roaring bitmap, in base64
-    others: list[str] = []
+    others: tuple[str, ...] = ()
 
 
 def _write(items: ItemSet) -> dict[str, Any]:
