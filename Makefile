@@ -2,15 +2,27 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: install demo test check bench
+PYTEST := $(BIN)/pytest --agents-python .venv-agent/bin/python
+IN_PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
+AGENT_SOURCE := $(shell find cli core node_agent services -name '*.py' -o -name '*.pyi' -o -name '*.toml' 2>/dev/null)
+
+.PHONY: install demo test test-slow test-containers test-all check bench
 
 install: .venv/installed
 
 demo: .venv/installed
 	@exec $(BIN)/cellcache demo $(ARGS)
 
-test: .venv/installed-dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+test: .venv/installed-dev .venv-agent/installed
+	$(PYTEST) $(IN_PARALLEL) -m 'not slow and not containers' $(ARGS)
+
+test-slow: .venv/installed-dev .venv-agent/installed
+	$(PYTEST) $(IN_PARALLEL) -m slow $(ARGS)
+
+test-containers: .venv/installed-dev
+	$(BIN)/pytest -m containers tests/containers $(ARGS)
+
+test-all: test test-slow test-containers
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -28,6 +40,12 @@ $(BIN)/pip:
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/pip
 	@echo "Installing cellcache into .venv (about a minute the first time)"
 	$(PIP) --editable .
+	@touch $@
+
+# The tests run their agents from the slim install, so that an import that it lacks fails them.
+.venv-agent/installed: $(AGENT_SOURCE) constraints.txt | $(BIN)/pip
+	$(PYTHON) -m venv --without-pip .venv-agent
+	$(BIN)/python -m pip --python .venv-agent install --quiet --constraint constraints.txt --no-compile ./node_agent
 	@touch $@
 
 .venv/installed-dev: pyproject.toml constraints.txt | $(BIN)/pip

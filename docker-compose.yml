@@ -1,109 +1,167 @@
 # Written by `cellcache compose`. Start it with `docker compose up --build`; the dashboard is at
 # http://127.0.0.1:8000/. Secrets are made on the first start, and the dashboard asks for the token:
 #   docker compose exec coordinator cat /operator/token
+# docs/deployment.md describes the TESTBED_* variables.
 services:
   secrets:
-    build: &id001 {context: ., dockerfile: deploy/Dockerfile}
-    cap_drop: &id002 [ALL]
-    command: [secrets, /cluster, --token-file, /operator/token, '--redis-url=redis://redis:6379/0']
-    volumes: ['cluster:/cluster', 'operator:/operator']
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: build
+    read_only: true
+    cap_drop: &id001 [ALL]
+    security_opt: &id002 ['no-new-privileges:true']
+    tmpfs: &id003 [/tmp]
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args: &id004 {BASE: '${TESTBED_BASE:-python:3.11-slim}', BUILDER: '${TESTBED_BUILDER:-}'}
+      target: agent
+    command: [secrets, /cluster, --agent-folder=/agent-keys, --token-file=/operator/token, '--redis-url=redis://redis:6379/0']
+    volumes: ['cluster:/cluster', 'agent-keys:/agent-keys', 'operator:/operator']
   redis:
-    image: redis:7-alpine
+    image: ${TESTBED_REDIS:-redis:7-alpine}
     user: redis
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
     command: [redis-server, /cluster/redis.conf, --bind, 0.0.0.0, --dir, /data]
     volumes: ['redis:/data', 'cluster:/cluster:ro']
     restart: unless-stopped
     healthcheck:
       test: [CMD-SHELL, redis-cli ping | grep -q NOAUTH]
       interval: 2s
+      retries: 30
     depends_on:
       secrets: {condition: service_completed_successfully}
   coordinator:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache:${TESTBED_TAG:-testbed}
+    pull_policy: build
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+      args: *id004
+      target: full
     restart: unless-stopped
-    healthcheck: &id003
-      test: [CMD, python, -c, 'import urllib.request as u; u.urlopen(''http://127.0.0.1:8000/readyz'')']
+    healthcheck: &id005
+      test: [CMD, python, -ISc, 'import _socket as s; c = s.socket(); c.connect((''127.0.0.1'', 8000)); c.send(b''HEAD
+          /readyz HTTP/1.0\r\n\r\n''); assert b'' 200 '' in c.recv(13)']
       interval: 5s
-      start_period: 90s
+      start_period: 180s
     command: [coordinator, --token, '@/operator/token']
     environment: {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret', CELLCACHE_READ_TOKEN: '@/cluster/read-token',
-      CELLCACHE_REDIS_URL: '@/cluster/redis-url'}
-    volumes: ['cluster:/cluster:ro', 'operator:/operator:ro']
-    ports: ['127.0.0.1:8000:8000']
-    depends_on:
+      CELLCACHE_REDIS_URL: '@/cluster/redis-url', NUMBA_CACHE_DIR: /state/compiled}
+    volumes: ['coordinator:/state', 'cluster:/cluster:ro', 'operator:/operator:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8000:8000']
+    depends_on: &id006
       redis: {condition: service_healthy}
   origin:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [origin, --host=0.0.0.0, --port, '8000', --size=20000]
+    healthcheck: *id005
+    command: [origin, --host=0.0.0.0, --port=8000, --size=20000]
+    depends_on:
+      secrets: {condition: service_completed_successfully}
   agent-1:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s1, --shard=0/6, '--advertise-url=http://agent-1:8000']
-    environment: &id004 {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret',
+    healthcheck: *id005
+    command: [agent, --stations=s1, --shard=0/6, '--advertise-url=http://agent-1:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8101']
+    environment: &id007 {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret',
       CELLCACHE_READ_TOKEN: '@/cluster/read-token', CELLCACHE_REDIS_URL: '@/cluster/redis-url', CELLCACHE_COORDINATOR_URL: 'http://coordinator:8000',
       CELLCACHE_ORIGIN: 'http://origin:8000', CELLCACHE_STATE: /state}
-    volumes: ['agent-1:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    volumes: ['agent-1:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8101:8000']
+    depends_on: *id006
   agent-2:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s4, --shard=1/6, '--advertise-url=http://agent-2:8000']
-    environment: *id004
-    volumes: ['agent-2:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    healthcheck: *id005
+    command: [agent, --stations=s4, --shard=1/6, '--advertise-url=http://agent-2:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8102']
+    environment: *id007
+    volumes: ['agent-2:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8102:8000']
+    depends_on: *id006
   agent-3:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s6, --shard=2/6, '--advertise-url=http://agent-3:8000']
-    environment: *id004
-    volumes: ['agent-3:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    healthcheck: *id005
+    command: [agent, --stations=s6, --shard=2/6, '--advertise-url=http://agent-3:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8103']
+    environment: *id007
+    volumes: ['agent-3:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8103:8000']
+    depends_on: *id006
   agent-4:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s2, --shard=3/6, '--advertise-url=http://agent-4:8000']
-    environment: *id004
-    volumes: ['agent-4:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    healthcheck: *id005
+    command: [agent, --stations=s2, --shard=3/6, '--advertise-url=http://agent-4:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8104']
+    environment: *id007
+    volumes: ['agent-4:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8104:8000']
+    depends_on: *id006
   agent-5:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s5, --shard=4/6, '--advertise-url=http://agent-5:8000']
-    environment: *id004
-    volumes: ['agent-5:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    healthcheck: *id005
+    command: [agent, --stations=s5, --shard=4/6, '--advertise-url=http://agent-5:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8105']
+    environment: *id007
+    volumes: ['agent-5:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8105:8000']
+    depends_on: *id006
   agent-6:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache-agent:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id003
-    command: [agent, --stations=s3, --shard=5/6, '--advertise-url=http://agent-6:8000']
-    environment: *id004
-    volumes: ['agent-6:/state', 'cluster:/cluster:ro']
-    depends_on:
-      redis: {condition: service_healthy}
+    healthcheck: *id005
+    command: [agent, --stations=s3, --shard=5/6, '--advertise-url=http://agent-6:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8106']
+    environment: *id007
+    volumes: ['agent-6:/state', 'agent-keys:/cluster:ro']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8106:8000']
+    depends_on: *id006
   load:
-    build: *id001
-    cap_drop: *id002
+    image: cellcache:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
     command: [ctl, load, /scenario/network.json, --demand, /scenario/demand.json, --if-empty, '--url=http://coordinator:8000',
       --token, '@/operator/token']
     volumes: ['./deploy/scenario:/scenario:ro', 'operator:/operator:ro']
@@ -117,17 +175,23 @@ services:
       agent-5: {condition: service_healthy}
       agent-6: {condition: service_healthy}
   traffic:
-    build: *id001
-    cap_drop: *id002
-    command: [ctl, replay, --rate=50, '--url=http://coordinator:8000', --token, '@/cluster/read-token']
-    volumes: ['cluster:/cluster:ro']
+    image: cellcache:${TESTBED_TAG:-testbed}
+    pull_policy: never
+    read_only: true
+    cap_drop: *id001
+    security_opt: *id002
+    tmpfs: *id003
+    command: [ctl, replay, --rate=50, --inside, '--url=http://coordinator:8000', --token, '@/cluster/read-token']
+    volumes: ['agent-keys:/cluster:ro']
     restart: unless-stopped
     depends_on:
       load: {condition: service_completed_successfully}
 volumes:
   cluster: {}
+  agent-keys: {}
   operator: {}
   redis: {}
+  coordinator: {}
   agent-1: {}
   agent-2: {}
   agent-3: {}

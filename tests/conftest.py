@@ -1,7 +1,10 @@
 import os
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from cellcache_cli._testbed import Testbed
 
 pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins"]
@@ -15,6 +18,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--agents-python", default=sys.executable, help="Run agents with it: that of a slim install.")
+
+
+def pytest_configure(config):
+    Testbed.agents_python = os.path.abspath(config.getoption("agents_python"))
 
 
 @pytest.hookimpl(wrapper=True)

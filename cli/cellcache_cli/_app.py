@@ -1,13 +1,26 @@
 """The list of commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
+import os
+import signal
 import sys
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from cellcache import InputError
-from cellcache_cli import _compose, _ctl, _demo, _inspect, _origin, _planning, _probabilities, _serving, _simulate
+from cellcache._errors import InputError, PassingError
+from cellcache_cli import (
+    _compose,
+    _ctl,
+    _demo,
+    _inspect,
+    _origin,
+    _planning,
+    _probabilities,
+    _secrets,
+    _serving,
+    _simulate,
+)
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -27,7 +40,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
         _simulate.reproduce,
     ),
     "Try it live": (_demo.demo, _origin.origin, _compose.compose),
-    "Deploy": (_serving.coordinator, _serving.agent, _compose.secrets),
+    "Deploy": (_serving.coordinator, _serving.agent, _secrets.secrets),
 }
 for panel, commands in _PANELS.items():
     for command in commands:
@@ -37,9 +50,9 @@ app.add_typer(_ctl.app, name="ctl", rich_help_panel="Deploy")
 
 def _show_version(asked: bool) -> None:
     if asked:
-        from importlib.metadata import version
+        from cellcache._installation import installed_version
 
-        print(f"cellcache {version('cellcache')}")
+        print(f"cellcache {installed_version()}")
         raise typer.Exit
 
 
@@ -54,8 +67,22 @@ def _root(
 
 def main() -> None:
     """Run the command line. Exits with 2 for bad input and 1 for any other failure."""
+    if os.getpid() == 1:  # the first process of a container gets no signal that it has no handler for
+        signal.signal(signal.SIGTERM, lambda number, frame: os._exit(128 + number))
     try:
         app(prog_name="cellcache")
-    except (InputError, Failure) as error:
-        print(f"error: {error}", file=sys.stderr)
-        sys.exit(2 if isinstance(error, InputError) else 1)
+    except (Failure, PassingError) as error:
+        _fail(error, 1)
+    except InputError as error:
+        _fail(error, 2)
+    except ModuleNotFoundError as error:
+        from cellcache._installation import is_slim
+
+        if not is_slim():
+            raise
+        _fail(f"this command needs {error.name}, which the agent's slim install lacks; install cellcache whole", 2)
+
+
+def _fail(reason: object, status: int) -> None:
+    print(f"error: {reason}", file=sys.stderr)
+    sys.exit(status)

@@ -1,7 +1,6 @@
-"""`compose` and `secrets`: a docker-compose testbed for any site list."""
+"""`compose`: a docker-compose testbed for any site list."""
 
 import os
-import secrets as random_secrets
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,9 +14,18 @@ _HEADER = """\
 # Written by `cellcache compose`. Start it with `docker compose up --build`; the dashboard is at
 # http://127.0.0.1:{port}/. Secrets are made on the first start, and the dashboard asks for the token:
 #   docker compose exec coordinator cat /operator/token
+# docs/deployment.md describes the TESTBED_* variables.
 """
 _MOST_AGENTS = 32
 _COORDINATOR = "http://coordinator:8000"
+_ADDRESS = "${TESTBED_ADDRESS:-127.0.0.1}"
+_FULL_IMAGE, _AGENT_IMAGE = "cellcache:${TESTBED_TAG:-testbed}", "cellcache-agent:${TESTBED_TAG:-testbed}"
+_BASE_IMAGE = "python:3.11-slim"
+# Importing an HTTP client would take ten times as long, in every container, every few seconds.
+_PROBE = (
+    "import _socket as s; c = s.socket(); c.connect(('127.0.0.1', 8000)); "
+    "c.send(b'HEAD /readyz HTTP/1.0\\r\\n\\r\\n'); assert b' 200 ' in c.recv(13)"
+)
 _SCENARIO = ["/scenario/network.json", "--demand", "/scenario/demand.json"]
 
 
@@ -33,13 +41,17 @@ def compose(
         int | None, typer.Option(min=1, help="Agent containers.", show_default="one a station, up to 32")
     ] = None,
     port: Annotated[int, typer.Option(min=1, max=65535, help="The dashboard's, on this machine only.")] = 8000,
+    agent_port: Annotated[
+        int | None,
+        typer.Option(min=1, max=65535, help="The first agent's; more follow.", show_default="PORT+101"),
+    ] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace a file that is there.")] = False,
 ) -> None:
     """Write a compose file with Redis, the coordinator, agents, an origin and traffic."""
     import yaml
 
     from cellcache._files.documents import demand_document, network_document
-    from cellcache._files.writers import write_bytes
+    from cellcache._files.writers import make_folder, write_bytes
     from cellcache_cli._testbed import as_setting, share_out
 
     if out.exists() and not force:
@@ -47,36 +59,40 @@ def compose(
     if not (source / "deploy" / "Dockerfile").exists():
         raise cellcache.InputError(f"{source.resolve()} is not a clone of cellcache; give one with --source")
     demand, network = inputs.read_demand(), inputs.read_network(stations)
-    folder = out.parent / scenario
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise cellcache.InputError(f"cannot make {folder}: {error.strerror}") from None
+    groups = list(map(as_setting, share_out(network, processes or _MOST_AGENTS)))
+    first = agent_port or (port + 101 if port + 101 + len(groups) <= 2**16 else port - len(groups))
+    agent_ports = range(first, first + len(groups))
+    if port in agent_ports or agent_ports[-1] >= 2**16:
+        raise cellcache.InputError(f"the agents cannot have the ports {first} to {agent_ports[-1]}; see --agent-port")
+    make_folder(folder := out.parent / scenario)
     write_bytes(folder / "network.json", network_document(network) + b"\n")
     write_bytes(folder / "demand.json", demand_document(demand) + b"\n")
     context, mount = (
         os.path.join(".", os.path.relpath(path, out.parent)).removesuffix("/.") for path in (source, folder)
     )
     size = int(min(20_000, demand.sizes.min())) if demand.sizes is not None else 20_000
-    document = _document(
-        list(map(as_setting, share_out(network, processes or _MOST_AGENTS))), context, mount, port, size
-    )
+    document = _document(dict(zip(agent_ports, groups, strict=True)), context, mount, port, size)
     text = yaml.safe_dump(document, sort_keys=False, default_flow_style=None, width=110)
     write_bytes(out, (_HEADER.format(port=port) + text).encode())
     note(f"Wrote {out} and {folder}/")
 
 
-def _healthy(*names: str) -> dict[str, Any]:
-    return {name: {"condition": "service_healthy"} for name in names}
+def _after(condition: str, *names: str) -> dict[str, Any]:
+    return {name: {"condition": f"service_{condition}"} for name in names}
 
 
-def _document(groups: list[str], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
+def _document(groups: dict[int, str], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
+    """`groups` has the stations of each agent, by its port."""
     # PyYAML writes an object that is used again as an anchor, which keeps the file short.
-    image = {"build": {"context": context, "dockerfile": "deploy/Dockerfile"}, "cap_drop": ["ALL"]}
-    probe = "import urllib.request as u; u.urlopen('http://127.0.0.1:8000/readyz')"
-    server = image | {
+    confined = {"read_only": True, "cap_drop": ["ALL"], "security_opt": ["no-new-privileges:true"]}
+    # Each image is built by the first service that needs it, and never pulled.
+    full = {"image": _FULL_IMAGE, "pull_policy": "never", **confined, "tmpfs": ["/tmp"]}
+    slim = full | {"image": _AGENT_IMAGE}
+    bases = {"BASE": f"${{TESTBED_BASE:-{_BASE_IMAGE}}}", "BUILDER": "${TESTBED_BUILDER:-}"}
+    build = {"context": context, "dockerfile": "deploy/Dockerfile", "args": bases}
+    server = {
         "restart": "unless-stopped",
-        "healthcheck": {"test": ["CMD", "python", "-c", probe], "interval": "5s", "start_period": "90s"},
+        "healthcheck": {"test": ["CMD", "python", "-ISc", _PROBE], "interval": "5s", "start_period": "180s"},
     }
     settings = {
         "CELLCACHE_HOST": "0.0.0.0",
@@ -90,93 +106,77 @@ def _document(groups: list[str], context: str, mount: str, port: int, item_size:
         "CELLCACHE_ORIGIN": "http://origin:8000",
         "CELLCACHE_STATE": "/state",
     }
+    after_redis = _after("healthy", "redis")
     agents = {
         f"agent-{index + 1}": {
+            **slim,
             **server,
             "command": [
                 "agent",
                 f"--stations={group.replace('$', '$$')}",
                 f"--shard={index}/{len(groups)}",
                 f"--advertise-url=http://agent-{index + 1}:8000",
+                f"--public-url=http://{_ADDRESS}:{published}",
             ],
             "environment": agent_settings,
-            "volumes": [f"agent-{index + 1}:/state", "cluster:/cluster:ro"],
-            "depends_on": _healthy("redis"),
+            "volumes": [f"agent-{index + 1}:/state", "agent-keys:/cluster:ro"],
+            "ports": [f"{_ADDRESS}:{published}:8000"],
+            "depends_on": after_redis,
         }
-        for index, group in enumerate(groups)
+        for index, (published, group) in enumerate(groups.items())
     }
+    folders = ["/cluster", "--agent-folder=/agent-keys", "--token-file=/operator/token"]
+    coordinator = f"--url={_COORDINATOR}"
     services = {
         "secrets": {
-            **image,
-            "command": ["secrets", "/cluster", "--token-file", "/operator/token", "--redis-url=redis://redis:6379/0"],
-            "volumes": ["cluster:/cluster", "operator:/operator"],
+            **slim,
+            "build": build | {"target": "agent"},
+            "pull_policy": "build",
+            "command": ["secrets", *folders, "--redis-url=redis://redis:6379/0"],
+            "volumes": ["cluster:/cluster", "agent-keys:/agent-keys", "operator:/operator"],
         },
         "redis": {
-            "image": "redis:7-alpine",
+            "image": "${TESTBED_REDIS:-redis:7-alpine}",
             "user": "redis",
+            **confined,
             "command": ["redis-server", "/cluster/redis.conf", "--bind", "0.0.0.0", "--dir", "/data"],
             "volumes": ["redis:/data", "cluster:/cluster:ro"],
             "restart": "unless-stopped",
-            "healthcheck": {"test": ["CMD-SHELL", "redis-cli ping | grep -q NOAUTH"], "interval": "2s"},
-            "depends_on": {"secrets": {"condition": "service_completed_successfully"}},
+            "healthcheck": {"test": ["CMD-SHELL", "redis-cli ping | grep -q NOAUTH"], "interval": "2s", "retries": 30},
+            "depends_on": _after("completed_successfully", "secrets"),
         },
         "coordinator": {
+            **full,
+            "build": build | {"target": "full"},
+            "pull_policy": "build",
             **server,
             "command": ["coordinator", "--token", "@/operator/token"],
-            "environment": settings,
-            "volumes": ["cluster:/cluster:ro", "operator:/operator:ro"],
-            "ports": [f"127.0.0.1:{port}:8000"],
-            "depends_on": _healthy("redis"),
+            "environment": settings | {"NUMBA_CACHE_DIR": "/state/compiled"},
+            "volumes": ["coordinator:/state", "cluster:/cluster:ro", "operator:/operator:ro"],
+            "ports": [f"{_ADDRESS}:{port}:8000"],
+            "depends_on": after_redis,
         },
-        "origin": {**server, "command": ["origin", "--host=0.0.0.0", "--port", "8000", f"--size={item_size}"]},
+        "origin": {
+            **slim,
+            **server,
+            "command": ["origin", "--host=0.0.0.0", "--port=8000", f"--size={item_size}"],
+            "depends_on": _after("completed_successfully", "secrets"),
+        },
         **agents,
         "load": {
-            **image,
-            "command": [
-                "ctl",
-                "load",
-                *_SCENARIO,
-                "--if-empty",
-                f"--url={_COORDINATOR}",
-                "--token",
-                "@/operator/token",
-            ],
+            **full,
+            "command": ["ctl", "load", *_SCENARIO, "--if-empty", coordinator, "--token", "@/operator/token"],
             "volumes": [f"{mount}:/scenario:ro", "operator:/operator:ro"],
             # Every agent has named its stations by then, so that none starts in another's shard.
-            "depends_on": _healthy("coordinator", "origin", *agents),
+            "depends_on": _after("healthy", "coordinator", "origin", *agents),
         },
         "traffic": {
-            **image,
-            "command": ["ctl", "replay", "--rate=50", f"--url={_COORDINATOR}", "--token", "@/cluster/read-token"],
-            "volumes": ["cluster:/cluster:ro"],
+            **full,
+            "command": ["ctl", "replay", "--rate=50", "--inside", coordinator, "--token", "@/cluster/read-token"],
+            "volumes": ["agent-keys:/cluster:ro"],
             "restart": "unless-stopped",
-            "depends_on": {"load": {"condition": "service_completed_successfully"}},
+            "depends_on": _after("completed_successfully", "load"),
         },
     }
-    return {"services": services, "volumes": {name: {} for name in ("cluster", "operator", "redis", *agents)}}
-
-
-def secrets(
-    folder: Annotated[Path, typer.Argument(help="For secret, read-token, redis-url and redis.conf.")],
-    token_file: Annotated[
-        Path | None, typer.Option(help="For the operator's token.", show_default="FOLDER/token")
-    ] = None,
-    redis_url: Annotated[str, typer.Option(help="Without a password; one is added.")] = "redis://127.0.0.1:6379/0",
-) -> None:
-    """Write random credentials, and a Redis configuration that persists. Files that exist are left alone."""
-    from cellcache._files.writers import write_bytes
-    from cellcache_cli._testbed import redis_configuration
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
-    except OSError as error:
-        raise cellcache.InputError(f"cannot make {folder}: {error.strerror}") from None
-    secret, read_token, token, password = (random_secrets.token_hex(24) for _ in range(4))
-    contents = {folder / "secret": secret, folder / "read-token": read_token, token_file or folder / "token": token}
-    if not (folder / "redis-url").exists():
-        # Redis runs as another user and must read its file; the folder keeps everyone else out.
-        write_bytes(folder / "redis.conf", redis_configuration(password).encode(), 0o644)
-        contents[folder / "redis-url"] = redis_url.replace("://", f"://:{password}@", 1)
-    for path, text in contents.items():
-        if not path.exists():
-            write_bytes(path, f"{text}\n".encode(), 0o600)
+    volumes = ("cluster", "agent-keys", "operator", "redis", "coordinator", *agents)
+    return {"services": services, "volumes": {name: {} for name in volumes}}

@@ -22,11 +22,13 @@ from cellcache_coordinator._learning.loop import LearningLoop
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._plans.jobs import Plans
 from cellcache_coordinator._scenario.directory import Directory
+from cellcache_coordinator._scenario.seal import Seal
 from cellcache_coordinator._scenario.store import Store
 from cellcache_coordinator._settings import CoordinatorSettings
 from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Rule
-from cellcache_services._http.server import PUBLIC, Health, create_app, listen, read_credentials, serve
+from cellcache_services._http.listening import listen
+from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import BULK_TIMEOUT_S, connect
 
@@ -48,15 +50,16 @@ def run(settings: CoordinatorSettings) -> None:
     start_logging(settings)
     redis_url = settings.redis_url.get_secret_value()
     redis = connect(redis_url, settings.tls_ca)
-    store, directory = Store(redis, connect(redis_url, settings.tls_ca, BULK_TIMEOUT_S)), Directory(redis)
+    token = Credential("operator's token", settings.token.get_secret_value())
+    seal = Seal(token)
+    store, directory = Store(redis, connect(redis_url, settings.tls_ca, BULK_TIMEOUT_S), seal), Directory(redis, seal)
     monitor = Monitor(redis, store)
 
     def not_ready() -> str | None:
         return (monitor.outage.reason or "starting") if monitor.status.state == "stale" else None
 
-    app = create_app(
-        "cellcache coordinator", settings, _rules(settings), Health(monitor.pulse.stalled, not_ready), _metrics(monitor)
-    )
+    health = Health(monitor.pulse.stalled, not_ready)
+    app = create_app("cellcache coordinator", settings, _rules(settings, token), health, _metrics(monitor))
     for router in (
         reading_routes(monitor, store, directory),
         what_if_routes(monitor),
@@ -67,16 +70,16 @@ def run(settings: CoordinatorSettings) -> None:
     ):
         app.include_router(router)
     _add_dashboard(app)
-    listener = listen(settings)
+    listener = listen(settings.host, settings.port)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
     serve(
         app, settings, listener, [monitor.run, monitor.certify, LearningLoop(redis, store, monitor).run], monitor.close
     )
 
 
-def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
+def _rules(settings: CoordinatorSettings, token: Credential) -> Callable[[str, str], Rule]:
     secret = Credential("cluster secret", settings.secret.get_secret_value())
-    token, readers = Credential("operator's token", settings.token.get_secret_value()), read_credentials(settings)
+    readers = read_credentials(settings)
     check_separate(secret, token, *readers)
     readers = (*readers, token) if readers else ()
     anyone, reading, changing = Rule(), Rule(readers), Rule((token,), max_at_once=32)
@@ -92,7 +95,7 @@ def _rules(settings: CoordinatorSettings) -> Callable[[str, str], Rule]:
     }
 
     def rule_for(method: str, path: str) -> Rule:
-        if method == "GET" and by_path.get(path) is uploading:
+        if method in ("GET", "HEAD") and by_path.get(path) is uploading:
             return downloading
         if path in by_path:
             return by_path[path]

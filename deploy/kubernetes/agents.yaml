@@ -1,4 +1,5 @@
-# Each pod runs one shard of the stations. To scale, change `replicas` and the count in CELLCACHE_SHARD together.
+# Each pod runs one shard of the stations. To scale, change `replicas` and the count in CELLCACHE_SHARD together,
+# and give each new pod its way in from outside, in users.yaml.
 # The pod-index label needs Kubernetes 1.28 or later.
 apiVersion: apps/v1
 kind: StatefulSet
@@ -19,7 +20,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: agent
-          image: cellcache:0.1.0
+          image: cellcache-agent:0.1.0
           args: [agent, --state, /state, --coordinator-url, "http://cellcache-coordinator:8000"]
           envFrom:
             - configMapRef: {name: cellcache}
@@ -29,6 +30,7 @@ spec:
                 fieldRef: {fieldPath: "metadata.labels['apps.kubernetes.io/pod-index']"}
             - {name: CELLCACHE_SHARD, value: $(INDEX)/4}
             - {name: CELLCACHE_ADVERTISE_URL, value: "http://cellcache-agent-$(INDEX).cellcache-agent:8000"}
+            - {name: CELLCACHE_PUBLIC_URL, value: "http://agent-$(INDEX).cache.example.net"}
           ports:
             - {name: http, containerPort: 8000}
           livenessProbe:
@@ -49,12 +51,7 @@ spec:
             - {name: tmp, mountPath: /tmp}
       volumes:
         - name: secrets
-          secret:
-            secretName: cellcache
-            items:  # all but the operator's token
-              - {key: secret, path: secret}
-              - {key: read-token, path: read-token}
-              - {key: redis-url, path: redis-url}
+          secret: {secretName: cellcache-agent}
         - name: tmp
           emptyDir: {}
   volumeClaimTemplates:

@@ -164,13 +164,17 @@ class Host:
                 self.post(station.name, decided)
 
     async def _save(self, changes: Changes) -> None:
-        """While the disk fails, the stations fall silent and their neighbours cover for them."""
+        """While the disk fails, the stations fall silent and their neighbours cover for them.
+
+        That is no stall: what is held is still served, and a restart would not mend the disk.
+        """
         while True:
             try:
                 await asyncio.to_thread(self._inventory.write, changes)
                 break
             except sqlite3.Error as error:
                 self.disk.began(error)
+                self.pulse.beat()
                 await asyncio.sleep(1)
         self.disk.ended()
         self.saved |= {save.station: save.state for save in changes.saves}

@@ -25,7 +25,8 @@ from cellcache_agent._storage.inventory import Inventory
 from cellcache_agent._storage.pacing import Pacing
 from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Rule
-from cellcache_services._http.server import PUBLIC, Health, create_app, listen, read_credentials, serve
+from cellcache_services._http.listening import listen
+from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
 from cellcache_services._settings import trusted
@@ -45,13 +46,19 @@ def run(settings: AgentSettings) -> None:
         trusted(settings.tls_ca),
     )
     check_separate(secret, *readers)
-    inventory, listener = Inventory(settings.state), listen(settings)
+    inventory, listener = Inventory(settings.state), listen(settings.host, settings.port)
     name = f"[{settings.host}]" if ":" in settings.host else settings.host
     url = (
         settings.advertise_url or f"http{'s' * bool(settings.tls_cert)}://{name}:{listener.getsockname()[1]}"
     ).rstrip("/")
+    public_url = (settings.public_url or url).rstrip("/")
     identity = Registration(
-        protocol=PROTOCOL, process=secrets.token_hex(8), url=url, stations=settings.stations, shard=settings.shard
+        protocol=PROTOCOL,
+        process=secrets.token_hex(8),
+        url=url,
+        public_url=public_url,
+        stations=settings.stations,
+        shard=settings.shard,
     )
 
     # No time limit here: each call has an overall deadline instead.
@@ -59,7 +66,8 @@ def run(settings: AgentSettings) -> None:
     http = httpx.AsyncClient(
         auth=secret, headers=headers, limits=_LIMITS, timeout=None, trust_env=False, verify=authorities
     )
-    redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca)
+    # The reporter must see every lost reply, as it may have said that Redis is empty.
+    redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca, retries=0)
     reporter = Reporter(redis, identity.process)
     host = Host(inventory, Courier(http, url), reporter)
     registrar = Registrar(
@@ -72,10 +80,7 @@ def run(settings: AgentSettings) -> None:
         pacing = Pacing(settings.fill_rate, settings.fill_window)
         fetches = Fetches(Origin(settings.origin, settings.origin_timeout, authorities))
         caches = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
-        reach, counts = (
-            Lookups(http, host, caches, (settings.public_url or url).rstrip("/")),
-            Counts(redis, identity.process),
-        )
+        reach, counts = Lookups(http, host, caches, public_url), Counts(redis, identity.process)
         content = Content(caches, reach, Serving(host, caches, reach, counts))
         loops += [caches.run, caches.inspect, caches.scrub, counts.run]
 

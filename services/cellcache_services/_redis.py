@@ -42,6 +42,14 @@ COUNTED = "cellcache:counted:"  # and an agent process: the number of its last r
 POPULARITY = "cellcache:popularity"  # the learnt counts
 ESTIMATE = "cellcache:estimate"  # the same in format 1
 
+#: What each service needs, as rules of a Redis ACL. Nothing that an agent may touch holds a part of the scenario.
+COORDINATOR_ACL = "~cellcache:* +@all -@dangerous +info"
+AGENT_ACL = (
+    f"~{LEASES} ~{INCARNATIONS} ~{LOG}* ~{LOGS} ~{NEWS} ~{REPORTS} ~{CHANGES} ~{CONVERGED} "
+    f"~{TRAFFIC} ~{REQUESTS} ~{COUNTED}* +select +client|setinfo +script|load +evalsha +time "
+    "+get +set +del +hget +hset +hdel +hincrby +llen +rpush +xadd +zadd"
+)
+
 MAX_CHANGES, MAX_NEWS_BYTES = 20_000, 1_000
 MAX_HISTORY = 10_000
 MAX_EVENTS = 500
@@ -59,15 +67,19 @@ local now_ms = clock[1] * 1000 + math.floor(clock[2] / 1000)
 """
 
 
-def connect(setting: str, ca_file: Path | None = None, timeout_s: float = SOCKET_TIMEOUT_S) -> Redis:
-    """A client that connects on first use. One quick retry hides a connection that went stale while idle."""
+def connect(setting: str, ca_file: Path | None = None, timeout_s: float = SOCKET_TIMEOUT_S, retries: int = 1) -> Redis:
+    """A client that connects on first use.
+
+    One quick retry hides a connection that went stale while idle. It also repeats a command whose reply was lost, so
+    a write whose answer matters must know its own work when it finds it done.
+    """
     url = text_of(setting, "Redis URL")
     scheme = url.partition("://")[0]
     options: dict[str, Any] = {
         "protocol": 2,
         "socket_timeout": timeout_s,
         "socket_connect_timeout": SOCKET_TIMEOUT_S,
-        "retry": Retry(NoBackoff(), 1),
+        "retry": Retry(NoBackoff(), retries),
         **({"ssl_ca_certs": str(ca_file)} if ca_file and scheme in ("rediss", "sentinels") else {}),
     }
     pool: dict[str, Any] = {"decode_responses": True, "max_connections": _MAX_CONNECTIONS}
@@ -99,6 +111,10 @@ def _through_sentinels(url: str, options: dict[str, Any], pool: dict[str, Any]) 
     return sentinels(addresses, sentinel_kwargs=options | own).master_for(
         name, db=int(database or 0), username=username or None, password=password or None, **options, **pool
     )
+
+
+def with_login(url: str, user: str, password: str) -> str:
+    return re.sub(r"(?<=://)(.*@)?", f"{user}:{password}@", url, count=1)
 
 
 def without_password(url: str) -> str:

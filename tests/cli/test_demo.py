@@ -64,4 +64,4 @@ def test_a_state_folder_can_be_used_again(tmp_path, redis_url):
 
 def test_a_busy_port_is_explained():
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        assert "another --port" in run("demo", "--port", taken.getsockname()[1], expect=2).stderr
+        assert "another --port" in run("demo", "--port", taken.getsockname()[1], expect=1).stderr

@@ -218,6 +218,16 @@ def test_a_kill_in_mid_fill_leaves_nothing_half_held(cache, origin):
     assert cache.get("half").content == origin.answers["half"].body
 
 
+def test_other_files_in_the_content_folder_are_left_alone(cache):
+    cache.hold("kept")
+    (cache.folder / "lost+found").mkdir()
+    (cache.folder / "notes.txt").write_text("mine")
+    cache.restart()
+    assert cache.get("kept").headers["x-cache"] == "HIT"
+    (cache.folder / "lost+found").rmdir()
+    (cache.folder / "notes.txt").unlink()
+
+
 def test_a_full_disk_is_a_failure_and_the_item_is_still_served(cache, origin):
     origin.answers["large"] = Answer(os.urandom(12_000_000))
     agent = psutil.Process(cache.agent.child.process.pid)

@@ -2,6 +2,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,43 @@ def test_every_variable_in_the_deployment_files_is_a_setting():
     files = [*DEPLOY.glob("kubernetes/*"), *DEPLOY.glob("systemd/*"), ROOT / "docker-compose.yml"]
     used = {name.lower() for path in files for name in re.findall(r"CELLCACHE_([A-Z_]+)", path.read_text())}
     assert {"secret", "shard"} <= used <= AgentSettings.model_fields.keys() | CoordinatorSettings.model_fields.keys()
+
+
+def test_each_agents_pod_is_reached_at_the_address_that_it_redirects_to():
+    agents, _ = yaml.safe_load_all((DEPLOY / "kubernetes" / "agents.yaml").read_text())
+    ingress, *services = yaml.safe_load_all((DEPLOY / "kubernetes" / "users.yaml").read_text())
+    pod_of = {
+        each["metadata"]["name"]: each["spec"]["selector"]["statefulset.kubernetes.io/pod-name"] for each in services
+    }
+    reached = {
+        f"http://{rule['host']}": pod_of[rule["http"]["paths"][0]["backend"]["service"]["name"]]
+        for rule in ingress["spec"]["rules"]
+    }
+    variables = {each["name"]: each.get("value") for each in agents["spec"]["template"]["spec"]["containers"][0]["env"]}
+    assert reached == {
+        variables["CELLCACHE_PUBLIC_URL"].replace("$(INDEX)", str(index)): f"{agents['metadata']['name']}-{index}"
+        for index in range(agents["spec"]["replicas"])
+    }
+
+
+@pytest.mark.parametrize("unit", sorted(DEPLOY.glob("systemd/*")), ids=lambda path: path.name)
+def test_systemd_takes_the_unit_and_the_manual_names_its_files(unit, tmp_path):
+    if not shutil.which("systemd-analyze"):
+        pytest.skip("systemd is not installed")
+    (tmp_path / unit.name).write_text(unit.read_text().replace("/opt/cellcache", sys.prefix))
+    done = subprocess.run(
+        ["systemd-analyze", "verify", tmp_path / unit.name], capture_output=True, text=True, check=True
+    )
+    assert unit.name not in done.stderr
+    (file,) = re.findall(r"EnvironmentFile=-?(.*)", unit.read_text())
+    assert file in (ROOT / "docs" / "deployment.md").read_text()
+
+
+def test_the_slim_install_is_a_part_of_the_whole():
+    whole, slim = (tomllib.loads((ROOT / at / "pyproject.toml").read_text())["project"] for at in (".", "node_agent"))
+    assert set(slim["dependencies"]) < set(whole["dependencies"])
+    for key in ("version", "requires-python", "scripts"):
+        assert slim[key] == whole[key]
 
 
 def test_the_alert_rules_pass_promtool():

@@ -1,13 +1,17 @@
 import resource
+import time
 
 import psutil
 import pytest
 
 from cellcache_cli._testbed import Testbed
 from cellcache_services import Policy
+from cellcache_services._http.health import STALL_S, Pulse
+from cellcache_services._wire.policy import OUTAGE_PATIENCE
 from tests.support import drills
 from tests.support.partition import partition
-from tests.support.testbeds import QUICK, eventually, http
+from tests.support.testbeds import QUICK, eventually, http, inventory, kill, wanted_by_agents
+from tests.support.users import content_url
 
 
 @pytest.fixture(scope="module")
@@ -23,14 +27,43 @@ def test_the_network_survives(bed, name):
         assert "recovered" in drills.DRILLS[name](bed)
 
 
-def test_health_fails_while_the_control_loop_is_stalled_on_its_disk(bed):
+def test_an_agent_whose_disk_fails_stays_healthy_and_serves(bed):
     agent = bed.agents[2]
-    process = psutil.Process(agent.child.process.pid)
+    process, station = psutil.Process(agent.child.process.pid), agent.stations[0]
+    held = content_url(agent.url, station, inventory(agent.url, station)["held"][0])
     process.rlimit(resource.RLIMIT_FSIZE, (1, resource.RLIM_INFINITY))
     bed.client.set_policy(Policy(**QUICK))
-    assert "stalled" in eventually(lambda: http.get(f"{agent.url}/healthz").json().get("detail"), 60)
+    eventually(lambda: "disk" in str(http.get(f"{agent.url}/healthz").json()["reasons"]))
+    time.sleep(STALL_S + 2)
+    assert [http.get(f"{agent.url}/{path}").json()["status"] for path in ("healthz", "readyz")] == ["degraded"] * 2
+    assert http.get(held).headers["x-cache"] == "HIT"
     process.rlimit(resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY, resource.RLIM_INFINITY))
-    eventually(lambda: http.get(f"{agent.url}/healthz").is_success and drills.healed(bed))
+    eventually(lambda: not drills.degraded(agent) and drills.healed(bed))
+
+
+def test_a_silent_control_loop_is_a_stall():
+    pulse = Pulse("the loop", limit_s=0.5)
+    assert "stalled" in eventually(pulse.stalled)
+    pulse.beat()
+    assert pulse.stalled() is None
+
+
+def test_content_stays_put_through_a_short_outage_and_covers_for_a_long_one(bed):
+    def held():
+        return {name: inventory(agent.url, name)["held"] for agent in others for name in agent.stations}
+
+    victim, others = bed.agents[1], bed.agents[::2]
+    before, wanted = held(), wanted_by_agents(bed)
+    kill(victim.child)
+    killed_at = time.monotonic()
+    eventually(lambda: wanted_by_agents(bed).items() - wanted.items())
+    time.sleep(3 * QUICK["dead_s"])
+    assert held() == before
+    bed.wait_for(lambda status: status.state == "converged" and status.held_miss_probability == status.miss_probability)
+    assert held() != before
+    assert time.monotonic() - killed_at > OUTAGE_PATIENCE * QUICK["dead_s"]
+    victim.child.start()
+    drills.seconds_until(lambda: drills.healed(bed))
 
 
 def test_a_sentinel_failover_loses_no_acknowledged_change(testbed, origin):

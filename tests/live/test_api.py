@@ -99,7 +99,7 @@ def test_a_second_agent_for_a_station_is_refused(bed):
 
 def test_two_agents_cannot_share_a_state_folder(bed):
     settings = bed.agents[0].child.settings | {"CELLCACHE_PORT": "0"}
-    assert "another agent" in run("agent", env=settings, expect=2).stderr
+    assert "another agent" in run("agent", env=settings, expect=1).stderr
 
 
 def test_uploads_are_read_like_files(bed):

@@ -6,6 +6,8 @@ from urllib.parse import urlsplit
 import pytest
 from playwright.sync_api import sync_playwright
 
+from cellcache_services._settings import is_loopback
+
 _QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
@@ -28,7 +30,7 @@ def page(browser):
     page.complaints = []
     page.on("console", lambda message: message.type == "error" and page.complaints.append(message.text))
     page.on("pageerror", lambda error: page.complaints.append(str(error)))
-    page.on("request", lambda r: urlsplit(r.url).hostname in ("127.0.0.1", None) or page.complaints.append(r.url))
+    page.on("request", lambda r: is_loopback(urlsplit(r.url).hostname or "::1") or page.complaints.append(r.url))
     yield page
     complaints = list(page.complaints)
     page.close()

@@ -108,6 +108,8 @@ def _archive(commit):
 class MixedTestbed(Testbed):
     """Its processes first run `code`. Each can be started again with another, on the same address and state."""
 
+    agents_python = sys.executable  # a released agent has no slim install
+
     def __init__(self, folder, code):
         super().__init__(folder)
         self.code = code

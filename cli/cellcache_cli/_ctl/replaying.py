@@ -1,12 +1,14 @@
 """`ctl replay`: ask a live network's agents for items, as its users would."""
 
+import re
+import signal
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated
+from urllib.parse import unquote
 
 import typer
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 _ADDRESS_AGE_S, _PATIENCE_S = 30, 60
 _ENDLESS = 2**62
+_CONTENT_ROUTE = re.compile(r"/v1/stations/([^/]+)/content/.*")
 
 
 def replay(
@@ -34,26 +37,32 @@ def replay(
     rate: Annotated[float | None, typer.Option(min=0.01, help="The most requests a second.")] = None,
     connections: Annotated[int, typer.Option(min=1, max=64, help="With 1, the order is kept exactly.")] = 1,
     seed: Seed = 0,
+    inside: Annotated[
+        bool, typer.Option("--inside", help="Reach agents as they reach each other, not at their --public-url.")
+    ] = False,
 ) -> None:
     """Send requests to the agents, placed as `simulate` places them, and count the hits."""
+    from multiprocessing.pool import AsyncResult, ThreadPool  # unlike an executor, it does not wait for stuck requests
+
     import httpx
 
     from cellcache_services._settings import trusted
 
     traffic = None if trace is None else cellcache.Traffic.read(trace, **files.reading(where=None))
-    users = httpx.Client(follow_redirects=True, trust_env=False, timeout=_PATIENCE_S, verify=trusted(session.tls_ca))
-    outcomes, open_requests = Counter[str](), deque[Future[str]]()
-    with session.client() as client, users, ThreadPoolExecutor(connections) as pool, progress_line() as show:
+    users = httpx.Client(trust_env=False, timeout=_PATIENCE_S, verify=trusted(session.tls_ca))
+    outcomes, open_requests = Counter[str](), deque[AsyncResult[str]]()
+    with session.client() as client, users, ThreadPool(connections) as pool, progress_line() as show:
         asked = _requests(client.network(), traffic or cellcache.Traffic.generate(client.demand(), _ENDLESS), seed)
-        addresses, began = _Addresses(client), time.monotonic()
+        addresses, began = _Addresses(client, inside), time.monotonic()
         with suppress(KeyboardInterrupt):
+            signal.signal(signal.SIGTERM, signal.default_int_handler)
             for number, (item, reach) in enumerate(islice(asked, requests)):
                 time.sleep(max(0.0, began + number / rate - time.monotonic()) if rate else 0)
-                open_requests.append(pool.submit(_ask, users, addresses.of(reach[0]), item, reach))
+                open_requests.append(pool.apply_async(_ask, (users, addresses, item, reach)))
                 if len(open_requests) >= connections:
-                    outcomes[open_requests.popleft().result()] += 1
+                    outcomes[open_requests.popleft().get()] += 1
                     show(f"{outcomes.total():,} requests, {outcomes['hits']:,} hits")
-        outcomes.update(request.result() for request in open_requests)
+            outcomes.update(request.get() for request in open_requests)
     hits, misses = outcomes.pop("hits", 0), outcomes.pop("misses", 0)
     for reason, count in outcomes.most_common():
         warn(f"{count:,} requests failed: {reason}")
@@ -82,8 +91,8 @@ def _requests(network: "cellcache.Network", traffic: "cellcache.Traffic", seed: 
 class _Addresses:
     """The last one known is kept while the coordinator is away."""
 
-    def __init__(self, client: "Client") -> None:
-        self._client = client
+    def __init__(self, client: "Client", inside: bool) -> None:
+        self._client, self._inside = client, inside
         self._known: dict[str, tuple[str | None, float]] = {}
 
     def of(self, station: str) -> str | None:
@@ -92,24 +101,34 @@ class _Addresses:
         url, good_until = self._known.get(station, (None, 0.0))
         if good_until < time.monotonic():
             with suppress(ApiError):
-                url = self._client.station(station).agent
+                view = self._client.station(station, item_limit=0)
+                url = view.agent if self._inside else view.public_url or view.agent
             self._known[station] = (url, time.monotonic() + _ADDRESS_AGE_S * bool(url))
         return url
 
+    def redirected(self, location: str) -> str:
+        """Redirects name public addresses, which may lead nowhere from inside."""
+        route = _CONTENT_ROUTE.search(location) if self._inside else None
+        return f"{self.of(unquote(route[1]))}{route[0]}" if route else location
 
-def _ask(users: "httpx.Client", agent: str | None, item: str, reach: list[str]) -> str:
+
+def _ask(users: "httpx.Client", addresses: _Addresses, item: str, reach: list[str]) -> str:
     """`hits`, `misses`, or why it failed."""
     import httpx
 
     from cellcache_services._client import path_segment
 
-    if agent is None:
+    if (agent := addresses.of(reach[0])) is None:
         return "no agent runs the station"
     item, home, *others = map(path_segment, (item, *reach))
     url, headers = f"{agent}/v1/stations/{home}/content/{item}", {"X-Reach": ",".join(others)}
     try:
-        with users.stream("GET", url, headers=headers) as answer:
-            deque(answer.iter_raw(), maxlen=0)
+        for _ in range(2):  # a request is redirected at most once
+            with users.stream("GET", url, headers=headers) as answer:
+                deque(answer.iter_raw(), maxlen=0)
+            if not answer.has_redirect_location:
+                break
+            url = addresses.redirected(answer.headers["location"])
     except (httpx.HTTPError, httpx.InvalidURL) as error:
         return f"the agent did not answer ({type(error).__name__})"
     if not answer.is_success:

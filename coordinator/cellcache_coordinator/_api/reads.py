@@ -83,8 +83,8 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         if id not in network._index:
             raise HTTPException(404, f"there is no station {id!r}")
         (view,) = await station_views(state, [network._index[id]], page)
-        agent = (await directory.addresses([id])).get(id)
-        return StationDetail(**dict(view), neighbours=network.neighbours(id), agent=agent)
+        agent, public_url = await directory.urls_of(id)
+        return StationDetail(**dict(view), neighbours=network.neighbours(id), agent=agent, public_url=public_url)
 
     @router.get("/items")
     async def list_items(

@@ -11,11 +11,11 @@ from collections.abc import Iterable
 from typing import Literal
 
 import numpy as np
-import zstandard
 from pydantic import BaseModel, Field
 
 from cellcache import Demand, Network
 from cellcache._arrays import Ints
+from cellcache._zstd import zstd
 from cellcache_services._wire.reports import RequestCounts
 
 FEWEST_ITEMS, MOST_ITEMS = 200_000, 2_000_000
@@ -124,8 +124,8 @@ class Estimate:
 
 
 def _packed(content: bytes) -> str:
-    return base64.b64encode(zstandard.compress(content)).decode()
+    return base64.b64encode(zstd.compress(content)).decode()
 
 
 def _unpacked(text: str) -> bytes:
-    return zstandard.decompress(base64.b64decode(text))
+    return zstd.decompress(base64.b64decode(text))

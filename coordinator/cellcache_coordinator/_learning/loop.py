@@ -20,6 +20,7 @@ from cellcache_coordinator._scenario.building import NO_ITEM
 from cellcache_coordinator._scenario.parts import Texts, rules_in
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
+from cellcache_services._http.health import Outage
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ABSENT = 10_000
@@ -32,6 +33,7 @@ class LearningLoop:
         self._redis: Any = redis
         self._store, self._monitor, self._random = store, monitor, np.random.default_rng()
         self._estimate: Estimate | None = None
+        self._outage = Outage("Redis, for learning,")
         self._due_at, self._has_news, self._unsaved_reports = 0.0, False, 0
 
     async def run(self) -> None:
@@ -43,8 +45,9 @@ class LearningLoop:
                     continue
                 await self._leave_out_absent(state)
                 await self._learn(state)
-            except _redis.UNAVAILABLE:
-                continue
+                self._outage.ended()
+            except _redis.UNAVAILABLE as error:
+                self._outage.began(error)
             except (InputError, HTTPException) as refusal:
                 logging.getLogger("cellcache").warning("an automatic change was refused: %s", refusal)
 

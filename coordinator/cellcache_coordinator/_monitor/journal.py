@@ -10,6 +10,7 @@ from redis.asyncio import Redis
 from cellcache._errors import quoted
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_services import _redis
+from cellcache_services._wire.policy import OUTAGE_PATIENCE
 from cellcache_services._wire.views import Event, HistoryPoint, Status
 
 _MEASURED_EVERY_S = 5.0
@@ -21,18 +22,23 @@ class Journal:
         self._redis: Any = redis
         self._last: Status | None = None
         self._seen: tuple[tuple[str, ...], Any] = ((), None)
+        self._live_since = 0.0  # when the number of live stations last changed
 
     async def record(self, status: Status, state: NetworkState) -> None:
         last, ids, states = self._last, state.scenario.network.ids, state.station_states()
+        if last is None or last.stations_live != status.stations_live:
+            self._live_since = status.time
+        waited = status.time > self._live_since + OUTAGE_PATIENCE * state.scenario.policy.dead_s
+        converged = status.state == "converged"
         async with self._redis.pipeline(transaction=False) as writes:
             events = self._station_events(status, ids, states)
-            if status.state == "converged":
-                writes.set(_redis.CONVERGED, status.epoch, px=_CONVERGED_FOR_MS)
-                if last and (last.state, last.epoch) != (status.state, status.epoch):
-                    text = f"{status.algorithm} converged at a miss probability of {status.miss_probability:.4f}"
-                    events.append(Event(time=status.time, kind="converged", text=text))
+            if converged and (status.stations_live == status.stations or waited):
+                writes.set(_redis.CONVERGED, status.epoch, px=_CONVERGED_FOR_MS)  # agents may fill
             elif last is None or last.state == "converged":
                 writes.delete(_redis.CONVERGED)
+            if converged and last and (last.state, last.epoch) != (status.state, status.epoch):
+                text = f"{status.algorithm} converged at a miss probability of {status.miss_probability:.4f}"
+                events.append(Event(time=status.time, kind="converged", text=text))
             for event in events:
                 writes.xadd(_redis.EVENTS, {"event": event.model_dump_json()}, maxlen=_redis.MAX_EVENTS)
             if news := _is_news(last, status):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+import logging
 import secrets
 import sys
 import time
@@ -38,7 +39,7 @@ class Plans:
         job = PlanJob(
             id=secrets.token_hex(4), state="running", created=status.time, epoch=status.epoch, request=request
         )
-        if not await self._redis.set(_redis.PLANNING, job.id, nx=True, ex=_LEASE_S):
+        if await self._redis.set(_redis.PLANNING, job.id, nx=True, get=True, ex=_LEASE_S) not in (None, job.id):
             raise HTTPException(409, "another plan is running; wait for it, or cancel it")
         await self._save(job)
         for old in (await self.all())[MAX_KEPT:]:
@@ -114,8 +115,8 @@ class Plans:
                 if not await self._redis.eval(_RENEW, 2, _redis.PLANNING, _redis.PLANS, job.id, job.model_dump_json()):
                     return  # cancelled
             await self._finish(job, state, news.get("placement"))
-        except _redis.UNAVAILABLE:
-            pass  # its lease runs out, and it shows as failed
+        except _redis.UNAVAILABLE as error:  # its lease runs out, and it shows as failed
+            logging.getLogger("cellcache").error("plan %s failed in Redis: %s", job.id, error)
         finally:
             talk.cancel()
             with suppress(ProcessLookupError):

@@ -9,15 +9,15 @@ from functools import lru_cache
 from threading import Lock
 from typing import Any
 
-from cellcache_coordinator._scenario.parts import Part
+from cellcache_coordinator._scenario.parts import BLANK, Part
 from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_coordinator._scenario.seal import SEAL, Seal
 from cellcache_services._wire.documents import Document, Parcel
 from cellcache_services._wire.enrolment import Registration
 from cellcache_services._wire.released import ReleasedConfig, Start
 
 _KEEPERS = 16
 _MAX_INLINE_BYTES, _REMEMBERED_BYTES = 2**16, 2**25
-_BLANK = Part("")
 
 
 class Parcels:
@@ -53,13 +53,14 @@ def find_document(scenario: Scenario, digest: str) -> Document | None:
     return next((part.document for part in scenario.parts.values() if part.digest == digest), None)
 
 
-def stale_backup(agent: Registration, scenario: Scenario, stations: Sequence[str]) -> dict[str, Part]:
+def stale_backup(agent: Registration, scenario: Scenario, stations: Sequence[str], seal: Seal) -> dict[str, Part]:
     """The agents of a few stations, spread over the network, keep the whole scenario in case Redis loses it."""
     network = scenario.network
     if not any(network._index[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
         return {}
     # A part that the scenario lacks is blanked, so that nothing outdated is ever restored.
-    parts = dict.fromkeys(agent.kept, _BLANK) | dict(scenario.parts)
+    parts = dict.fromkeys(agent.kept, BLANK) | dict(scenario.parts)
+    parts[SEAL] = seal.of({name: part.digest for name, part in scenario.parts.items()})
     return {name: part for name, part in parts.items() if agent.kept.get(name) != part.digest}
 
 

@@ -13,6 +13,7 @@ from redis.asyncio import Redis
 from cellcache import Network
 from cellcache_coordinator._scenario.configs import Parcels, news_for, stale_backup
 from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_coordinator._scenario.seal import Seal
 from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS, REBUILDING
 from cellcache_services._wire.enrolment import Assignment, Registration, shard_of
 from cellcache_services._wire.messages import PROTOCOL
@@ -22,20 +23,20 @@ from cellcache_services._wire.messages import PROTOCOL
 _CLAIM = (
     LUA_NOW_MS
     + """
-local process, url, lease_ms, named_count = ARGV[1], ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4])
+local process, url, public_url, lease_ms, named_count = ARGV[1], ARGV[2], ARGV[3], tonumber(ARGV[4]), tonumber(ARGV[5])
 local function alive(owner)
     local lease = tonumber(redis.call('ZSCORE', KEYS[2], owner.process) or 0)
     return math.max(lease, owner.since_ms + lease_ms) > now_ms
 end
 local rivals = {}
-for i = 1, #ARGV - 4 do
-    local station, named = ARGV[i + 4], i <= named_count
+for i = 1, #ARGV - 5 do
+    local station, named = ARGV[i + 5], i <= named_count
     local entry = redis.call('HGET', KEYS[1], station)
     local owner = entry and cjson.decode(entry)
     local taken = owner and owner.url ~= url and (owner.named and not named or owner.named == named and alive(owner))
     rivals[i] = taken and owner.url or ''
     if not taken and not (owner and owner.process == process) then
-        local mine = {process = process, url = url, named = named, since_ms = now_ms}
+        local mine = {process = process, url = url, public_url = public_url, named = named, since_ms = now_ms}
         redis.call('HSET', KEYS[1], station, cjson.encode(mine))
     end
 end
@@ -54,9 +55,9 @@ def _shards(network: Network, count: int) -> dict[int, list[str]]:
 
 
 class Directory:
-    def __init__(self, redis: Redis) -> None:
+    def __init__(self, redis: Redis, seal: Seal) -> None:
         self._redis: Any = redis
-        self._parcels = Parcels()
+        self._parcels, self._seal = Parcels(), seal
         self._claim = redis.register_script(_CLAIM)
 
     async def assign(self, agent: Registration, scenario: Scenario | None, lease_s: float) -> Assignment:
@@ -71,9 +72,8 @@ class Directory:
                 shards = await asyncio.to_thread(_shards, scenario.basis.network, agent.shard.count)
                 offered = shards.get(agent.shard.index, [])
             asked = list(dict.fromkeys(named + offered))
-        rivals = await self._claim(
-            [OWNERS, LEASES], [agent.process, agent.url, round(lease_s * 1000), len(named), *asked]
-        )
+        own = [agent.process, agent.url, agent.public_url or agent.url]
+        rivals = await self._claim([OWNERS, LEASES], [*own, round(lease_s * 1000), len(named), *asked])
         refused = {name: f"the agent at {url} runs it" for name, url in zip(named, rivals, strict=False) if url}
         if scenario is None:
             return Assignment(stations=None, refused=refused)
@@ -84,7 +84,8 @@ class Directory:
         # An agent that got its configuration from a released coordinator gets it again, with the shared catalog.
         up_to_date = agent.revision == scenario.revision and (agent.protocol == 1 or agent.known is not None)
         current = set(agent.configured if up_to_date else ())
-        lacking, backup = [name for name in granted if name not in current], stale_backup(agent, scenario, granted)
+        lacking = [name for name in granted if name not in current]
+        backup = stale_backup(agent, scenario, granted, self._seal)
         news = (
             await asyncio.to_thread(news_for, agent, scenario, lacking, backup, self._parcels)
             if lacking or backup
@@ -101,8 +102,14 @@ class Directory:
         """The claim came first, so of two agents that start together at least one learns of the other."""
         granted = (name for name in assignment.stations or () if name in network._index)
         neighbours = list({other for name in granted for other in network.neighbours(name)})
-        return assignment.model_copy(update={"addresses": await self.addresses(neighbours)})
+        addresses = {name: owner["url"] for name, owner in (await self._owners(neighbours)).items()}
+        return assignment.model_copy(update={"addresses": addresses})
 
-    async def addresses(self, stations: list[str]) -> dict[str, str]:
+    async def urls_of(self, station: str) -> tuple[str | None, str | None]:
+        """Where agents reach the station's agent, and where users do."""
+        owner = (await self._owners([station])).get(station, {})
+        return owner.get("url"), owner.get("public_url", owner.get("url"))
+
+    async def _owners(self, stations: list[str]) -> dict[str, dict[str, Any]]:
         owners = await self._redis.hmget(OWNERS, stations) if stations else []
-        return {name: json.loads(owner)["url"] for name, owner in zip(stations, owners, strict=True) if owner}
+        return {name: json.loads(owner) for name, owner in zip(stations, owners, strict=True) if owner}

@@ -49,6 +49,10 @@ class Part:
         return Document.of(self.text.encode())
 
 
+#: In a backup, it stands for a part that the scenario lacks.
+BLANK = Part("")
+
+
 class RecentParts:
     """Two of each name: the one in force, and the one before it or being tried."""
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import json
+import logging
 import math
 import secrets
 import time
@@ -12,27 +13,35 @@ from typing import Any
 
 from fastapi import HTTPException
 from redis.asyncio import Redis
+from redis.exceptions import NoPermissionError
 
 from cellcache import InputError
 from cellcache_coordinator._scenario.building import Builder
-from cellcache_coordinator._scenario.parts import KEPT, Texts, policy_in, rules_in
+from cellcache_coordinator._scenario.parts import BLANK, KEPT, Texts, policy_in, rules_in
 from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_coordinator._scenario.seal import Seal
 from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, REBUILDING, SCENARIO
 from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import Event, Rules
 
 _ATTEMPTS = 5
-_BLANK = digest_of("")
 _REPLICA_WAIT_MS = 500
 _LARGE = {"network", "demand", "rollout"}
 _REBUILDING_S = 10  # for every agent to register again
 
-# Writes only if nothing changed since the caller looked: it checked the parts together.
+# Writes only if nothing changed since the caller looked: it checked the parts together. The event names the new
+# revision, so that a call that is repeated after a lost reply finds its own change, even behind later ones.
 _REPLACE = f"""
-if (redis.call('HGET', KEYS[1], 'revision') or '') ~= ARGV[1] then return 0 end
-redis.call('HSET', KEYS[1], unpack(ARGV, 3))
-redis.call('XADD', KEYS[2], 'MAXLEN', {MAX_EVENTS}, '*', 'event', ARGV[2])
+local seen, revision, event = unpack(ARGV, 1, 3)
+if (redis.call('HGET', KEYS[1], 'revision') or '') ~= seen then
+    for _, entry in ipairs(redis.call('XREVRANGE', KEYS[2], '+', '-')) do
+        if entry[2][4] == revision then return 1 end
+    end
+    return 0
+end
+redis.call('HSET', KEYS[1], unpack(ARGV, 4))
+redis.call('XADD', KEYS[2], 'MAXLEN', {MAX_EVENTS}, '*', 'event', event, 'revision', revision)
 return 1
 """
 
@@ -51,12 +60,12 @@ return 0
 
 
 class Store:
-    def __init__(self, redis: Redis, bulk: Redis) -> None:
+    def __init__(self, redis: Redis, bulk: Redis, seal: Seal) -> None:
         """`bulk` is a client with the patience for large texts."""
         self.builder = Builder()
         self.bulk: Any = bulk
         self._redis: Any = redis
-        self._format = FORMAT
+        self._format, self._seal, self._may_ask_info = FORMAT, seal, True
         self._overtake = redis.register_script(_OVERTAKE)
         self._writing = asyncio.Lock()
 
@@ -104,11 +113,24 @@ class Store:
 
     async def _write(self, revision: str, fields: Texts, event: Event) -> bool:
         listed = [text for pair in fields.items() for text in pair]
-        replicas = (await self._redis.info("replication")).get("connected_slaves", 0)
+        replicas = int(await self._may_have_replicas())
         async with self._client_for(fields).pipeline(transaction=False) as both:
-            both.eval(_REPLACE, 2, SCENARIO, EVENTS, revision, event.model_dump_json(), *listed)
-            written, _ = await both.wait(min(replicas, 1), _REPLICA_WAIT_MS).execute()
+            both.eval(_REPLACE, 2, SCENARIO, EVENTS, revision, fields["revision"], event.model_dump_json(), *listed)
+            written, _ = await both.wait(replicas, _REPLICA_WAIT_MS).execute()
         return bool(written)
+
+    async def _may_have_replicas(self) -> bool:
+        try:
+            return bool((await self._redis.info("replication")).get("connected_slaves"))
+        except NoPermissionError:
+            if self._may_ask_info:
+                logging.getLogger("cellcache").warning(
+                    "Redis does not allow INFO, so each change waits up to %d ms for a replica that may not exist; "
+                    "add +info to the coordinator's ACL",
+                    _REPLICA_WAIT_MS,
+                )
+            self._may_ask_info = False
+            return True
 
     async def overtake(self, epoch: int, revision: str) -> bool:
         return epoch > 0 and bool(await self._overtake([SCENARIO, REBUILDING], [epoch, revision, secrets.token_hex(8)]))
@@ -118,13 +140,19 @@ class Store:
         async with self._redis.pipeline() as both:
             both.hget(SCENARIO, "changed_at").hexists(SCENARIO, "network").hexists(SCENARIO, "demand")
             changed_at, network, demand = await both.execute()
+        if network and not self._seal.is_on(digests):
+            return False
         gaps = [part for part, there in (("network", network), ("demand", demand)) if not there]
-        return backup_changed_at > float(changed_at or 0) or any(digests.get(part, _BLANK) != _BLANK for part in gaps)
+        fills_a_gap = any(digests.get(part, BLANK.digest) != BLANK.digest for part in gaps)
+        return fills_a_gap or backup_changed_at > float(changed_at or 0)
 
     async def restore(self, backup: Texts) -> None:
-        """The newer side wins, and the other fills its gaps."""
+        """The newer side wins, and the other fills its gaps. Only a Redis without a network takes one unsealed."""
+        sealed = self._seal.is_on(await asyncio.to_thread(lambda: {name: digest_of(backup[name]) for name in backup}))
 
         def merged(stored: Texts, epoch: int) -> Texts:
+            if "network" in stored and not sealed:
+                raise HTTPException(409, "Redis has a network, and this backup lacks the seal of a coordinator")
             newer = float(backup.get("changed_at", 0)) > float(stored.get("changed_at", 0))
             taken = {
                 part: text for part, text in backup.items() if text and part in KEPT and (newer or part not in stored)

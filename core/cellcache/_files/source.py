@@ -11,10 +11,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
-import zstandard
-
 from cellcache._errors import InputError
 from cellcache._files.reading import Reading, Source
+from cellcache._zstd import zstd
 
 MAX_WHOLE_BYTES = 2**29  # of a JSON document or a workbook, which cannot be streamed
 MAX_UNPACKED_UPLOAD_BYTES = 2**30
@@ -48,7 +47,7 @@ class Stream:
             return block
         try:
             block = self._file.read(size)
-        except (OSError, EOFError, zlib.error, zstandard.ZstdError) as error:
+        except (OSError, EOFError, zlib.error, zstd.ZstdError) as error:
             raise InputError(f"it is damaged or cut short: {error}") from None
         self.taken += len(block)
         if self._packed and self.taken > min(self._limit, _FREE_EXPANSION_BYTES + _MAX_EXPANSION * self._packed.given):
@@ -74,25 +73,6 @@ class Stream:
         return self._file  # type: ignore[no-any-return]
 
 
-class _Zstd:
-    """The library's own reader takes a frame that is cut short for the end of the file."""
-
-    def __init__(self, packed: Stream) -> None:
-        self._packed, self._frame, self._ready = packed, zstandard.ZstdDecompressor().decompressobj(), io.BytesIO()
-
-    def read(self, size: int) -> bytes:
-        while not (block := self._ready.read(size)):
-            data = (self._frame.eof and self._frame.unused_data) or self._packed.read(1024)
-            if not data:
-                if self._frame.eof:
-                    return b""
-                raise EOFError("the zstd frame does not end")
-            if self._frame.eof:
-                self._frame = zstandard.ZstdDecompressor().decompressobj()
-            self._ready = io.BytesIO(self._frame.decompress(data))
-        return block
-
-
 @contextmanager
 def open_stream(source: Source) -> Iterator[Stream]:
     with ExitStack() as stack:
@@ -107,7 +87,7 @@ def open_stream(source: Source) -> Iterator[Stream]:
         if stream.head.startswith(b"\x1f\x8b"):
             stream = Stream(gzip.GzipFile(fileobj=stream, mode="rb"), stream, limit)  # type: ignore[call-overload]
         elif stream.head.startswith(b"\x28\xb5\x2f\xfd"):
-            stream = Stream(_Zstd(stream), stream, limit)
+            stream = Stream(zstd.ZstdFile(stream), stream, limit)  # type: ignore[call-overload]
         yield stream
 
 

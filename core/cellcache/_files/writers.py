@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cellcache._errors import InputError
+from cellcache._errors import InputError, os_refusal
 from cellcache._files.documents import FORMAT
 from cellcache._files.table import FORMULA
 from cellcache._placement import PlacementLike
@@ -28,6 +28,13 @@ def check_writable(path: Path | None) -> None:
     """Fail before a long computation, not after it."""
     if path is not None and (path.is_dir() or not os.access(path.parent, os.W_OK)):
         raise InputError(f"cannot write {path}: name a file in a folder that exists and is writable")
+
+
+def make_folder(path: Path, mode: int = 0o777) -> None:
+    try:
+        path.mkdir(mode, parents=True, exist_ok=True)
+    except OSError as error:
+        raise os_refusal(f"cannot make {path}", error) from None
 
 
 def check_plot_path(path: Path | None) -> None:
@@ -87,4 +94,4 @@ def write_bytes(path: Path, content: bytes, mode: int = 0o666) -> None:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+        raise os_refusal(f"cannot write {path}", error) from None

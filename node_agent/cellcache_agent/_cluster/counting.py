@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import asyncio
 from collections.abc import Iterator
-from contextlib import suppress
 
 from redis.asyncio import Redis
 
 from cellcache_agent._metrics import REQUESTS
 from cellcache_services import _redis
+from cellcache_services._http.health import Outage
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ITEMS, MAX_REQUEST_IDS = 10_000, 50_000
@@ -34,6 +34,7 @@ class Counts:
         self._report, self._process = redis.register_script(_REPORT), process
         self._items: dict[str, tuple[int, int]] = {}
         self._requests = self._hits = 0
+        self._outage = Outage("Redis, for the counts of requests,")
         self._seen: dict[int, None] = {}
         self._seen_before: dict[int, None] = {}
 
@@ -64,8 +65,12 @@ class Counts:
                 unsent = [number, self._requests, self._hits, *_entries(self._items)]
                 self._items, self._requests, self._hits = {}, 0, 0
             if unsent:
-                with suppress(*_redis.UNAVAILABLE):
+                try:
                     await self._report([_redis.COUNTED + self._process, _redis.TRAFFIC, _redis.REQUESTS], unsent)
+                except _redis.UNAVAILABLE as error:
+                    self._outage.began(error)
+                else:
+                    self._outage.ended()
                     unsent = None
 
 

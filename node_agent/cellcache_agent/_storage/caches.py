@@ -21,6 +21,7 @@ from cellcache_agent._storage.station_cache import StationCache, Supply
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Found, Notice
+from cellcache_services._wire.policy import OUTAGE_PATIENCE
 
 _PASS_S = 0.25
 _FILES_A_SECOND = 1_000
@@ -37,6 +38,8 @@ class Caches:
         self.fetches = fetches
         self._host, self._reporter, self._index, self._pacing = host, reporter, index, pacing
         self._slots = FillSlots()
+        #: When each station last began to fill: the epoch, and since when all near it had been still.
+        self._filled: dict[str, tuple[int, float | None]] = {}
         self._supply = Supply(fetches, pacing, default_ttl_s, self._slots)
         host.on_configured = self._configure
         HELD_BYTES.set_function(lambda: sum(cache.store.bytes for cache in self.by_station.values()))
@@ -49,6 +52,8 @@ class Caches:
         else:
             self.by_station[name] = StationCache(self._index, name, self._supply)
             self._reporter.holders[name] = self.by_station[name].tracked
+            if self.by_station[name].store.rows and name in self._host.saved:
+                self._filled[name] = (self._host.saved[name].epoch, None)
         cache, online, policy = self.by_station[name], self.online.pop(name, None), config.policy.online()
         cache.configure(config)
         self._slots.serve(())  # until the next pass has seen who may still fetch
@@ -95,6 +100,7 @@ class Caches:
             for name in self.by_station.keys() - self._host.stations.keys():
                 retired = self.by_station.pop(name)
                 self.online.pop(name, None)
+                self._filled.pop(name, None)
                 del self._reporter.holders[name]
                 retired.want(ItemSet())
                 retired.tidy()
@@ -126,12 +132,17 @@ class Caches:
 
     def _settled(self, station: Station) -> bool:
         """The whole network has converged since this station last saw a move; or all nearby has long been still."""
-        policy, since = station.config.policy, station.quiet_since
+        policy, since, epoch = station.config.policy, station.quiet_since, station.state.epoch
         if since is None:
             return False
-        epoch, heard_at = self._reporter.converged
-        confirmed = epoch == station.state.epoch and heard_at > since + policy.heartbeat_s / 2
-        return confirmed or time.monotonic() > since + 2 * policy.dead_s + 10 * policy.turn_s
+        filled = self._filled.get(station.name, (0, None))
+        converged_in, heard_at = self._reporter.converged
+        confirmed = converged_in == epoch and heard_at > since + policy.heartbeat_s / 2
+        # A second move in one epoch follows a failure, which may pass.
+        still_s = (OUTAGE_PATIENCE if filled[0] == epoch else 2) * policy.dead_s + 10 * policy.turn_s
+        if confirmed or time.monotonic() > since + still_s:
+            self._filled[station.name] = filled = (epoch, since)
+        return filled == (epoch, since)
 
     async def inspect(self) -> None:
         """Notice files that were removed or changed."""

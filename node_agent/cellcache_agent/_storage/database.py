@@ -1,6 +1,7 @@
 """Opening an agent's SQLite files."""
 
 import logging
+import os
 import sqlite3
 import time
 from collections.abc import Callable
@@ -8,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from cellcache._errors import InputError
+from cellcache._errors import InputError, PassingError, os_refusal
 
 Contents = TypeVar("Contents")
 _NOT_DAMAGE = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR")
@@ -38,9 +39,12 @@ def open_database(
                 with suppress(FileNotFoundError):
                     Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
             return _open(path, version, schema, read)
-    except (OSError, sqlite3.Error) as error:
+    except OSError as error:
+        raise os_refusal(f"cannot open {path}", error) from None
+    except sqlite3.Error as error:
         hint = "; is another agent using it? Give each its own --state" if "locked" in str(error) else ""
-        raise InputError(f"cannot open {path}: {error}{hint}") from None
+        allowed = all(os.access(each, os.W_OK) for each in (path.parent, path) if each.exists()) and not path.is_dir()
+        raise (PassingError if allowed else InputError)(f"cannot open {path}: {error}{hint}") from None
 
 
 def _open(
@@ -58,7 +62,9 @@ def _open(
         if found > version:
             raise InputError(f"{path} has format {found}, from a newer cellcache; this one reads {version}")
         db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        db.executescript(f"BEGIN IMMEDIATE; {schema} PRAGMA user_version = {version}; COMMIT;")
+        # A file that is up to date is not written to, so that an agent can start and serve on a full disk.
+        stamp = f"PRAGMA user_version = {version};" if found < version else ""
+        db.executescript(f"BEGIN IMMEDIATE; {schema} {stamp} COMMIT;")
         return db, read(db)
     except BaseException:
         db.close()

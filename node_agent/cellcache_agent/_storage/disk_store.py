@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import hashlib
 import os
+import re
 import secrets
 import sqlite3
 import time
@@ -17,6 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from cellcache._files.writers import make_folder
 from cellcache_agent._storage.database import open_database
 from cellcache_agent._storage.disk_writer import DiskWriter
 from cellcache_services._wire.messages import Frozen
@@ -24,6 +26,7 @@ from cellcache_services._wire.messages import Frozen
 #: In the background; a request for a stale item always asks the origin.
 LEAST_RECHECK_S = 5.0
 _FORMAT = 1
+_OUR_FILE = re.compile(r"[0-9a-f]{32}(\.part)?")
 _WRITE_BYTES = 2**20  # large writes give the page cache large pages, which are quicker to send
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS entries (station TEXT, item TEXT, entry TEXT NOT NULL, PRIMARY KEY (station, item));
@@ -71,9 +74,11 @@ class Index:
         self.files = str(folder.resolve() / "content")
         db, known = open_database(folder / "content.sqlite", _FORMAT, _SCHEMA, self._read)
         self.writer = DiskWriter(db)
-        os.makedirs(self.files, exist_ok=True)
-        for stray in set(os.listdir(self.files)) - known:
-            Path(self.files, stray).unlink(missing_ok=True)
+        make_folder(Path(self.files))
+        # The folder may be a file system of its own, with `lost+found` and whatever else its owner keeps there.
+        for stray in filter(_OUR_FILE.fullmatch, set(os.listdir(self.files)) - known):
+            with suppress(OSError):
+                Path(self.files, stray).unlink()
 
     def _read(self, db: sqlite3.Connection) -> set[str]:
         """Returns the names of the files."""

@@ -1,12 +1,15 @@
 """Errors as RFC 9457 problem documents."""
 
 import json
+import logging
+import time
 from collections.abc import Mapping
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, ValidationError
+from redis.exceptions import ResponseError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
@@ -15,6 +18,7 @@ from cellcache_services._invalid import explain
 from cellcache_services._redis import UNAVAILABLE
 
 MEDIA_TYPE = "application/problem+json"
+_LOG_EVERY_S = 10
 
 
 class Problem(BaseModel):
@@ -30,6 +34,17 @@ def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) 
 
 
 def answer_errors_with_problems(app: FastAPI) -> None:
+    logged_at: dict[type, float] = {}
+
+    def store_failed(request: Request, error: Exception) -> Response:
+        cause, now = str(error) or type(error).__name__, time.monotonic()
+        if now > logged_at.get(type(error), -_LOG_EVERY_S) + _LOG_EVERY_S:
+            logged_at[type(error)] = now
+            logging.getLogger("cellcache").error("%s %r failed in Redis: %s", request.method, request.url.path, cause)
+        refused = isinstance(error, ResponseError)
+        detail = f"Redis refused it: {cause}" if refused else "the service's store is unavailable; try again"
+        return problem(503, detail, {"Retry-After": "1"})
+
     async def handle(request: Request, error: Exception) -> Response:
         if isinstance(error, HTTPException):
             return problem(error.status_code, error.detail, error.headers)
@@ -40,7 +55,7 @@ def answer_errors_with_problems(app: FastAPI) -> None:
         if isinstance(error, InputError):
             return problem(422, str(error))
         if isinstance(error, UNAVAILABLE):
-            return problem(503, "the service's store is unavailable; try again", {"Retry-After": "1"})
+            return store_failed(request, error)
         return problem(500, "an internal error; the service's log has the details")
 
     for kind in (

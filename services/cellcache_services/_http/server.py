@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import gc
 import socket
 import sys
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from typing import Any
 
 import uvicorn
@@ -17,8 +17,10 @@ from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
 
 from cellcache._errors import InputError
+from cellcache._installation import installed_version
 from cellcache_services._credentials import Credential
 from cellcache_services._http.guard import Guard, Rule
+from cellcache_services._http.head import HeadAsGet
 from cellcache_services._http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
 from cellcache_services._settings import ServiceSettings
 from cellcache_services._wire.views import HealthView
@@ -28,8 +30,11 @@ NEEDS_BEARER = [Depends(HTTPBearer(auto_error=False))]
 
 # Longer than httpx keeps an idle connection, or both ends would close at once and lose a request.
 _KEEP_ALIVE_S = 75
+_LAST_ANSWERS_S = 1  # after SIGTERM
 # The event loop waits this long for a busy thread after each system call, so Python's 5 ms would add up to seconds.
 _SWITCH_S = 0.0005
+# Most objects die with their message. At Python's 700, the collector would walk each batch of them many times.
+_COLLECT_AFTER_OBJECTS = 10_000
 
 
 #: Paths that need no credential anywhere: probes, and files that hold no data.
@@ -60,11 +65,12 @@ def create_app(
     errors = {"description": "A problem document", "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
     app = FastAPIOffline(
         title=title,
-        version=version("cellcache"),
+        version=installed_version(),
         redoc_url=None,
         responses={"4XX": errors, "503": errors},
         separate_input_output_schemas=False,
     )
+    app.add_middleware(HeadAsGet, router=app.router)
     app.add_middleware(Guard, rule_for=rule_for, unprotected=settings.read_token is None)
     answer_errors_with_problems(app)
     ProcessCollector(registry=metrics)
@@ -92,17 +98,6 @@ def create_app(
     return app
 
 
-def listen(settings: ServiceSettings) -> socket.socket:
-    """Bind first: with port 0, only then does a service know its address."""
-    family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
-    try:
-        listener = socket.create_server((settings.host, settings.port), family=family, backlog=2048)
-    except OSError as error:
-        raise InputError(f"cannot listen on {settings.host}:{settings.port}: {error.strerror}") from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
-
-
 def serve(
     app: FastAPI,
     settings: ServiceSettings,
@@ -124,7 +119,7 @@ def serve(
         access_log=False,
         lifespan="off",
         timeout_keep_alive=_KEEP_ALIVE_S,
-        timeout_graceful_shutdown=3,
+        timeout_graceful_shutdown=_LAST_ANSWERS_S,
         proxy_headers=False,
         server_header=False,
         ssl_certfile=settings.tls_cert,
@@ -143,5 +138,7 @@ def serve(
                 task.cancel()
 
     sys.setswitchinterval(_SWITCH_S)
+    gc.freeze()
+    gc.set_threshold(_COLLECT_AFTER_OBJECTS)
     with asyncio.Runner(loop_factory=config.get_loop_factory()) as runner:
         runner.run(run())

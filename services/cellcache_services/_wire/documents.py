@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import io
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Self
 
-import zstandard
-
+from cellcache._zstd import zstd
 from cellcache_services._wire.messages import Frozen
 
 _MAX_PATCHED_BYTES = 2**22  # Zstandard looks no further back than this at the level that we use
+_LEAST_PREFIX_BYTES = 8  # it refuses a shorter one
 
 
 def digest_of(content: str | bytes) -> str:
@@ -34,7 +35,7 @@ class Document:
 
     @classmethod
     def of(cls, content: bytes) -> Self:
-        return cls(digest_of(content), zstandard.compress(content))
+        return cls(digest_of(content), zstd.compress(content))
 
     def content(self) -> bytes:
         """Raises ValueError unless it is what the digest says."""
@@ -42,8 +43,8 @@ class Document:
 
     def check(self) -> None:
         """Like `content`, without ever holding the whole of it."""
-        digest, reader = hashlib.blake2b(digest_size=8), zstandard.ZstdDecompressor().stream_reader(self.packed)
-        with suppress(zstandard.ZstdError):
+        digest = hashlib.blake2b(digest_size=8)
+        with suppress(zstd.ZstdError, EOFError), zstd.ZstdFile(io.BytesIO(self.packed)) as reader:
             while piece := reader.read(2**20):
                 digest.update(piece)
         if digest.hexdigest() != self.digest:
@@ -51,27 +52,28 @@ class Document:
 
     @property
     def can_be_patched(self) -> bool:
-        return zstandard.frame_content_size(self.packed) <= _MAX_PATCHED_BYTES
+        return (zstd.get_frame_info(self.packed).decompressed_size or 0) <= _MAX_PATCHED_BYTES
 
     def patch_from(self, base: Document) -> bytes | None:
         """None if either is too large to be compared."""
         if not (self.can_be_patched and base.can_be_patched):
             return None
-        return zstandard.ZstdCompressor(9, _dictionary(base)).compress(self.content())
+        return zstd.compress(self.content(), 9, zstd_dict=_prefix(base))
 
     @classmethod
     def unwrapped(cls, parcel: Parcel, base: Document | None) -> Self:
         return cls.of(_checked(parcel.digest, base64.b64decode(parcel.data or ""), base if parcel.base else None))
 
 
-def _dictionary(base: Document) -> zstandard.ZstdCompressionDict:
-    return zstandard.ZstdCompressionDict(base.content(), zstandard.DICT_TYPE_RAWCONTENT)
+def _prefix(base: Document | None) -> tuple[zstd.ZstdDict, int] | None:
+    content = base.content() if base else b""
+    return zstd.ZstdDict(content, is_raw=True).as_prefix if len(content) >= _LEAST_PREFIX_BYTES else None
 
 
 def _checked(digest: str, packed: bytes, base: Document | None) -> bytes:
     try:
-        content = zstandard.ZstdDecompressor(_dictionary(base) if base else None).decompress(packed)
-    except zstandard.ZstdError as error:
+        content = zstd.decompress(packed, _prefix(base))
+    except zstd.ZstdError as error:
         raise ValueError(f"the document {digest} cannot be unpacked: {error}") from None
     if digest_of(content) != digest:
         raise ValueError(f"the document {digest} does not match its digest")

@@ -43,6 +43,7 @@ class Registration(Frozen):
     protocol: int = Field(1, ge=1, description="The latest that the agent speaks")
     process: str = Field(pattern=r"^[0-9a-f]{1,32}$")
     url: Address
+    public_url: Address | None = None
     stations: tuple[str, ...] = ()
     shard: Shard | None = None
     epoch: int = Field(0, ge=0, lt=10**12)

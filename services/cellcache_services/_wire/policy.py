@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     LiveAlgorithm = str
 else:
     LiveAlgorithm = Literal[(*BLIND, *NEGOTIATED, *POLICIES)]
+#: Most outages pass. Content is moved to cover for a station only when it has been away for so many times `dead_s`.
+OUTAGE_PATIENCE = 10
 Seconds = Annotated[float, Field(ge=0.01, le=3600)]
 
 

@@ -88,7 +88,8 @@ class StationView(Frozen):
 
 class StationDetail(StationView):
     neighbours: list[str]
-    agent: str | None = None
+    agent: str | None = Field(None, description="Where other agents reach its agent")
+    public_url: str | None = Field(None, description="Where users do")
 
 
 class ItemView(Frozen):

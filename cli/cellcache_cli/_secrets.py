@@ -1,0 +1,70 @@
+"""`secrets`: the credentials of a new deployment, and a Redis configuration that matches them."""
+
+import hashlib
+from pathlib import Path
+from secrets import token_hex
+from typing import Annotated
+
+import typer
+
+from cellcache._errors import os_refusal
+from cellcache_cli._output import note
+
+AGENT_USER = "cellcache-agent"
+
+
+def secrets(
+    folder: Annotated[Path, typer.Argument(help="For secret, read-token, redis-url and redis.conf.")],
+    token_file: Annotated[
+        Path | None, typer.Option(help="For the operator's token.", show_default="FOLDER/token")
+    ] = None,
+    agent_folder: Annotated[
+        Path | None, typer.Option(help="For all that an agent may know.", show_default="FOLDER/agent")
+    ] = None,
+    redis_url: Annotated[str, typer.Option(help="Without a password; one is added.")] = "redis://127.0.0.1:6379/0",
+) -> None:
+    """Write random credentials, and a Redis configuration that persists. Credentials that exist are kept."""
+    from cellcache._files.writers import make_folder, write_bytes
+    from cellcache_services._redis import AGENT_ACL, with_login
+
+    def keep_or_write(path: Path, text: str) -> str:
+        if not path.exists():
+            write_bytes(path, f"{text}\n".encode(), 0o600)
+        return _read(path).strip()
+
+    for_agents, config = agent_folder or folder / "agent", folder / "redis.conf"
+    for each in (folder, for_agents):
+        make_folder(each, 0o700)
+    keep_or_write(token_file or folder / "token", token_hex(24))
+    for name in ("secret", "read-token"):
+        keep_or_write(for_agents / name, keep_or_write(folder / name, token_hex(24)))
+    # Each URL is written after the configuration, so that none exists whose password Redis lacks.
+    if not (folder / "redis-url").exists():
+        # Redis runs as another user and must read its file; the folder keeps everyone else out.
+        write_bytes(config, redis_configuration(password := token_hex(24)).encode(), 0o644)
+        (for_agents / "redis-url").unlink(missing_ok=True)
+        keep_or_write(folder / "redis-url", with_login(redis_url, "", password))
+    if not (for_agents / "redis-url").exists():
+        lines = _read(config).splitlines() if config.exists() else []
+        kept = "".join(f"{line}\n" for line in lines if not line.startswith(f"user {AGENT_USER} "))
+        write_bytes(config, (kept + redis_user(AGENT_USER, password := token_hex(24), AGENT_ACL)).encode(), 0o644)
+        url = with_login(_read(folder / "redis-url").strip(), AGENT_USER, password)
+        keep_or_write(for_agents / "redis-url", url)
+        note(f"Give agents the files in {for_agents}, and start or restart Redis with {config}")
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace")
+    except OSError as error:
+        raise os_refusal(f"cannot read {path}", error) from None
+
+
+def redis_configuration(password: str) -> str:
+    """Every write is on disk before it is acknowledged."""
+    return f'requirepass {password}\nappendonly yes\nappendfsync always\nsave ""\n'
+
+
+def redis_user(name: str, password: str, rules: str) -> str:
+    """A line of that configuration."""
+    return f"user {name} on #{hashlib.sha256(password.encode()).hexdigest()} {rules}\n"

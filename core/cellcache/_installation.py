@@ -1,0 +1,11 @@
+"""Which of the two distributions is installed: `cellcache`, or the slim `cellcache-agent`."""
+
+from importlib.metadata import distributions, version
+
+
+def is_slim() -> bool:
+    return not any(distributions(name="cellcache"))
+
+
+def installed_version() -> str:
+    return version("cellcache-agent" if is_slim() else "cellcache")

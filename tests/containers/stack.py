@@ -1,0 +1,59 @@
+"""A compose file, run under a project name and on a loopback address of its own."""
+
+import json
+import os
+import secrets
+import subprocess
+from functools import cache
+
+from cellcache_cli._testbed import all_held
+from cellcache_services import Client
+from tests.containers.images import docker
+from tests.support.drills import seconds_until
+
+
+@cache
+def _compose_command():
+    has_plugin = subprocess.run(["docker", "compose", "version"], capture_output=True, check=False).returncode == 0
+    return ["docker", "compose"] if has_plugin else ["docker-compose"]
+
+
+class Stack:
+    def __init__(self, file, images):
+        self.name, self.address = f"cellcachetest{secrets.token_hex(4)}", f"127.77.{secrets.randbelow(256)}.1"
+        self.url = f"http://{self.address}:8000"
+        self._file, self._variables = file, images | {"TESTBED_ADDRESS": self.address, "COMPOSE_HTTP_TIMEOUT": "300"}
+        self._ours = f"--filter=label=com.docker.compose.project={self.name}"
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        self.compose("down", "--volumes")
+        assert not (
+            self.containers() or docker("network", "ls", "-q", self._ours) or docker("volume", "ls", "-q", self._ours)
+        )
+
+    def compose(self, *arguments):
+        command = [*_compose_command(), "--file", self._file, "--project-name", self.name, *arguments]
+        done = subprocess.run(command, env=os.environ | self._variables, capture_output=True, text=True, check=False)
+        assert done.returncode == 0, f"{arguments}:\n{done.stdout[-3000:]}{done.stderr[-3000:]}"
+        return done.stdout
+
+    def up(self, *options):
+        self.compose("up", "--detach", *options)
+        self.token = self.compose("exec", "-T", "coordinator", "cat", "/operator/token").strip()
+        self.client = Client(self.url, self.token, timeout=10)
+
+    def containers(self):
+        """What Docker knows of each, by its service."""
+        ids = docker("ps", "--all", "--quiet", self._ours).split()
+        found = json.loads(docker("inspect", *ids)) if ids else []
+        return {each["Config"]["Labels"]["com.docker.compose.service"]: each for each in found}
+
+    def id_of(self, service):
+        return self.containers()[service]["Id"]
+
+    def rest(self):
+        """Seconds until every station is alive and converged, and holds what it wants."""
+        return seconds_until(lambda: all_held(self.client.status()))

@@ -1,0 +1,149 @@
+"""Redis with ACLs and with lost replies; and what someone who has taken over an agent can change."""
+
+import shutil
+import socket
+import threading
+from contextlib import contextmanager, suppress
+
+import pytest
+import redis
+
+from cellcache_cli._processes import free_ports
+from cellcache_cli._testbed import Testbed
+from cellcache_services import ApiError, Client, Policy, _redis
+from tests.support.command import run
+from tests.support.drills import DEMAND, NETWORK
+from tests.support.files import ROOT
+from tests.support.origins import listening
+from tests.support.testbeds import QUICK, eventually, http, load
+
+
+@pytest.fixture(scope="module")
+def bed(tmp_path_factory):
+    with Testbed(tmp_path_factory.mktemp("access")) as bed:
+        load(bed, NETWORK, DEMAND, 1, **QUICK)
+        yield bed
+
+
+def check_agents_rights(url):
+    with redis.Redis.from_url(url, protocol=2) as agent:
+        assert agent.get(_redis.COUNTED + "0") is None
+        for attempt in (
+            ["HSET", _redis.SCENARIO, "policy", "{}"],
+            ["DEL", _redis.SCENARIO],
+            ["HSET", _redis.PLAN_RESULTS, "plan", "{}"],
+            ["SET", _redis.POPULARITY, ""],
+            ["FLUSHALL"],
+            ["EVALSHA", agent.script_load(f"return redis.call('DEL', '{_redis.SCENARIO}')"), 0],
+        ):
+            with pytest.raises(redis.ResponseError, match=r"(?i)permission|can't access"):
+                agent.execute_command(*attempt)
+
+
+def test_an_agents_credentials_cannot_rewrite_the_scenario(bed):
+    check_agents_rights(bed.agents[0].child.settings["CELLCACHE_REDIS_URL"])
+    before, headers = bed.client.policy(), {"Authorization": f"Bearer {bed.secret}"}
+    made_up = {"policy": '{"algorithm": "lru"}', "changed_at": "9e9", "seal": "0" * 64}
+    assert http.post(f"{bed.url}/v1/agents/backup", json={"parts": made_up}, headers=headers).status_code == 409
+    assert bed.client.policy() == before
+
+
+def test_a_redis_that_went_back_in_time_gets_the_later_change_from_an_agent(bed):
+    with redis.Redis.from_url(bed.redis_url) as server:
+        earlier = server.hgetall(_redis.SCENARIO)
+        bed.client.set_policy(Policy(algorithm="popular", seed=77, **QUICK))
+        bed.wait_for(lambda status: status.state == "converged")
+        server.hset(_redis.SCENARIO, mapping=earlier)
+    eventually(lambda: bed.client.policy().seed == 77)
+
+
+@pytest.mark.parametrize("from_the_first_release", [False, True])
+def test_secrets_gives_agents_a_login_of_their_own(testbed, tmp_path, from_the_first_release):
+    if not shutil.which("redis-server"):
+        pytest.skip("redis-server is not installed")
+    keys, (port,) = tmp_path / "keys", free_ports(1)
+    if from_the_first_release:
+        keys.mkdir()
+        (keys / "redis.conf").write_text("requirepass earlier\nmaxclients 99")
+        (keys / "redis-url").write_text(f"redis://:earlier@127.0.0.1:{port}/3\n")
+    run("secrets", keys, "--redis-url", f"redis://127.0.0.1:{port}/3")
+    written = {path: path.read_text() for path in keys.rglob("*") if path.is_file()}
+    run("secrets", keys)
+    assert {path: path.read_text() for path in written} == written
+    assert {path.name for path in (keys / "agent").iterdir()} == {"secret", "read-token", "redis-url"}
+    assert written[keys / "agent" / "secret"] == written[keys / "secret"]
+
+    options = ["--bind", "127.0.0.1", "--port", str(port), "--dir", str(tmp_path)]
+    testbed.spawn("redis", ["redis-server", str(keys / "redis.conf"), *options], {})
+    eventually(lambda: listening(port))
+    check_agents_rights(written[keys / "agent" / "redis-url"].strip())
+    with redis.Redis.from_url(written[keys / "redis-url"].strip()) as server:
+        assert (server.config_get("maxclients")["maxclients"] == "99") == from_the_first_release
+
+
+def test_the_manual_has_each_services_acl():
+    manual = " ".join((ROOT / "docs" / "deployment.md").read_text().replace("\\\n", "").split())
+    assert _redis.AGENT_ACL in manual
+    assert _redis.COORDINATOR_ACL in manual
+
+
+def test_changes_work_without_dangerous_commands_and_a_refusal_is_explained(bed):
+    with redis.Redis.from_url(bed.redis_url) as server:
+        try:
+            server.execute_command("ACL SETUSER cellcache-coordinator -@dangerous")
+            assert bed.client.set_policy(Policy(seed=5, **QUICK)) == bed.client.status().epoch
+            assert "add +info" in bed.coordinator.log.read_text()
+            server.execute_command("ACL SETUSER cellcache-coordinator -eval")
+            with pytest.raises(ApiError, match=r"Redis refused.*eval"):
+                bed.client.set_policy(Policy(seed=6, **QUICK))
+            assert "'/v1/policy' failed in Redis" in bed.coordinator.log.read_text()
+        finally:
+            server.execute_command("ACL SETUSER cellcache-coordinator +eval +info")
+
+
+@contextmanager
+def losing_replies(port, marks, meanwhile):
+    """A way to Redis. It hangs up in place of the reply to the first command with each of `marks` in it."""
+
+    def pump(source, sink, doomed, is_reply):
+        with suppress(OSError):
+            while data := source.recv(2**16):
+                if is_reply and doomed.is_set():
+                    meanwhile()
+                    break
+                if not is_reply and (found := [mark for mark in marks if mark in data]):
+                    marks.remove(found[0])
+                    doomed.set()
+                sink.sendall(data)
+        with suppress(OSError):
+            sink.shutdown(socket.SHUT_RDWR)
+
+    def accept():
+        with suppress(OSError):
+            while True:
+                ends, doomed = (listener.accept()[0], socket.create_connection(("127.0.0.1", port))), threading.Event()
+                for arguments in ((*ends, doomed, False), (*ends[::-1], doomed, True)):
+                    threading.Thread(target=pump, args=arguments, daemon=True).start()
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        threading.Thread(target=accept, daemon=True).start()
+        yield listener.getsockname()[1]
+
+
+def test_a_change_whose_reply_is_lost_is_acknowledged_and_made_once(bed):
+    port, (own_port,), marks, others = int(bed.redis_url.rpartition(":")[2][:-2]), free_ports(1), [], []
+    with losing_replies(port, marks, lambda: others and bed.client.set_policy(others.pop())) as lossy:
+        url = bed.redis_url.replace(f":{port}/", f":{lossy}/")
+        bed.service("second", "coordinator", port=own_port, token=bed.token, redis_url=url)
+        bed.wait_until_ready(f"http://127.0.0.1:{own_port}")
+        with Client(f"http://127.0.0.1:{own_port}", bed.token) as client:
+            for overtaken in (False, True):
+                epoch = bed.client.status().epoch
+                marks.append(b"the policy is rrbr")
+                others += [Policy(**QUICK)] * overtaken
+                assert client.set_policy(Policy(algorithm="rrbr", **QUICK), if_epoch=epoch) == epoch + 1
+                assert not marks
+                assert bed.wait_for(lambda status, e=epoch + overtaken: status.epoch > e).epoch == epoch + 1 + overtaken
+            marks.append(b"cellcache:planning")
+            assert client.cancel_plan(client.start_plan(algorithm="robr").id).state == "cancelled"
+            assert not marks
