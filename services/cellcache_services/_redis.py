@@ -46,7 +46,7 @@ ESTIMATE = "cellcache:estimate"  # the same in format 1
 COORDINATOR_ACL = "~cellcache:* +@all -@dangerous +info"
 AGENT_ACL = (
     f"~{LEASES} ~{INCARNATIONS} ~{LOG}* ~{LOGS} ~{NEWS} ~{REPORTS} ~{CHANGES} ~{CONVERGED} "
-    f"~{TRAFFIC} ~{REQUESTS} ~{COUNTED}* +select +client|setinfo +script|load +evalsha +time "
+    f"~{TRAFFIC} ~{REQUESTS} ~{COUNTED}* +select +script|load +evalsha +time "
     "+get +set +del +hget +hset +hdel +hincrby +llen +rpush +xadd +zadd"
 )
 

@@ -71,10 +71,10 @@ def _make_base_and_redis(folder):
 def _download_wheels(folder):
     """For Debian's Python, which the base has too."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    version = subprocess.check_output(["/usr/bin/python3", "--version"], text=True).split()[1]
-    options = ["--quiet", "--only-binary=:all:", "--python-version", version, "--constraint", ROOT / "constraints.txt"]
+    pip = [sys.executable, "-m", "pip", "--python", "/usr/bin/python3"]
+    options = ["--quiet", "--only-binary=:all:", "--constraint", ROOT / "constraints.txt"]
     wanted = [*project["project"]["dependencies"], *project["build-system"]["requires"]]
-    subprocess.run([sys.executable, "-m", "pip", "download", *options, "--dest", folder, *wanted], check=True)
+    subprocess.run([*pip, "download", *options, "--dest", folder, *wanted], check=True)
 
 
 def prepared():

@@ -14,6 +14,7 @@ import pytest
 from cellcache import Demand, Network
 from cellcache_cli._testbed import Testbed, all_held
 from tests.support.command import COMMAND, run
+from tests.support.files import ROOT
 from tests.support.origins import Answer, listening
 from tests.support.testbeds import QUICK, eventually, http, kill, load
 from tests.support.users import content_url
@@ -91,6 +92,6 @@ def test_the_slim_install_says_what_it_lacks():
         pytest.skip("there is no slim install; `make test` makes one")
     command = Path(Testbed.agents_python).with_name("cellcache")
     assert subprocess.check_output([command, "--version"], text=True) == run("--version").stdout
-    for arguments in (["coordinator"], ["plan", "tests/cases/dense62.csv"]):
+    for arguments in (["coordinator"], ["plan", ROOT / "deploy" / "sites.csv"]):
         done = subprocess.run([command, *arguments], capture_output=True, text=True, check=False)
         assert (done.returncode, "install cellcache whole" in done.stderr) == (2, True), done.stderr
