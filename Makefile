@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-PYTEST := $(BIN)/pytest --agents-python .venv-agent/bin/python
+PYTEST := $(BIN)/pytest --agents-python=.venv-agent/bin/python
 IN_PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 AGENT_SOURCE := $(shell find cli core node_agent services -name '*.py' -o -name '*.pyi' -o -name '*.toml' 2>/dev/null)
 
