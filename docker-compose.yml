@@ -66,7 +66,8 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [origin, --host=0.0.0.0, --port=8000, --size=20000]
+    command: [origin, --host=0.0.0.0, --port=8000, --size=20000, --folder=/files]
+    volumes: ['${TESTBED_FILES:-files}:/files:ro']
     depends_on:
       secrets: {condition: service_completed_successfully}
   agent-1:
@@ -78,12 +79,13 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s1, --shard=0/6, '--advertise-url=http://agent-1:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8101']
+    command: [agent, --stations=s1, --shard=0/6, '--advertise-url=http://agent-1:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8101',
+      --door=s1=8080, '--door-url=s1=http://${TESTBED_ADDRESS:-127.0.0.1}:8201']
     environment: &id007 {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret',
       CELLCACHE_READ_TOKEN: '@/cluster/read-token', CELLCACHE_REDIS_URL: '@/cluster/redis-url', CELLCACHE_COORDINATOR_URL: 'http://coordinator:8000',
       CELLCACHE_ORIGIN: 'http://origin:8000', CELLCACHE_STATE: /state}
     volumes: ['agent-1:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8101:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8101:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8201:8080']
     depends_on: *id006
   agent-2:
     image: cellcache-agent:${TESTBED_TAG:-testbed}
@@ -94,10 +96,11 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s4, --shard=1/6, '--advertise-url=http://agent-2:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8102']
+    command: [agent, --stations=s4, --shard=1/6, '--advertise-url=http://agent-2:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8102',
+      --door=s4=8080, '--door-url=s4=http://${TESTBED_ADDRESS:-127.0.0.1}:8202']
     environment: *id007
     volumes: ['agent-2:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8102:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8102:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8202:8080']
     depends_on: *id006
   agent-3:
     image: cellcache-agent:${TESTBED_TAG:-testbed}
@@ -108,10 +111,11 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s6, --shard=2/6, '--advertise-url=http://agent-3:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8103']
+    command: [agent, --stations=s6, --shard=2/6, '--advertise-url=http://agent-3:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8103',
+      --door=s6=8080, '--door-url=s6=http://${TESTBED_ADDRESS:-127.0.0.1}:8203']
     environment: *id007
     volumes: ['agent-3:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8103:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8103:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8203:8080']
     depends_on: *id006
   agent-4:
     image: cellcache-agent:${TESTBED_TAG:-testbed}
@@ -122,10 +126,11 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s2, --shard=3/6, '--advertise-url=http://agent-4:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8104']
+    command: [agent, --stations=s2, --shard=3/6, '--advertise-url=http://agent-4:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8104',
+      --door=s2=8080, '--door-url=s2=http://${TESTBED_ADDRESS:-127.0.0.1}:8204']
     environment: *id007
     volumes: ['agent-4:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8104:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8104:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8204:8080']
     depends_on: *id006
   agent-5:
     image: cellcache-agent:${TESTBED_TAG:-testbed}
@@ -136,10 +141,11 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s5, --shard=4/6, '--advertise-url=http://agent-5:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8105']
+    command: [agent, --stations=s5, --shard=4/6, '--advertise-url=http://agent-5:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8105',
+      --door=s5=8080, '--door-url=s5=http://${TESTBED_ADDRESS:-127.0.0.1}:8205']
     environment: *id007
     volumes: ['agent-5:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8105:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8105:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8205:8080']
     depends_on: *id006
   agent-6:
     image: cellcache-agent:${TESTBED_TAG:-testbed}
@@ -150,10 +156,11 @@ services:
     tmpfs: *id003
     restart: unless-stopped
     healthcheck: *id005
-    command: [agent, --stations=s3, --shard=5/6, '--advertise-url=http://agent-6:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8106']
+    command: [agent, --stations=s3, --shard=5/6, '--advertise-url=http://agent-6:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8106',
+      --door=s3=8080, '--door-url=s3=http://${TESTBED_ADDRESS:-127.0.0.1}:8206']
     environment: *id007
     volumes: ['agent-6:/state', 'agent-keys:/cluster:ro']
-    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8106:8000']
+    ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8106:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8206:8080']
     depends_on: *id006
   load:
     image: cellcache:${TESTBED_TAG:-testbed}
@@ -192,6 +199,7 @@ volumes:
   operator: {}
   redis: {}
   coordinator: {}
+  files: {}
   agent-1: {}
   agent-2: {}
   agent-3: {}

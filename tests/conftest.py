@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from cellcache_cli._testbed import Testbed
 
 pytest.register_assert_rewrite("tests.support")
-pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins"]
+pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins", "tests.support.players"]
 
 settings.register_profile(
     "seeded",

@@ -34,16 +34,18 @@ def script_of(page):
 )
 def test_the_examples_run(page, tmp_path):
     script = script_of(page)
-    for tool in ("redis-server", "curl"):
+    for tool in ("redis-server", "curl", "ffmpeg"):
         if tool in script and not shutil.which(tool):
             pytest.skip(f"{tool} is not installed")
     for name in ("docs", "deploy", "tests", "Makefile", "pyproject.toml", "constraints.txt"):
         (tmp_path / name).symlink_to(ROOT / name)
     (tmp_path / ".venv").symlink_to(sys.prefix)
-    ports = dict(zip(("6379", "8000", "8080", "8100"), free_ports(4), strict=True))
+    ports = dict(zip(("6379", "8000", "8080", "8100", "8180"), free_ports(5), strict=True))
     script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: str(ports[port[0]]), script)
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
-    with subprocess.Popen(["bash", "-exc", script], cwd=tmp_path, env=env, start_new_session=True) as shell:
+    with subprocess.Popen(
+        ["bash", "-exc", script], cwd=tmp_path, env=env, stdin=subprocess.DEVNULL, start_new_session=True
+    ) as shell:
         try:
             assert shell.wait(300) == 0
         finally:

@@ -52,18 +52,21 @@ def compose(
 
     from cellcache._files.documents import demand_document, network_document
     from cellcache._files.writers import make_folder, write_bytes
-    from cellcache_cli._testbed import as_setting, share_out
+    from cellcache_cli._testbed import share_out
 
     if out.exists() and not force:
         raise cellcache.InputError(f"{out} exists; give another --out, or --force")
     if not (source / "deploy" / "Dockerfile").exists():
         raise cellcache.InputError(f"{source.resolve()} is not a clone of cellcache; give one with --source")
     demand, network = inputs.read_demand(), inputs.read_network(stations)
-    groups = list(map(as_setting, share_out(network, processes or _MOST_AGENTS)))
-    first = agent_port or (port + 101 if port + 101 + len(groups) <= 2**16 else port - len(groups))
+    groups = share_out(network, processes or _MOST_AGENTS)
+    count = _doors_above(len(groups)) + len(groups)
+    first = agent_port or (port + 101 if port + 101 + count <= 2**16 else port - count)
+    if first <= port < first + count or first + count > 2**16:
+        raise cellcache.InputError(
+            f"agents and doors cannot have ports {first} to {first + count - 1}; see --agent-port"
+        )
     agent_ports = range(first, first + len(groups))
-    if port in agent_ports or agent_ports[-1] >= 2**16:
-        raise cellcache.InputError(f"the agents cannot have the ports {first} to {agent_ports[-1]}; see --agent-port")
     make_folder(folder := out.parent / scenario)
     write_bytes(folder / "network.json", network_document(network) + b"\n")
     write_bytes(folder / "demand.json", demand_document(demand) + b"\n")
@@ -77,12 +80,20 @@ def compose(
     note(f"Wrote {out} and {folder}/")
 
 
+def _doors_above(agents: int) -> int:
+    """How much higher a door's port is than its agent's."""
+    return max(100, agents)
+
+
 def _after(condition: str, *names: str) -> dict[str, Any]:
     return {name: {"condition": f"service_{condition}"} for name in names}
 
 
-def _document(groups: dict[int, str], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
-    """`groups` has the stations of each agent, by its port."""
+def _document(groups: dict[int, list[str]], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
+    """`groups` has the stations of each agent, by its port. The first of them gets a door."""
+    from cellcache_cli._testbed import as_setting
+
+    above = _doors_above(len(groups))
     # PyYAML writes an object that is used again as an anchor, which keeps the file short.
     confined = {"read_only": True, "cap_drop": ["ALL"], "security_opt": ["no-new-privileges:true"]}
     # Each image is built by the first service that needs it, and never pulled.
@@ -113,14 +124,16 @@ def _document(groups: dict[int, str], context: str, mount: str, port: int, item_
             **server,
             "command": [
                 "agent",
-                f"--stations={group.replace('$', '$$')}",
+                f"--stations={as_setting(group).replace('$', '$$')}",
                 f"--shard={index}/{len(groups)}",
                 f"--advertise-url=http://agent-{index + 1}:8000",
                 f"--public-url=http://{_ADDRESS}:{published}",
+                f"--door={group[0].replace('$', '$$')}=8080",
+                f"--door-url={group[0].replace('$', '$$')}=http://{_ADDRESS}:{published + above}",
             ],
             "environment": agent_settings,
             "volumes": [f"agent-{index + 1}:/state", "agent-keys:/cluster:ro"],
-            "ports": [f"{_ADDRESS}:{published}:8000"],
+            "ports": [f"{_ADDRESS}:{published}:8000", f"{_ADDRESS}:{published + above}:8080"],
             "depends_on": after_redis,
         }
         for index, (published, group) in enumerate(groups.items())
@@ -159,7 +172,8 @@ def _document(groups: dict[int, str], context: str, mount: str, port: int, item_
         "origin": {
             **slim,
             **server,
-            "command": ["origin", "--host=0.0.0.0", "--port=8000", f"--size={item_size}"],
+            "command": ["origin", "--host=0.0.0.0", "--port=8000", f"--size={item_size}", "--folder=/files"],
+            "volumes": ["${TESTBED_FILES:-files}:/files:ro"],
             "depends_on": _after("completed_successfully", "secrets"),
         },
         **agents,
@@ -178,5 +192,5 @@ def _document(groups: dict[int, str], context: str, mount: str, port: int, item_
             "depends_on": _after("completed_successfully", "load"),
         },
     }
-    volumes = ("cluster", "agent-keys", "operator", "redis", "coordinator", *agents)
+    volumes = ("cluster", "agent-keys", "operator", "redis", "coordinator", "files", *agents)
     return {"services": services, "volumes": {name: {} for name in volumes}}

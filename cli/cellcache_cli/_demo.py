@@ -13,7 +13,7 @@ import typer
 
 import cellcache
 from cellcache_cli._options import DelayOptions, Inputs, Json, Objective, Seed
-from cellcache_cli._output import Failure, note, print_facts, print_json, status_line
+from cellcache_cli._output import Failure, note, print_facts, print_json, printable, status_line
 
 if TYPE_CHECKING:
     from cellcache_cli._testbed import Testbed
@@ -100,7 +100,8 @@ def demo(
         folder = state or Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="cellcache-")))
         testbed = cleanup.enter_context(Testbed(folder, _usual_port() if port is None else port, redis_url))
         note(f"Starting Redis, the coordinator and {len(groups)} agents for {len(network):,} stations ...")
-        testbed.start(groups, origin=origin or (testbed.start_origin() if traffic else None))
+        origin = origin or (testbed.start_origin() if traffic else None)
+        testbed.start(groups, doors=bool(origin), origin=origin)
         testbed.client.set_policy(policy.model_copy(update={"algorithm": "popular", "fill": False}))
         if demand:
             testbed.client.set_demand(demand)
@@ -118,8 +119,10 @@ def demo(
         testbed.client.set_policy(policy)
         testbed.publish()
         note(f"Dashboard: {testbed.url}/")
+        for station, door in list(testbed.doors.items())[:1]:
+            note(f"Door of {printable(station)}, for any player: {door}/")
         note(
-            f"Token and process ids: {testbed.folder / 'testbed.json'}"
+            f"Token, doors and process ids: {testbed.folder / 'testbed.json'}"
             + "\nCtrl-C stops it all." * (not until_converged)
         )
         note(status_line(start))

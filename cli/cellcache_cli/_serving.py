@@ -39,6 +39,15 @@ class ContentOptions:
     fill_window: Annotated[str | None, _setting("Fill only then, local time, as in 01:00-05:30.")] = None
     default_ttl: Annotated[float | None, _setting("Seconds of freshness if the origin gives none.", "3600")] = None
     origin_timeout: Annotated[float | None, _setting("Seconds of silence from the origin.", "15")] = None
+    route: Annotated[list[str] | None, _setting("[HOST][/PREFIX]=URL: another origin, for these requests.")] = None
+    door: Annotated[list[str] | None, _setting("[STATION=][HOST:]PORT: a reverse proxy for players.")] = None
+    door_url: Annotated[list[str] | None, _setting("[STATION=]URL: where neighbours may redirect users to.")] = None
+    trusted_proxy: Annotated[list[str] | None, _setting("An address or range whose X-Forwarded-For counts.")] = None
+    reach_table: Annotated[Path | None, _setting("CSV: client addresses, and the stations that they reach.")] = None
+    reach_token: Annotated[str | None, _setting("Lets a controller update that table; or @FILE.")] = None
+    page_origin: Annotated[str | None, _setting("Fills ask for the CORS headers of this site's pages.")] = None
+    stale_if_down: Annotated[float | None, _setting("Seconds that a door serves stale with no origin.", "3600")] = None
+    spool_size: Annotated[str | None, _setting("Disk for shared downloads that are not kept.", "2GB")] = None
 
 
 def coordinator(

@@ -31,6 +31,7 @@ _MARK = "cellcache:testbed"
 _START_S = 120.0
 _REQUESTS_A_SECOND = 50
 _MAX_VARIABLE_BYTES = 100_000
+_MOST_DOORS = 500  # each takes a port
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Testbed:
     def __init__(self, folder: Path, port: int = 0, redis_url: str | None = None) -> None:
         self.folder = folder.resolve()
         self.agents: list[Agent] = []
+        self.doors: dict[str, str] = {}
         self.redis: Child | None = None
         self.extras: dict[str, tuple[str, Child]] = {}
         self.token, self.secret = secrets.token_urlsafe(24), secrets.token_urlsafe(24)
@@ -83,13 +85,21 @@ class Testbed:
         (self.folder / "testbed.json").unlink(missing_ok=True)
         self._exit.close()
 
-    def start(self, groups: Sequence[Sequence[str]], **agent_settings: object) -> None:
+    def start(self, groups: Sequence[Sequence[str]], doors: bool = False, **agent_settings: object) -> None:
         """Start everything, with one agent for each group of stations, and wait until all are ready."""
+        with_doors = [name for group in groups for name in group][: _MOST_DOORS * doors]
+        ports = free_ports(len(groups) + len(with_doors))
+        door_ports = dict(zip(with_doors, ports[len(groups) :], strict=True))
+        self.doors = {name: f"http://127.0.0.1:{port}" for name, port in door_ports.items()}
         self.start_redis()
         self.start_coordinator()
-        for index, (group, port) in enumerate(zip(groups, free_ports(len(groups)), strict=True)):
-            # The shard takes up any stations that a later network adds.
-            self.start_agent(group, port=port, shard=f"{index}/{len(groups)}", **agent_settings)
+        for index, (group, port) in enumerate(zip(groups, ports, strict=False)):
+            own = {
+                "shard": f"{index}/{len(groups)}",  # it takes up any stations that a later network adds
+                "door": as_setting([f"{name}={door_ports[name]}" for name in group if name in self.doors]) or None,
+                "door_url": as_setting([f"{name}={self.doors[name]}" for name in group if name in self.doors]) or None,
+            }
+            self.start_agent(group, port, **own | agent_settings)
         self.wait_until_ready(self.url, *(agent.url for agent in self.agents))
 
     def start_redis(self) -> None:
@@ -201,6 +211,7 @@ class Testbed:
             "redis": entry(self.redis_url, self.redis),
             "agents": [entry(agent.url, agent.child) | {"stations": agent.stations} for agent in self.agents],
             **{name: entry(*extra) for name, extra in self.extras.items()},
+            **({"doors": self.doors} if self.doors else {}),
             "token": self.token,
         }
         write_json(self.folder / "testbed.json", document, mode=0o600)

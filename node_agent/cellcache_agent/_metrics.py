@@ -11,6 +11,10 @@ SAVES = Counter("cellcache_agent_saves", "Station states written to disk", regis
 DEGRADED = Gauge("cellcache_agent_degraded", "1 if Redis, the coordinator or the disk is away", registry=REGISTRY)
 SILENT = Gauge("cellcache_agent_silent_neighbours", "Neighbours that count as holding nothing", registry=REGISTRY)
 REQUESTS = Counter("cellcache_agent_requests", "Users' requests, each counted once", ["result"], registry=REGISTRY)
-FILLS = Counter("cellcache_agent_fills", "Fetches and checks of wanted items", ["outcome"], registry=REGISTRY)
+SERVED = Counter(
+    "cellcache_agent_answers", "Answers with content, by where it came from", ["source"], registry=REGISTRY
+)
+SERVED_BYTES = Counter("cellcache_agent_answer_bytes", "Bytes in those answers", ["source"], registry=REGISTRY)
+FILLS = Counter("cellcache_agent_fills", "Fetches of items to keep", ["outcome"], registry=REGISTRY)
 ORIGIN_BYTES = Counter("cellcache_agent_origin_bytes", "Bytes read from the origin", registry=REGISTRY)
 HELD_BYTES = Gauge("cellcache_agent_held_bytes", "Bytes of content on disk", registry=REGISTRY)

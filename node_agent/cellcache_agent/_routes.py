@@ -1,30 +1,24 @@
 """The agent's HTTP routes."""
 
 import asyncio
-from typing import Annotated, NamedTuple
+import sqlite3
+from typing import Annotated
 
 from fastapi import FastAPI, Header, HTTPException, Query, Response
 from starlette.routing import Route
 
 from cellcache_agent._host import Host
-from cellcache_agent._serving.content_route import Serving
-from cellcache_agent._serving.lookups import Lookups
-from cellcache_agent._storage.caches import Caches
+from cellcache_agent._serving.content import Content
+from cellcache_agent._serving.neighbours import RELAY_PATH
 from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._wire.listing import ListPage, listed
-from cellcache_services._wire.messages import Batch, Lookup, LookupAnswer, Notice
+from cellcache_services._wire.messages import Batch, Invalidation, Lookup, LookupAnswer, Notice
 from cellcache_services._wire.reports import Holdings
-from cellcache_services._wire.views import InventoryView
+from cellcache_services._wire.views import InventoryView, ReachRows
 
 _CONTENT = "/v1/stations/{id:path}/content/{item:path}"
 _FILES_AT_A_TIME = 200
-
-
-class Content(NamedTuple):
-    caches: Caches
-    reach: Lookups
-    serving: Serving
 
 
 def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
@@ -37,10 +31,11 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
     @app.get(_CONTENT, tags=["stations"], response_class=Response, responses={200: {"content": {"*/*": {}}}})
     async def get_content(id: str, item: str, x_reach: Annotated[str | None, Header()] = None) -> Response:
         """The item, with `X-Cache: HIT` or `MISS`; or a redirect to a station named in `X-Reach` that holds it."""
-        return with_origin().serving
+        return with_origin().route
 
     if content:  # the same, without FastAPI's work on each request
-        app.router.routes.insert(0, Route(_CONTENT, content.serving, methods=["GET", "HEAD"]))
+        app.router.routes.insert(0, Route(_CONTENT, content.route, methods=["GET", "HEAD", "OPTIONS"]))
+        app.router.routes.insert(1, Route(RELAY_PATH, content.relay, methods=["GET", "HEAD"]))
 
     @app.post("/v1/messages", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
     async def receive_messages(batch: Batch) -> None:
@@ -51,11 +46,37 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
 
     @app.post("/v1/lookups", dependencies=NEEDS_BEARER, tags=["agents"])
     async def look_up(lookup: Lookup) -> LookupAnswer:
-        return await with_origin().reach.answer(lookup)
+        return await with_origin().neighbours.answer(lookup)
 
     @app.post("/v1/notices", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
     async def receive_notice(notice: Notice) -> None:
-        with_origin().reach.hear(notice)
+        with_origin().neighbours.hear(notice)
+
+    @app.post("/v1/invalidations", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
+    async def receive_invalidation(invalidation: Invalidation) -> None:
+        for name in invalidation.to:
+            with_origin().caches.invalidate(name, invalidation.item)
+
+    async def update_reach(table: ReachRows, replace: bool) -> dict[str, int]:
+        try:
+            return {"rows": await with_origin().table.update(table.rows, replace)}
+        except sqlite3.Error as error:
+            raise HTTPException(503, f"the disk failed, so the table is unchanged: {error}") from None
+
+    @app.get("/v1/reach", dependencies=NEEDS_BEARER, tags=["reach"])
+    async def get_reach() -> ReachRows:
+        """Which stations each client address reaches. Needs the reach token or the cluster secret, like all here."""
+        return ReachRows.model_construct(rows=dict(with_origin().table.listed()))
+
+    @app.put("/v1/reach", dependencies=NEEDS_BEARER, tags=["reach"])
+    async def put_reach(table: ReachRows) -> dict[str, int]:
+        """Replace all earlier updates. The rows of `--reach-table` stay, and count where no update has an address."""
+        return await update_reach(table, replace=True)
+
+    @app.patch("/v1/reach", dependencies=NEEDS_BEARER, tags=["reach"])
+    async def patch_reach(table: ReachRows) -> dict[str, int]:
+        """Add, change or remove some rows."""
+        return await update_reach(table, replace=False)
 
     @app.get("/v1/stations", tags=["stations"])
     async def list_stations() -> dict[str, list[str]]:

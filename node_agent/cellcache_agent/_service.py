@@ -13,19 +13,15 @@ from cellcache_agent._cluster.registrar import Registrar
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
 from cellcache_agent._metrics import DEGRADED, REGISTRY
-from cellcache_agent._routes import Content, add_routes
-from cellcache_agent._serving.content_route import Serving
-from cellcache_agent._serving.fetches import Fetches
-from cellcache_agent._serving.lookups import Lookups
-from cellcache_agent._serving.origin import Origin
+from cellcache_agent._routes import add_routes
+from cellcache_agent._serving.content import Content
+from cellcache_agent._serving.entrances import MAX_USERS_AT_ONCE
+from cellcache_agent._serving.neighbours import RELAY_PATH
 from cellcache_agent._settings import AgentSettings
-from cellcache_agent._storage.caches import Caches
-from cellcache_agent._storage.disk_store import Index
 from cellcache_agent._storage.inventory import Inventory
-from cellcache_agent._storage.pacing import Pacing
 from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Rule
-from cellcache_services._http.listening import listen
+from cellcache_services._http.listening import listen, raise_file_limit
 from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
@@ -33,7 +29,7 @@ from cellcache_services._settings import trusted
 from cellcache_services._wire.enrolment import Registration
 from cellcache_services._wire.messages import PROTOCOL
 
-MAX_USERS_AT_ONCE = 4_000
+_MAX_TABLE_BYTES = 2**26
 _CONTENT = re.compile(r"/v1/stations/.*/content/", re.DOTALL)
 _LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=256, keepalive_expiry=30)
 
@@ -45,7 +41,9 @@ def run(settings: AgentSettings) -> None:
         read_credentials(settings),
         trusted(settings.tls_ca),
     )
-    check_separate(secret, *readers)
+    controllers = (Credential("reach token", settings.reach_token.get_secret_value()),) if settings.reach_token else ()
+    check_separate(secret, *readers, *controllers)
+    raise_file_limit()
     inventory, listener = Inventory(settings.state), listen(settings.host, settings.port)
     name = f"[{settings.host}]" if ":" in settings.host else settings.host
     url = (
@@ -76,28 +74,31 @@ def run(settings: AgentSettings) -> None:
     inventory.configs = []
     loops = [host.run, host.think, reporter.run, registrar.run]
     content = None
-    if settings.origin:
-        pacing = Pacing(settings.fill_rate, settings.fill_window)
-        fetches = Fetches(Origin(settings.origin, settings.origin_timeout, authorities))
-        caches = Caches(host, reporter, Index(settings.state), fetches, pacing, settings.default_ttl)
-        reach, counts = Lookups(http, host, caches, public_url), Counts(redis, identity.process)
-        content = Content(caches, reach, Serving(host, caches, reach, counts))
-        loops += [caches.run, caches.inspect, caches.scrub, counts.run]
+    if settings.routes:
+        content = Content(settings, host, Counts(redis, identity.process), identity, secret, authorities)
+        loops += content.loops
 
-    app = create_app("cellcache agent", settings, _rules(secret, readers), _health(host, registrar, reporter), REGISTRY)
+    rules = _rules(secret, readers, controllers)
+    app = create_app("cellcache agent", settings, rules, _health(host, registrar, reporter), REGISTRY)
     add_routes(app, host, content)
     logging.getLogger("cellcache").info("agent at %s, state in %s", url, settings.state)
-    serve(app, settings, listener, loops)
+    serve(app, settings, listener, loops, proxy=content.doors if content else None)
 
 
-def _rules(secret: Credential, readers: tuple[Credential, ...]) -> Callable[[str, str], Rule]:
+def _rules(
+    secret: Credential, readers: tuple[Credential, ...], controllers: tuple[Credential, ...]
+) -> Callable[[str, str], Rule]:
     users, anyone, reading = Rule(max_at_once=MAX_USERS_AT_ONCE), Rule(), Rule(readers)
-    peers = Rule((secret,), MAX_BATCH_BYTES)
+    peers, relaying = Rule((secret,), MAX_BATCH_BYTES), Rule((secret,), max_at_once=MAX_USERS_AT_ONCE)
+    steering = Rule((*controllers, secret), _MAX_TABLE_BYTES, max_at_once=32)
+    by_path = {RELAY_PATH: relaying, "/v1/reach": steering}
 
     def rule_for(method: str, path: str) -> Rule:
-        if method not in ("GET", "HEAD"):
-            return peers
-        return users if _CONTENT.match(path) else anyone if path.startswith(PUBLIC) else reading
+        if method in ("GET", "HEAD", "OPTIONS") and _CONTENT.match(path):
+            return users
+        if path in by_path:
+            return by_path[path]
+        return peers if method not in ("GET", "HEAD") else anyone if path.startswith(PUBLIC) else reading
 
     return rule_for
 

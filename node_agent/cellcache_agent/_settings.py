@@ -6,13 +6,46 @@ from datetime import time
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, IPvAnyNetwork, SecretStr, ValidationInfo, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from cellcache._units import byte_count
 from cellcache_services._settings import ServiceSettings
 from cellcache_services._wire.enrolment import Shard
-from cellcache_services._wire.messages import Address
+from cellcache_services._wire.messages import Address, Frozen
+
+
+class Door(Frozen):
+    station: str | None = None
+    host: str | None = None
+    port: int = Field(ge=0, le=65535)
+
+
+class DoorUrl(Frozen):
+    station: str | None = None
+    url: Address
+
+
+class Route(Frozen):
+    host: str = ""
+    prefix: str = ""
+    url: Address
+
+
+#: How each is written as text.
+_FORMS = {
+    "door": (r"(?:(?P<station>.+)=)?(?:\[?(?P<host>[\w.:-]+)]?:)?(?P<port>\d+)", "[STATION=][HOST:]PORT"),
+    "door_url": (r"(?:(?P<station>.+)=)?(?P<url>https?://.+?)/?", "[STATION=]URL"),
+    "route": (
+        r"(?=[^=])(?P<host>[a-z0-9.:\[\]-]+)?(?P<prefix>/[^=]*)?=(?P<url>.+)",
+        "[HOST][/PREFIX]=URL, in lower case",
+    ),
+}
+
+
+def _listed(value: object) -> object:
+    # Read as a CSV row, so that an id with a comma can be quoted.
+    return [name for name in next(csv.reader([value]), []) if name] if isinstance(value, str) else value
 
 
 class AgentSettings(ServiceSettings):
@@ -28,10 +61,25 @@ class AgentSettings(ServiceSettings):
     fill_window: Annotated[tuple[time, time] | None, NoDecode] = None
     default_ttl: float = Field(3600, ge=0, le=1e10)
     origin_timeout: float = Field(15, gt=0, le=3600)
+    door: Annotated[tuple[Door, ...], NoDecode] = ()
+    door_url: Annotated[tuple[DoorUrl, ...], NoDecode] = ()
+    route: Annotated[tuple[Route, ...], NoDecode] = ()
+    trusted_proxy: Annotated[tuple[IPvAnyNetwork, ...], NoDecode] = ()
+    reach_table: Path | None = None
+    reach_token: SecretStr | None = None
+    page_origin: str | None = Field(None, pattern=r"^https?://[A-Za-z0-9._\-\[\]:]+$")
+    stale_if_down: float = Field(3600, ge=0, le=1e10)
+    spool_size: float = Field(2e9, ge=0)
 
-    @field_validator("fill_rate", mode="before")
+    @property
+    def routes(self) -> dict[tuple[str, str], str]:
+        """Each origin, by the host and the prefix that lead to it."""
+        default = {("", ""): self.origin} if self.origin else {}
+        return default | {(each.host, each.prefix): each.url for each in self.route}
+
+    @field_validator("fill_rate", "spool_size", mode="before")
     @classmethod
-    def _read_rate(cls, value: object) -> object:
+    def _read_bytes(cls, value: object) -> object:
         return byte_count(value.removesuffix("/s"), "it") if isinstance(value, str) else value
 
     @field_validator("fill_window", mode="before")
@@ -41,11 +89,21 @@ class AgentSettings(ServiceSettings):
             raise ValueError("write a window like 01:00-05:30")
         return value.split("-") if isinstance(value, str) else value
 
-    @field_validator("stations", "coordinator_url", mode="before")
+    @field_validator("stations", "coordinator_url", "trusted_proxy", mode="before")
     @classmethod
     def _split_list(cls, value: object) -> object:
-        # Read as a CSV row, so that an id with a comma can be quoted.
-        return [name for name in next(csv.reader([value]), []) if name] if isinstance(value, str) else value
+        return _listed(value)
+
+    @field_validator(*_FORMS, mode="before")
+    @classmethod
+    def _read_forms(cls, value: object, info: ValidationInfo) -> object:
+        (pattern, form), texts = _FORMS[info.field_name or ""], _listed(value)
+        if not isinstance(texts, list):
+            return texts
+        found = [re.fullmatch(pattern, text, re.DOTALL) for text in texts]
+        if None in found:
+            raise ValueError(f"write {texts[found.index(None)]!r} as {form}")
+        return [{name: part for name, part in each.groupdict().items() if part} for each in found if each]
 
     @field_validator("shard", mode="before")
     @classmethod
@@ -63,4 +121,11 @@ class AgentSettings(ServiceSettings):
             raise ValueError("say what to run: --stations a,b by name, or --shard 0/1 for every station")
         if self.host in ("0.0.0.0", "::") and not self.advertise_url:
             raise ValueError(f"with host {self.host}, give --advertise-url: the address that other agents use")
+        if self.door and not self.routes:
+            raise ValueError("a door needs an --origin or a --route")
+        for station in [door.station for door in self.door] + [door.station for door in self.door_url]:
+            if station is None and len(self.stations) > 1:
+                raise ValueError("with several stations, name each door's: --door STATION=PORT")
+            if station is not None and station not in self.stations and not self.shard:
+                raise ValueError(f"a door is for {station!r}, which is not among the --stations")
         return self

@@ -31,6 +31,7 @@ from cellcache_services._wire.views import (
     ItemView,
     Job,
     Jobs,
+    Keys,
     PlacementView,
     PlanJob,
     PlanJobs,
@@ -137,6 +138,9 @@ class Client:
     def rules(self) -> Rules:
         return self._call(Rules, "GET", "/v1/rules")
 
+    def key_rules(self) -> Keys:
+        return self._call(Keys, "GET", "/v1/keys")
+
     def watch(self) -> Iterator[Status]:
         """The status whenever it changes, and at least once a second."""
         with self._reaching(), self._http.stream("GET", "/v1/events", params=_page(0, 0)) as response:
@@ -154,6 +158,10 @@ class Client:
     def set_policy(self, policy: Policy, *, restart: bool = False, if_epoch: int | None = None) -> int:
         """With `restart`, stations begin again from most-popular."""
         return self._put("/v1/policy", if_epoch, params={"restart": restart}, json=policy.model_dump())
+
+    def set_key_rules(self, keys: Keys, *, if_epoch: int | None = None) -> int:
+        """Items of the demand that now have one key are merged."""
+        return self._put("/v1/keys", if_epoch, json=keys.model_dump())
 
     def start_job(self, action: str, target: str) -> Job:
         """`pin`, `unpin`, `ban`, `unban` or `purge` an item; `drain` or `undrain` a station."""

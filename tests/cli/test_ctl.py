@@ -76,6 +76,10 @@ def test_steering(bed):
     assert ctl("wait")["hit_probability"] == pytest.approx(plan["hit_probability"])
     assert "applied" in run("ctl", "plans", env=bed.env).stdout
 
+    ctl("keys", "--ignore", "utm_*")
+    ctl("keys", "--sort")
+    assert ctl("keys") == {"ignore": ["utm_*"], "check": [], "sort": True, "drop_cookies": False}
+
     ctl("demand", "--zipf", 0.5, "--items", 60)
     ctl("network", SITES, "--capacity", 2)
     assert (len(bed.client.items()), bed.client.station("s2").capacity) == (60, 2)

@@ -12,7 +12,7 @@ from cellcache_services import Client, _redis
 from tests.support import plain
 from tests.support.command import COMMAND, run, run_json
 from tests.support.references import MELBOURNE, SMALL10
-from tests.support.testbeds import eventually, inventories
+from tests.support.testbeds import eventually, http, inventories
 
 
 def test_melbourne_converges_from_one_command(tmp_path):
@@ -39,11 +39,13 @@ def test_the_default_demo_runs_until_stopped_and_leaves_no_process(tmp_path, sto
             with Client(bed["coordinator"]["url"]) as client:
                 eventually(lambda: client.status().hits, 60)
                 placement = client.placement().placement
-            assert len(placement) == 62
+            assert len(placement) == len(bed["doors"]) == 62
+            assert http.get(f"{bed['doors']['s1']}/{placement['s1'][0]}").headers["x-cache"] == "HIT"
             assert inventories(*(agent["url"] for agent in bed["agents"])) == placement
         finally:
             demo.send_signal(stop)
-        assert f"Dashboard: {bed['coordinator']['url']}" in demo.stderr.read()
+        assert f"Dashboard: {bed['coordinator']['url']}" in (printed := demo.stderr.read())
+        assert f"{next(iter(bed['doors'].values()))}/" in printed
         assert demo.wait() == (0 if stop == signal.SIGINT else -stop)
     eventually(lambda: not any(c.is_running() and c.status() != psutil.STATUS_ZOMBIE for c in children), 5)
 

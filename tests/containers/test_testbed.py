@@ -12,7 +12,7 @@ import cellcache
 from tests.containers import images
 from tests.containers.images import docker
 from tests.containers.stack import Stack
-from tests.support import plain
+from tests.support import plain, players
 from tests.support.command import run_json
 from tests.support.drills import seconds_until
 from tests.support.files import ROOT
@@ -24,10 +24,10 @@ AGENTS = [f"agent-{number}" for number in range(1, 7)]
 
 
 @pytest.fixture(scope="module")
-def stack():
+def stack(media):
     if reason := images.why_not():
         pytest.skip(reason)
-    with Stack(ROOT / "docker-compose.yml", images.prepared()) as stack:
+    with Stack(ROOT / "docker-compose.yml", images.prepared() | {"TESTBED_FILES": str(media)}) as stack:
         stack.up("--build")
         stack.rest()
         yield stack
@@ -148,6 +148,23 @@ def test_down_and_up_keeps_everything(stack):
         assert not stack.containers()
         stack.up()
         assert (stack.token, stack.client.status().epoch) == (token, epoch)
+
+
+def test_players_get_a_title_from_three_stations_while_the_origin_is_paused(stack, media, browser, origin):
+    stack.compose("stop", "traffic")
+    demand = players.demand_for(media)
+    stack.client.set_network(players.three_stations(["s1", "s4", "s6"], demand))
+    stack.client.set_demand(demand)
+    stack.rest()
+    assert all(0 < view.held_count < len(demand) for view in stack.client.stations())
+    docker("pause", stack.id_of("origin"))
+    try:
+        players.check_all(f"http://{stack.address}:8201", media, browser, origin)
+    finally:
+        docker("unpause", stack.id_of("origin"))
+        docker("start", stack.id_of("traffic"))
+    requests = stack.client.status().requests
+    seconds_until(lambda: stack.client.status().requests > requests + 50)
 
 
 def test_every_container_stops_before_docker_kills_it_at_two_seconds(stack):

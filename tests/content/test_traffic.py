@@ -12,7 +12,7 @@ from cellcache_services import Policy
 from tests.support import plain
 from tests.support.origins import body_of
 from tests.support.testbeds import converge, http, load, wanted_by_agents
-from tests.support.users import ask, drawn_requests
+from tests.support.users import ask, drawn_requests, fetch
 
 NETWORK, DEMAND = plain.scattered(12, 3, capacity=5), Demand.zipf(1.0, 300)
 
@@ -34,6 +34,33 @@ def test_the_measured_hit_ratio_matches_the_prediction(testbed, videos):
     counted = testbed.wait_for(lambda status: status.requests >= 20_000)
     assert (counted.requests, counted.hits) == (20_000, sum(hits))
     assert counted.measured_hit_ratio == pytest.approx(predicted, abs=0.03)
+
+
+def test_at_doors_a_table_gives_the_predicted_hits_and_plain_clients_get_more(testbed, videos, tmp_path):
+    regions = [stations for stations, _ in NETWORK.regions()]
+    address = {frozenset(stations): f"10.0.{at // 256}.{at % 256}" for at, stations in enumerate(regions)}
+    (tmp_path / "table.csv").write_text("".join(f"{text},{','.join(stations)}\n" for stations, text in address.items()))
+    settings = {"doors": True, "origin": videos, "reach_table": tmp_path / "table.csv", "trusted_proxy": "127.0.0.1"}
+    load(testbed, NETWORK, DEMAND, 3, settings, fill=False)
+    converge(testbed, "robr")
+    predicted, held = testbed.wait_for(all_held).hit_probability, wanted_by_agents(testbed)
+    requests = drawn_requests(NETWORK, DEMAND, 3000)
+
+    def hits(headers_for):
+        answers = (fetch(f"{testbed.doors[reach[0]]}/{item}", headers_for(reach)) for item, reach in requests)
+        return [
+            response.headers["x-cache"] == "HIT" and body == body_of(item)
+            for (response, body), (item, _) in zip(answers, requests, strict=True)
+        ]
+
+    by_table, plain_clients = hits(lambda reach: {"X-Forwarded-For": address[frozenset(reach)]}), hits(lambda reach: {})
+    print(f"predicted {predicted:.4f}, by table {np.mean(by_table):.4f}, plain {np.mean(plain_clients):.4f}")
+    assert by_table == [any(item in held[name] for name in reach) for item, reach in requests]
+    assert np.mean(by_table) == pytest.approx(predicted, abs=3.3 * math.sqrt(predicted * (1 - predicted) / 3000))
+    assert plain_clients == [
+        any(item in held[name] for name in (reach[0], *NETWORK.neighbours(reach[0]))) for item, reach in requests
+    ]
+    assert np.mean(plain_clients) > predicted
 
 
 def test_the_network_learns_its_demand_follows_a_shuffle_and_then_holds_still(testbed, videos):

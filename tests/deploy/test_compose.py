@@ -28,7 +28,8 @@ def test_the_compose_file_is_what_the_command_writes_and_passes_its_schema(tmp_p
 def test_only_the_dashboard_and_the_agents_are_published_and_only_to_this_machine():
     services = yaml.safe_load(COMPOSE.read_text())["services"]
     published = [port for service in services.values() for port in service.get("ports", [])]
-    assert published == [f"${{TESTBED_ADDRESS:-127.0.0.1}}:{port}:8000" for port in (8000, *range(8101, 8107))]
+    ports = [(8000, 8000), *(pair for n in range(1, 7) for pair in ((8100 + n, 8000), (8200 + n, 8080)))]
+    assert published == [f"${{TESTBED_ADDRESS:-127.0.0.1}}:{outer}:{inner}" for outer, inner in ports]
 
 
 def test_odd_station_names_stay_text(tmp_path):

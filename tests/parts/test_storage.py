@@ -29,35 +29,39 @@ from tests.support.simulator import Simulator
 @pytest.mark.parametrize("seed", range(5))
 def test_the_backlog_lists_what_a_scan_would_find(seed):
     dice, names = random.Random(seed), list(map(str, range(30)))
-    wanted, due = set(), {}  # what is stored has a time at which it is due
+    wanted, stored, due = set(), set(), {}  # what has failed has a time at which it is retried
     backlog = Backlog(due.get)
     for now in range(2_000):
-        some, step = set(dice.sample(names, dice.randint(1, 5))), dice.randrange(5)
+        some, step = set(dice.sample(names, dice.randint(1, 5))), dice.randrange(4)
         if step == 0:
             wanted ^= some
             backlog.toggle_wanted(backlog.catalog.set_of(some))
-        elif step == 1:
-            backlog.note_removed(backlog.catalog.set_of(some & due.keys()))
             for item in some:
                 due.pop(item, None)
+        elif step == 1:
+            backlog.note_removed(backlog.catalog.set_of(some & stored))
+            stored -= some
         elif step == 2:
             backlog.renumber(Catalog.of(dice.sample(names, 15), np.ones(15)))
         else:
-            expected, found = {i for i in wanted if due.get(i, 0) <= now and (i in due or step == 3)}, set()
-            while (item := backlog.next_item(now, step == 3, ItemSet())) is not None:
+            expected, found = {item for item in wanted - stored if due.get(item, 0) <= now}, set()
+            while (item := backlog.next_item(now, ItemSet())) is not None:
                 found.add(item)
                 due[item] = now + dice.uniform(1, 40)
-                backlog.note_stored(backlog.catalog.key(item), True)
+                if dice.random() < 0.7:
+                    del due[item]
+                    stored.add(item)
+                    backlog.note_stored(backlog.catalog.key(item), True)
                 backlog.schedule(item)
             assert found == expected
-        assert set(backlog.catalog.listed(backlog.surplus)) == due.keys() - wanted
+        assert set(backlog.catalog.listed(backlog.surplus)) == stored - wanted
 
 
 def test_pinned_items_are_fetched_first_and_then_the_most_popular():
     backlog, catalog = Backlog(lambda item: None), Catalog.of(list("abcde"), np.ones(5))
     backlog.renumber(catalog)
     backlog.toggle_wanted(catalog.set_of("edcaz"))
-    assert [backlog.next_item(0, True, catalog.set_of("dz")) for _ in range(6)] == [*"zdace", None]
+    assert [backlog.next_item(0, catalog.set_of("dz")) for _ in range(6)] == [*"zdace", None]
 
 
 def configured(network, demand, **policy):

@@ -8,9 +8,10 @@ from contextlib import suppress
 from pydantic import ValidationError
 
 import cellcache
+from cellcache._model.keys import NO_RULES
 from cellcache_agent._machine.events import Received
-from cellcache_agent._serving import freshness
-from cellcache_agent._serving.origin import FetchError, target_of
+from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.origin import promised_digests
 from cellcache_services._wire.messages import Batch
 from tests.files import test_demand, test_forms, test_sites
 from tests.support import plain
@@ -99,12 +100,28 @@ def fuzz_messages(seeds):
             for each in batch.messages:
                 station.handle(Received(each.header, each.body), seed / 100)
                 station.question().answer()
-        text = mutated(b'max-age=5, sha-256=:AAAA:, W/"a", Wed, 01 Jan 2020 00:00:00 GMT', dice).decode("latin-1")
-        headers = dict.fromkeys(
-            dice.sample(["cache-control", "expires", "age", "digest", "if-none-match", "if-modified-since"], 2), text
-        )
-        freshness.lifetime_s(headers, 0, 0), freshness.age_s(headers), freshness.promised_digests(headers)
-        freshness.unchanged_for(headers, {"etag": "a", "last-modified": text[-29:]})
-        with suppress(FetchError):
-            assert target_of(text).isascii()
+        fuzz_headers(dice)
     return accepted
+
+
+_FIELDS = {
+    "cache-control": b'max-age=5, stale-if-error="9", no-cache="a"',
+    "cdn-cache-control": b"max-age=5, stale-while-revalidate=9;a=1, b=(1 2)",
+    "digest": b"sha-256=:AAAA:",
+    "range": b"bytes=0-5, -3",
+    "content-range": b"bytes 0-5/9",
+    **dict.fromkeys(["age", "content-length"], b"12"),
+    **dict.fromkeys(["vary", "origin", "connection"], b"origin, accept-language"),
+    **dict.fromkeys(["etag", "if-match", "if-none-match", "if-range"], b'W/"a", "b"'),
+    **dict.fromkeys(["date", "expires", "last-modified", "if-modified-since"], b"Wed, 01 Jan 2020 00:00:00 GMT"),
+}
+
+
+def fuzz_headers(dice):
+    headers = {name: mutated(_FIELDS[name], dice).decode("latin-1") for name in dice.sample(sorted(_FIELDS), 6)}
+    stored = http_rules.confirmed(http_rules.describe(200, headers, headers, 0, 1, 9), headers, headers, 2, 3, 9)
+    http_rules.use_for(stored, headers, 4), http_rules.why_not_shared(200, headers), promised_digests(headers)
+    http_rules.failed_condition(headers, headers), http_rules.part_of(headers), http_rules.length_of(headers)
+    assert all(0 <= first < end <= 9 for first, end in http_rules.ranges_to_send(headers, headers, 9) or ())
+    key = NO_RULES.key_of(mutated(b"/a/../%7e%2f?x=%zz", dice).decode("latin-1"))
+    assert key.isascii() and NO_RULES.key_of(key) == key

@@ -1,6 +1,7 @@
 """Origins for tests: nginx on a folder, and a small server that can be told to misbehave."""
 
 import getpass
+import re
 import shutil
 import socket
 import threading
@@ -36,7 +37,8 @@ def nginx(folder, servers, port):
     spools = "".join(
         f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
-    main = f"daemon off; master_process off; user {getpass.getuser()}; pid {folder}/pid; error_log stderr; events {{}}"
+    main = f"daemon off; master_process off; user {getpass.getuser()}; pid {folder}/pid; error_log stderr; "
+    main += "worker_rlimit_nofile 8192; events { worker_connections 4096; }"
     (folder / "nginx.conf").write_text(f"{main} http {{ access_log off; {spools} {servers} }}")
     child = Child("nginx", [program, "-e", "stderr", "-c", folder / "nginx.conf"], {}, folder)
     try:
@@ -47,20 +49,21 @@ def nginx(folder, servers, port):
         stop_all([child])
 
 
-def nginx_origin(folder):
-    """It serves `folder / "files"`."""
+def nginx_origin(folder, more=""):
+    """It serves `folder / "files"`, with `more` in its server's configuration."""
     (port,) = free_ports(1)
     (folder / "files").mkdir(parents=True, exist_ok=True)
     server = f"listen 127.0.0.1:{port}; root {folder}/files; default_type video/mp4; sendfile on; tcp_nopush on;"
-    return nginx(folder, f"server {{ {server} }}", port)
+    return nginx(folder, f"server {{ {server} {more} }}", port)
 
 
-def nginx_in_front(folder, agent_url, state):
+def nginx_in_front(folder, agent_url, state, door_url="http://127.0.0.1:1"):
     """The configuration of `deploy/`, with only its addresses and its folder changed."""
     (port,), text = free_ports(1), (ROOT / "deploy" / "nginx.conf").read_text()
     for old, new in (
-        ("127.0.0.1:8100", agent_url.removeprefix("http://")),
-        ("8080", f"127.0.0.1:{port}"),
+        ("127.0.0.1:8100;", agent_url.removeprefix("http://") + ";"),
+        ("127.0.0.1:8180;", door_url.removeprefix("http://") + ";"),
+        ("listen 8080", f"listen 127.0.0.1:{port}"),
         ("/var/lib/cellcache", str(state)),
     ):
         text = text.replace(old, new)
@@ -76,12 +79,14 @@ class Answer:
     #: Send only so many bytes; then wait for `resume`, or without one hang up.
     cut_at: int | None = None
     resume: threading.Event | None = None
+    #: Answer a range with 206. One that does not begin at 0 is never cut.
+    ranges: bool = False
 
 
 class Origin(ThreadingHTTPServer):
-    """Everything exists unless `answers` says otherwise."""
+    """Everything exists unless `answers` says otherwise. An answer may be a function of the request."""
 
-    daemon_threads = True
+    daemon_threads, request_queue_size = True, 256
 
     def __init__(self, port=0, host="127.0.0.1"):
         super().__init__((host, port), _Handler)
@@ -105,19 +110,34 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self):
         item = unquote(self.path.removeprefix("/files/"))
-        answer = self.server.answers.get(item) or Answer(body_of(item))
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        answer = (
+            self.server.answers.get(item) or self.server.answers.get(item.partition("?")[0]) or Answer(body_of(item))
+        )
         self.server.asked[item] += 1
         self.server.log.append((self.path, self.headers))
+        if (answer := answer(self) if callable(answer) else answer) is None:
+            self.close_connection = True
+            return
         time.sleep(answer.wait_s)
-        unchanged = "If-None-Match" in self.headers and self.headers["If-None-Match"] == answer.headers.get("ETag")
+        status, body, cut_at, headers = answer.status, answer.body, answer.cut_at, {"Connection": "close"}
+        if "If-None-Match" in self.headers and self.headers["If-None-Match"] == answer.headers.get("ETag"):
+            status = 304
+        elif answer.ranges and (span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers.get("Range", ""))):
+            first, last = int(span[1]), int(span[2] or len(body) - 1)
+            headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
+            status, body, cut_at = 206, body[first : last + 1], None if first else cut_at
         with suppress(OSError):
-            self.send_response(304 if unchanged else answer.status)
-            for name, value in ({"Content-Length": len(answer.body), "Connection": "close"} | answer.headers).items():
-                self.send_header(name, value)
+            self.send_response_only(status)
+            for name, value in ({"Content-Length": len(body), **headers} | answer.headers).items():
+                if value is not None:
+                    self.send_header(name, value)
             self.end_headers()
-            self.wfile.write(b"" if unchanged else answer.body[: answer.cut_at])
-            if answer.resume and answer.resume.wait(60):
-                self.wfile.write(answer.body[answer.cut_at :])
+            self.wfile.write(b"" if status == 304 or self.command == "HEAD" else body[:cut_at])
+            if cut_at is not None and answer.resume and answer.resume.wait(60):
+                self.wfile.write(body[cut_at:])
+
+    do_HEAD = do_POST = do_PUT = do_DELETE = do_OPTIONS = do_GET
 
     def log_message(self, *arguments):
         pass

@@ -40,10 +40,10 @@ class Connection:
 class Session(Connection):
     as_json: Json = False
 
-    def show(self, answer: "BaseModel") -> None:
+    def show(self, answer: "BaseModel", **more: Any) -> None:
         if self.as_json:
             return print_json(answer.model_dump())
-        fields = answer.model_dump(exclude_none=True)
+        fields = answer.model_dump(exclude_none=True) | more
         shown = [name for name in fields if name.removesuffix("_count") not in fields.keys() - {name}]
         return print_facts({label_of(name): _cell(name, fields[name], fields.get(f"{name}_count")) for name in shown})
 

@@ -116,11 +116,13 @@ def _ask(users: "httpx.Client", addresses: _Addresses, item: str, reach: list[st
     """`hits`, `misses`, or why it failed."""
     import httpx
 
+    from cellcache._model.keys import target_of
     from cellcache_services._client import path_segment
 
     if (agent := addresses.of(reach[0])) is None:
         return "no agent runs the station"
-    item, home, *others = map(path_segment, (item, *reach))
+    item = target_of(item) if item.startswith("/") else path_segment(item)
+    home, *others = map(path_segment, reach)
     url, headers = f"{agent}/v1/stations/{home}/content/{item}", {"X-Reach": ",".join(others)}
     try:
         for _ in range(2):  # a request is redirected at most once

@@ -73,12 +73,36 @@ def policy(
 
     with session.client() as client:
         if not (changes or restart):
-            return session.show(client.policy())
+            return session.show(current := client.policy(), unknown_reach=current.unknown_reach)
         epoch = client.status().epoch
         changed = checked_policy(**dict(client.policy()) | fields_of(changes))
         return _changed(
             session, f"The policy is {changed.algorithm}", client.set_policy(changed, restart=restart, if_epoch=epoch)
         )
+
+
+def keys(
+    session: Session,
+    ignore: Annotated[list[str] | None, typer.Option(help="A query parameter to leave out, as in 'utm_*'.")] = None,
+    check: Annotated[list[str] | None, typer.Option(help="The same, but the origin must accept each request.")] = None,
+    sort: Annotated[bool, typer.Option("--sort", help="The parameters' order makes no difference.")] = False,
+    drop_cookies: Annotated[bool, typer.Option("--drop-cookies", help="Nor do cookies.")] = False,
+    clear: Annotated[bool, typer.Option("--clear", help="Begin from no rules.")] = False,
+) -> None:
+    """Show what makes two requests the same item, or add to those rules."""
+    from cellcache_services import Keys
+
+    with session.client() as client:
+        if not (ignore or check or sort or drop_cookies or clear):
+            return session.show(client.key_rules())
+        epoch, old = client.status().epoch, Keys() if clear else client.key_rules()
+        new = Keys(
+            ignore=tuple(dict.fromkeys([*old.ignore, *(ignore or ())])),
+            check=tuple(dict.fromkeys([*old.check, *(check or ())])),
+            sort=old.sort or sort,
+            drop_cookies=old.drop_cookies or drop_cookies,
+        )
+        return _changed(session, "The key rules are set", client.set_key_rules(new, if_epoch=epoch))
 
 
 def plan(
@@ -134,4 +158,4 @@ def _job_command(action: str) -> Callable[..., None]:
     return command
 
 
-COMMANDS = (load, network, demand, policy, plan, apply, cancel, *map(_job_command, _JOBS))
+COMMANDS = (load, network, demand, policy, keys, plan, apply, cancel, *map(_job_command, _JOBS))

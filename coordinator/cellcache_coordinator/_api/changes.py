@@ -1,4 +1,4 @@
-"""The routes that replace the network, the demand and the policy."""
+"""The routes that replace the network, the demand, the policy and the key rules."""
 
 import asyncio
 from collections.abc import Sequence
@@ -7,15 +7,15 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Query, Request
 
 from cellcache import read_demand, read_network
-from cellcache._files.demands import own_demand
+from cellcache._files.demands import own_demand, read_demand_document
 from cellcache_coordinator._api.uploads import FileQuery, NetworkQuery
 from cellcache_coordinator._monitor.monitor import Monitor
-from cellcache_coordinator._scenario.parts import Texts
+from cellcache_coordinator._scenario.parts import Texts, keys_in
 from cellcache_coordinator._scenario.scenario import Rollout
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._wire.policy import Policy
-from cellcache_services._wire.views import Accepted
+from cellcache_services._wire.views import Accepted, KeysRequest
 
 _NETWORK = {"stations": [{"id": "a", "x": 0, "y": 0, "radius": 400, "capacity": 3}]}
 _DEMAND = {"zipf": 0.8, "items": 10_000}
@@ -55,9 +55,12 @@ def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
         """Replace the demand with a popularity list, a trace or an access log."""
         warnings: list[str] = []
         body, as_exported = await request.body(), query == FileQuery()
-        demand = await asyncio.to_thread(
+        keys = keys_in({"keys": await store.part("keys")})
+        read = await asyncio.to_thread(
             lambda: (as_exported and own_demand(body)) or read_demand(body, **query.reading(warnings))
         )
+        if len(demand := await asyncio.to_thread(keys.merged, read)) < len(read):
+            warnings.append(f"{len(read) - len(demand):,} items were merged into others that have the same key")
         text = await store.builder.text_of(demand)
         return await accepted(
             await store.replace(f"a new demand of {len(demand):,} items", {"demand": text}, if_match), warnings
@@ -74,5 +77,17 @@ def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
 
         why = f"the policy is {policy.algorithm}" + ", from most-popular" * restart
         return await accepted(await store.replace(why, change, if_match))
+
+    @router.put("/keys")
+    async def put_keys(keys: KeysRequest, if_match: IfMatch = None) -> Accepted:
+        """Replace the key rules. Items of the demand that now have one key are merged, for good."""
+        parts, (_, epoch) = {"keys": keys.model_dump_json()}, await store.policy()
+        rules = keys_in(parts)
+        if text := await store.part("demand"):
+            stored = store.builder.recent.of("demand", text)
+            demand = await asyncio.to_thread(stored.parsed, read_demand_document)
+            if (merged := await asyncio.to_thread(rules.merged, demand)) is not demand:
+                parts["demand"], if_match = await store.builder.text_of(merged), if_match or f'"{epoch}"'
+        return await accepted(await store.replace("new key rules", parts, if_match))
 
     return router

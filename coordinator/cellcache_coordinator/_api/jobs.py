@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import secrets
 import time
 import weakref
@@ -41,9 +42,11 @@ def job_routes(redis: Redis, store: Store, monitor: Monitor) -> APIRouter:
     @router.post("/jobs", status_code=202, dependencies=NEEDS_BEARER)
     async def start_job(request: JobRequest, if_match: Annotated[str | None, Header()] = None) -> Job:
         """Pin, ban or purge an item across the network, or drain a station."""
-        network = monitor.current().scenario.network
-        if request.action == "drain" and request.target not in network._index:
+        scenario = monitor.current().scenario
+        if request.action == "drain" and request.target not in scenario.network._index:
             raise InputError(f"there is no station {request.target!r}")
+        if not request.action.endswith("drain"):
+            request = request.model_copy(update={"target": await asyncio.to_thread(scenario.id_for, request.target)})
         why = f"{request.action} {request.target[:200]!r}"
         epoch = await store.replace(why, lambda stored, epoch: _changed(request, stored, epoch), if_match)
         record = JobRecord(id=secrets.token_hex(4), created=time.time(), epoch=epoch, **dict(request))

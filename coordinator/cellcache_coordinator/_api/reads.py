@@ -23,6 +23,7 @@ from cellcache_services._wire.views import (
     History,
     Holders,
     ItemPage,
+    Keys,
     PlacementView,
     StationDetail,
     StationPage,
@@ -63,6 +64,11 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         """The demand as it was set or last learnt, as a file that `PUT /v1/demand` and the command line read."""
         return await stored("demand")
 
+    @router.get("/keys")
+    async def get_keys() -> Keys:
+        """What in a request makes no difference to the item."""
+        return Keys.model_validate_json(await store.part("keys") or "{}")
+
     @router.get("/placement", response_model=PlacementView)
     async def get_placement(page: Annotated[StationListPage, Query()]) -> Response:
         """What every live station wants. The probabilities are of the whole, also with a page of it."""
@@ -96,7 +102,7 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
     @router.get("/holders")
     async def get_holders(item: Annotated[Item, Query()]) -> Holders:
         """Where one item is, without any station's whole list."""
-        return monitor.current().holders(item)
+        return monitor.current().holders(await asyncio.to_thread(monitor.current().scenario.id_for, item))
 
     @router.get("/history")
     async def get_history(

@@ -9,7 +9,7 @@ from cellcache import Demand, Network, read_network
 from cellcache._files.demands import read_demand_document
 from cellcache._files.documents import demand_document, network_document
 from cellcache_coordinator._scenario.basis import Basis
-from cellcache_coordinator._scenario.parts import KEPT, RecentParts, Texts, policy_in, purges_in, rules_in
+from cellcache_coordinator._scenario.parts import KEPT, RecentParts, Texts, keys_in, policy_in, purges_in, rules_in
 from cellcache_coordinator._scenario.scenario import Analysis, Rollout, Scenario
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import Rules
@@ -58,6 +58,7 @@ class Builder:
             parts["rollout"].parsed(Rollout.model_validate_json) if stored.get("rollout") else None,
             purges_in(stored),
             parts,
+            keys_in(stored),
         )
 
 

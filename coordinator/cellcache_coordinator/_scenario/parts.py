@@ -7,16 +7,17 @@ from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, TypeVar
 
+from cellcache._model.keys import KeyRules
 from cellcache_services._wire.config import Purges
 from cellcache_services._wire.documents import Document, digest_of
 from cellcache_services._wire.policy import Policy, policy_from
-from cellcache_services._wire.views import Rules
+from cellcache_services._wire.views import Keys, Rules
 
 Parsed = TypeVar("Parsed")
 #: By the name of their field in the scenario's hash.
 Texts = Mapping[str, str]
 #: The fields that agents keep a backup of.
-KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "changed_at")
+KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "keys", "changed_at")
 
 
 def rules_in(stored: Texts) -> Rules:
@@ -25,6 +26,10 @@ def rules_in(stored: Texts) -> Rules:
 
 def policy_in(stored: Texts) -> Policy:
     return policy_from(stored.get("policy") or "{}")
+
+
+def keys_in(stored: Texts) -> KeyRules:
+    return KeyRules(**dict(Keys.model_validate_json(stored.get("keys") or "{}")))
 
 
 def purges_in(stored: Texts) -> Purges:

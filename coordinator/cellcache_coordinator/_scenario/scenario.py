@@ -11,6 +11,7 @@ from pydantic import Field
 
 from cellcache import Demand, InputError, Network
 from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._model.keys import NO_RULES, KeyRules
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
@@ -74,6 +75,7 @@ class Scenario:
     purges: Purges = field(default_factory=Purges)
     #: The texts that it was built from.
     parts: Mapping[str, Part] = field(default_factory=dict)
+    key_rules: KeyRules = NO_RULES
 
     def __post_init__(self) -> None:
         if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
@@ -135,6 +137,7 @@ class Scenario:
             banned=self.rules.banned,
             absent=tuple(self.rules.absent),
             purges=self.purges,
+            key_rules=self.key_rules,
             station_count=len(self.network),
             item_count=len(self.demand),
             typical_worth=self.problem.typical_worth,
@@ -152,6 +155,19 @@ class Scenario:
     def _drawn(self) -> Ragged | None:
         return self.draws.placement(self.policy.seed) if self.draws else None
 
+    def id_for(self, item: str) -> str:
+        """The id by which the rules or the demand have this item, however it is spelt. It may be slow."""
+        key, ruled = self.key_rules.key_of(item), (*self.rules.pinned, *self.rules.banned)
+        known = [name for name in ruled if self.key_rules.key_of(name) == key]
+        known += [name for name in (item, *self.shared.spellings(key)) if self.demand.rank(name) is not None]
+        return item if item in known else known[0] if known else item if key == NO_RULES.key_of(item) else key
+
+    def _room_at(self, station: int) -> int:
+        """A plan cannot use more slots than the demand has items, but an online policy is not bound to those."""
+        if self.policy.online() and not self.problem.sized:
+            return max(0, int(self.network.capacity[station]) - len(self.rules.pinned))
+        return int(self.problem.capacity[station])
+
     def site_for(self, station: str, *, surroundings: bool = True, start: bool = True, drawn: bool = True) -> Site:
         """With those of its large fields that are asked for."""
         index, numbering = self.network._index[station], self.numbering
@@ -160,7 +176,7 @@ class Scenario:
         return Site(
             station=station,
             full_capacity=int(self.network.capacity[index]),
-            capacity=int(self.problem.capacity[index]),
+            capacity=self._room_at(index),
             head=int(self._heads[index]),
             surroundings=self.basis.surroundings(index) if surroundings else None,
             start=None if planned is None else ItemSet(numbering.catalog.set_of(planned).numbers),

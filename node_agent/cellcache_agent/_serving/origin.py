@@ -1,28 +1,37 @@
-"""Requests to the one origin, and bodies that are checked as they stream.
+"""Requests to the origins, and bodies that are checked as they stream.
 
 They go through aiohttp, which takes a fraction of httpx's time for each request. That time limits the fills.
 """
 
 from __future__ import annotations
 
+import asyncio
+import base64
 import hashlib
 import re
 import ssl
-from collections.abc import AsyncGenerator, Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cached_property
+from typing import NamedTuple
 from urllib.parse import quote, unquote
 
 import aiohttp
 from yarl import URL
 
+from cellcache._model.keys import split_host, target_of
 from cellcache_agent._metrics import ORIGIN_BYTES
-from cellcache_agent._serving.freshness import promised_digests
+from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.http_rules import Headers
 
-_MAX_REDIRECTS = 5
-_REDIRECTS = (301, 302, 303, 307, 308)
-_MAX_HEADER_BYTES, _KEEP_ALIVE_S = 2**16, 30
-_URL_CHARACTERS = "/:@!$&'()*+,;=~"
+_MAX_REDIRECTS, _ATTEMPTS = 5, 2
+REDIRECTS = (301, 302, 303, 307, 308)
+_MAX_HEADER_BYTES, _KEEP_ALIVE_S, _READ_BYTES = 2**16, 30, 2**17
+_URL_CHARACTERS = "/:@!$&'()*+,;=~%?#[]"
+# S3's checksum of an object that was uploaded in parts ends in `-N`, and is not a digest of the body.
+_DIGEST = re.compile(r"\b(sha-256|sha-512|md5)=:?([A-Za-z0-9+/=]++)(?!-)", re.IGNORECASE)
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
 class FetchError(Exception):
@@ -33,101 +42,214 @@ class FetchError(Exception):
         self.status, self.lasting = status, lasting
 
 
-def target_of(item: str) -> str:
-    """The path and query under the origin's URL.
+class Fetch(NamedTuple):
+    """One request to an origin."""
 
-    An id that starts with a slash is a request target as logs have it, with its escapes. Any other is a plain name,
-    and has a query only if it ends like `?name=value`.
-    """
-    logged = item.startswith("/")
-    path, mark, query = item.removeprefix("/").partition("?")
-    if not (logged or "=" in query):
-        path, mark, query = item, "", ""
-    if {".", ".."} & set(re.split(r"[/\\;]", unquote(unquote(path)))):
-        raise FetchError("its id has a . or .. segment, which could lead out of the origin's folder", 400, lasting=True)
-    return f"/{quote(path, _URL_CHARACTERS + '%' * logged)}{mark}{quote(query, _URL_CHARACTERS + '%?')}"
+    host: str
+    target: str
+    headers: Headers
+    method: str = "GET"
+    body: AsyncIterator[bytes] | None = None
+    #: Follow redirects within the origin, in place of passing them on.
+    follows: bool = False
 
 
 @contextmanager
-def _as_fetch_error() -> Iterator[None]:
+def as_fetch_error(whose: str = "the origin") -> Iterator[None]:
     try:
         yield
     except TimeoutError:
-        raise FetchError("the origin is too slow", 504) from None
+        raise FetchError(f"{whose} is too slow", 504) from None
     except aiohttp.ClientPayloadError:
-        raise FetchError("the origin failed: it did not send a complete message body") from None
+        raise FetchError(f"{whose} failed: it did not send a complete message body") from None
     except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, ValueError) as error:
-        raise FetchError(f"the origin failed: {str(error) or type(error).__name__}") from None
+        raise FetchError(f"{whose} failed: {str(error) or type(error).__name__}") from None
 
 
 class Answer:
-    """The origin's answer, with its body still to be read. Closing it frees the connection."""
+    """An answer with its body still to be read. Closing it frees the connection."""
 
-    def __init__(self, response: aiohttp.ClientResponse) -> None:
-        self.status_code, self.body, self._response = response.status, response.content, response
-        #: By names in lower case, with repeated ones joined. Latin-1 keeps every byte as it is.
+    def __init__(self, response: aiohttp.ClientResponse, silence_s: float) -> None:
+        self.status, self._response, self._silence_s = response.status, response, silence_s
+        #: Latin-1 keeps every byte as it is.
         self.headers: dict[str, str] = {}
+        #: Those for the user who asked. Cookies cannot be joined.
+        self.personal: list[tuple[str, str]] = []
+        self.followed = False
         for raw_name, raw_value in response.raw_headers:
-            name, value = raw_name.decode("latin-1").lower(), raw_value.decode("latin-1").strip(" \t")
-            self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+            name = raw_name.decode("latin-1").lower()
+            value = _CONTROL_CHARACTERS.sub(" ", raw_value.decode("latin-1")).strip(" \t")
+            if name in http_rules.PERSONAL:
+                self.personal.append((name, value))
+            else:
+                self.headers[name] = f"{self.headers[name]}, {value}" if name in self.headers else value
+
+    async def next_piece(self) -> bytes:
+        """Empty at the end."""
+        body = self._response.content
+        if body.is_eof():
+            return body.read_nowait()
+        async with asyncio.timeout(self._silence_s):
+            return await body.readany()
 
     def close(self) -> None:
         self._response.release()
 
 
-class Origin:
-    def __init__(self, url: str, timeout_s: float, authorities: ssl.SSLContext) -> None:
-        self._url, self._timeout_s, self._authorities = url.rstrip("/"), timeout_s, authorities
+def new_session(authorities: ssl.SSLContext, once_within_s: float | None = None) -> aiohttp.ClientSession:
+    """It needs the running event loop. It keeps no cookies, unpacks nothing, and adds no headers that matter.
+
+    With `once_within_s`, each connection is used once and may be silent for so long. Otherwise callers keep the time:
+    aiohttp's own timer can go off on a connection that is back in its pool, and fail the next request.
+    """
+    keeping = {"force_close": True} if once_within_s else {"keepalive_timeout": _KEEP_ALIVE_S}
+    return aiohttp.ClientSession(
+        connector=aiohttp.TCPConnector(limit=0, ssl=authorities, **keeping),
+        timeout=aiohttp.ClientTimeout(connect=once_within_s, sock_read=once_within_s),
+        headers={"accept-encoding": "identity", "user-agent": "cellcache"},
+        skip_auto_headers=("accept", "content-type"),
+        cookie_jar=aiohttp.DummyCookieJar(),
+        auto_decompress=False,
+        max_field_size=_MAX_HEADER_BYTES,
+        read_bufsize=_READ_BYTES,
+    )
+
+
+class Origins:
+    """Only the operator's routes lead anywhere, so a door is never an open proxy."""
+
+    def __init__(
+        self, routes: Mapping[tuple[str, str], str], timeout_s: float, authorities: ssl.SSLContext, name: str
+    ) -> None:
+        """`routes` has each origin's URL by a host and the beginning of a path. An empty one matches any."""
+        self._routes = sorted(routes.items(), key=lambda route: (not route[0][0], -len(route[0][1])))
+        self._timeout_s, self._authorities = timeout_s, authorities
+        self.hosts = {host for host, _ in routes} - {""}
+        self.via = f"1.1 {name}"
 
     @cached_property
     def _session(self) -> aiohttp.ClientSession:
-        """Made on first use, as it needs the running event loop. It keeps no cookies, and unpacks nothing."""
-        return aiohttp.ClientSession(
-            connector=aiohttp.TCPConnector(limit=0, ssl=self._authorities, keepalive_timeout=_KEEP_ALIVE_S),
-            timeout=aiohttp.ClientTimeout(connect=self._timeout_s, sock_read=self._timeout_s),
-            headers={"accept-encoding": "identity", "user-agent": "cellcache"},
-            cookie_jar=aiohttp.DummyCookieJar(),
-            auto_decompress=False,
-            max_field_size=_MAX_HEADER_BYTES,
-        )
+        return new_session(self._authorities)
 
-    async def open(self, item: str, headers: Mapping[str, str] | None = None, method: str = "GET") -> Answer:
-        """A successful or not-modified answer, which the caller must close."""
-        with _as_fetch_error():
-            url = home = URL(self._url + target_of(item), encoded=True)
+    @cached_property
+    def _fresh_session(self) -> aiohttp.ClientSession:
+        """For what cannot be sent twice, and so must not meet a connection that the origin has just closed."""
+        return new_session(self._authorities, once_within_s=self._timeout_s)
+
+    def where(self, item: str) -> tuple[str, str]:
+        """The host and the target of an id. A URL of a host that has no route is a plain name like any other."""
+        host, name = split_host(item)
+        if host not in self.hosts:
+            host, name = "", item
+        self.base_of(host, target := target_of(name))
+        return host, target
+
+    def base_of(self, host: str, target: str) -> str:
+        if {".", ".."} & set(re.split(r"[/\\;]", path := unquote(unquote(target.partition("?")[0])))):
+            raise FetchError("it has a . or .. segment, which could lead out of the origin's folder", 400, lasting=True)
+        for (own_host, prefix), url in self._routes:
+            if own_host in ("", host) and path.startswith(prefix):
+                return url.rstrip("/")
+        raise FetchError("no origin is set for this host and path", 404, lasting=True)
+
+    def located(self, location: str, host: str, target: str) -> str:
+        """A `Location` as a target, if the origin's own folder has it; else as a whole URL."""
+        base = self.base_of(host, target)
+        with suppress(ValueError, FetchError):
+            url, home = _joined(URL(base + target, encoded=True), location), URL(base + "/", encoded=True)
+            if _site(url) != _site(home) or not url.raw_path.startswith(home.raw_path):
+                return str(url)
+            own = str(url.relative())[len(home.raw_path) - 1 :]
+            return own if self.base_of(host, own) == base and not own.startswith("//") else str(url)
+        return location
+
+    async def open(self, fetch: Fetch) -> Answer:
+        """The caller must close it."""
+        with as_fetch_error():
+            url = home = URL(self.base_of(fetch.host, fetch.target) + fetch.target, encoded=True)
+            lifetimes: list[float] = []
             for _ in range(_MAX_REDIRECTS + 1):
-                answer = Answer(await self._session.request(method, url, headers=headers, allow_redirects=False))
-                if (status := answer.status_code) in (200, 203) or (headers and status in (206, 304)):
-                    return answer
+                answer = await self._ask(url, fetch)
+                redirects = fetch.follows and answer.status in REDIRECTS and "location" in answer.headers
+                if not redirects or _site(url := _joined(url, answer.headers["location"])) != _site(home):
+                    return _no_longer_than(lifetimes, answer)
+                lifetimes.append(_lifetime_of_redirect(answer))
                 answer.close()
-                if not (status in _REDIRECTS and "location" in answer.headers):
-                    theirs = status in (403, 404, 410, 416, 451)
-                    raise FetchError(f"the origin answered {status}", status if theirs else 502, status in (404, 410))
-                location = quote(answer.headers["location"], _URL_CHARACTERS + "%?#[]", "latin-1")
-                url = url.join(URL(location, encoded=True))
-                if _site(url) != _site(home):
-                    raise FetchError("the origin redirects it to another host", lasting=True)
         raise FetchError("the origin redirects it in a circle", lasting=True)
+
+    async def _ask(self, url: URL, fetch: Fetch) -> Answer:
+        # aiohttp writes UTF-8, so this gives the origin the bytes that the user sent.
+        headers = {name: value.encode("latin-1").decode(errors="replace") for name, value in fetch.headers.items()}
+        headers["via"] = f"{headers['via']}, {self.via}" if "via" in headers else self.via
+        repeatable = fetch.method in ("GET", "HEAD", "OPTIONS") and fetch.body is None
+        session = self._session if repeatable else self._fresh_session
+        for attempts_left in reversed(range(_ATTEMPTS if repeatable else 1)):  # and aiohttp makes two of each
+            try:
+                async with asyncio.timeout(self._timeout_s if repeatable else None):
+                    response = await session.request(
+                        fetch.method, url, headers=headers, data=fetch.body, allow_redirects=False
+                    )
+                break
+            except (aiohttp.ServerDisconnectedError, aiohttp.ClientOSError) as error:
+                if not attempts_left or isinstance(error, aiohttp.ClientConnectorError):
+                    raise
+        if not 200 <= response.status <= 599:
+            response.close()
+            raise FetchError(f"the origin answered {response.status}, which is no final status")
+        return Answer(response, self._timeout_s)
+
+
+def _joined(url: URL, location: str) -> URL:
+    return url.join(URL(quote(location, _URL_CHARACTERS, "latin-1"), encoded=True))
 
 
 def _site(url: URL) -> tuple[str, str, int | None]:
     return url.scheme, (url.raw_host or "").lower(), url.port
 
 
-def length_of(headers: Mapping[str, str]) -> int | None:
-    length = headers.get("content-length", "")
-    return int(length) if length.isdecimal() and "transfer-encoding" not in headers else None
+def _lifetime_of_redirect(answer: Answer) -> float:
+    """Negative if it may not be kept."""
+    stated = http_rules.stated_lifetime_s(answer.headers, time.time())
+    if http_rules.why_not_shared(200, answer.headers) or (stated is None and answer.status not in (301, 308)):
+        return -1
+    return float("inf") if stated is None else max(stated, 0)
 
 
-async def checked_body(response: Answer) -> AsyncGenerator[bytes]:
+def _no_longer_than(lifetimes: list[float], answer: Answer) -> Answer:
+    """What redirects led to stands for the first URL only as long as each of them holds."""
+    if lifetimes:
+        answer.followed, shortest = True, min(lifetimes)
+        own = http_rules.stated_lifetime_s(answer.headers, time.time())
+        if shortest < (float("inf") if own is None else own) and not http_rules.why_not_shared(200, answer.headers):
+            answer.headers.pop("cdn-cache-control", None)
+            answer.headers["cache-control"] = "no-store" if shortest < 0 else f"max-age={int(shortest)}"
+    return answer
+
+
+def promised_digests(headers: Headers) -> dict[str, bytes]:
+    """By hashlib's names. A value that cannot be such a digest promises nothing."""
+    listed = [headers.get(name, "") for name in ("repr-digest", "content-digest", "digest")]
+    listed.append(f"md5={headers.get('content-md5', '')}")
+    if headers.get("x-amz-checksum-type") != "COMPOSITE":
+        listed.append(f"sha-256={headers.get('x-amz-checksum-sha256', '')}")
+    digests = {}
+    for algorithm, encoded in _DIGEST.findall(",".join(listed)):
+        name = algorithm.lower().replace("-", "")
+        with suppress(ValueError):
+            if len(digest := base64.b64decode(encoded)) == hashlib.new(name).digest_size:
+                digests[name] = digest
+    return digests
+
+
+async def checked_body(answer: Answer) -> AsyncGenerator[bytes]:
     """The last piece comes only after the digests agree, so a bad body is never delivered whole.
 
     aiohttp itself fails a body that is shorter than its length, or lacks its last chunk.
     """
-    promised = promised_digests(response.headers) if response.status_code != 206 else {}
+    promised = promised_digests(answer.headers) if answer.status != 206 else {}
     digests, withheld = {name: hashlib.new(name) for name in promised}, b""
-    with _as_fetch_error():
-        async for piece in response.body.iter_any():
+    with as_fetch_error():
+        while piece := await answer.next_piece():
             ORIGIN_BYTES.inc(len(piece))
             for digest in digests.values():
                 digest.update(piece)

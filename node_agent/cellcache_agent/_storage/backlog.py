@@ -1,4 +1,4 @@
-"""What a station has yet to fetch, to check and to remove, kept as queues so that nothing is ever scanned. No I/O."""
+"""What a station has yet to fetch and to remove, kept as queues so that nothing is ever scanned. No I/O."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from cellcache_services._wire.items import ItemSet, Key
 
 class Backlog:
     def __init__(self, due_at: Callable[[str], float | None]) -> None:
-        """`due_at` says when an item is next to be retried or checked, if ever."""
+        """`due_at` says when an item is to be retried, if ever."""
         self.catalog = NO_CATALOG
         self.wanted, self.stored = ItemSet(), ItemSet()
         #: Wanted, not stored, and free to be fetched now; and stored but not wanted.
@@ -34,8 +34,6 @@ class Backlog:
         kept = new & self.surplus
         self.missing.apply((gone & self.missing) | (new - kept))
         self.surplus.apply((gone & self.stored) | kept)
-        for item in self.catalog.listed(kept):
-            self.schedule(item)
         return gone
 
     def note_stored(self, key: Key, stored: bool) -> None:
@@ -55,17 +53,15 @@ class Backlog:
             heapq.heappush(self._timers, (due_at, item))
         if len(self._timers) > self._prune_above:
             self._timers = sorted({timer for timer in self._timers if self._due_at(timer[1]) == timer[0]})
-            self._prune_above = 2 * max(len(self._timers), len(self.stored)) + 1_000
+            self._prune_above = 2 * len(self._timers) + 1_000
 
-    def next_item(self, now: float, fetching: bool, first: ItemSet) -> str | None:
-        """The next to check with the origin; or with `fetching`, to fetch: those of `first`, then by popularity."""
+    def next_item(self, now: float, first: ItemSet) -> str | None:
+        """The next to fetch: those of `first`, then by popularity."""
         while self._timers and self._timers[0][0] <= now:
             due_at, item = heapq.heappop(self._timers)
             if self._due_at(item) == due_at and (key := self.catalog.key(item)) in self.wanted:
-                if key in self.stored:
-                    return item
-                self.missing.put(key, True)
-        if not (fetching and self.missing):
+                self.missing.put(key, key not in self.stored)
+        if not self.missing:
             return None
         self.missing.put(key := ((self.missing & first) or self.missing).pop(), False)
         return self.catalog.name(key)

@@ -12,12 +12,12 @@ from cellcache_agent._host import Host
 from cellcache_agent._machine.events import Admitted
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import HELD_BYTES
-from cellcache_agent._serving.fetches import Fetches
+from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.downloads import Download
 from cellcache_agent._storage.disk_store import DiskStore, Index
 from cellcache_agent._storage.eviction import OnlineCache
-from cellcache_agent._storage.fill_slots import FillSlots
-from cellcache_agent._storage.pacing import Pacing
-from cellcache_agent._storage.station_cache import StationCache, Supply
+from cellcache_agent._storage.fills import Supply
+from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Found, Notice
@@ -30,17 +30,13 @@ _ADMISSION_WAIT_S = 0.3
 
 
 class Caches:
-    def __init__(
-        self, host: Host, reporter: Reporter, index: Index, fetches: Fetches, pacing: Pacing, default_ttl_s: float
-    ) -> None:
+    def __init__(self, host: Host, reporter: Reporter, index: Index, supply: Supply) -> None:
         self.by_station: dict[str, StationCache] = {}
         self.online: dict[str, OnlineCache] = {}
-        self.fetches = fetches
-        self._host, self._reporter, self._index, self._pacing = host, reporter, index, pacing
-        self._slots = FillSlots()
+        self._host, self._reporter, self._index, self._pacing = host, reporter, index, supply.pacing
+        self._supply, self._slots = supply, supply.slots
         #: When each station last began to fill: the epoch, and since when all near it had been still.
         self._filled: dict[str, tuple[int, float | None]] = {}
-        self._supply = Supply(fetches, pacing, default_ttl_s, self._slots)
         host.on_configured = self._configure
         HELD_BYTES.set_function(lambda: sum(cache.store.bytes for cache in self.by_station.values()))
 
@@ -51,6 +47,7 @@ class Caches:
             before = self.by_station[name].config
         else:
             self.by_station[name] = StationCache(self._index, name, self._supply)
+            self.by_station[name].on_growth = partial(self._resize, name)
             self._reporter.holders[name] = self.by_station[name].tracked
             if self.by_station[name].store.rows and name in self._host.saved:
                 self._filled[name] = (self._host.saved[name].epoch, None)
@@ -78,15 +75,37 @@ class Caches:
 
     async def find(self, station: str, item: str) -> Found:
         cache, online = self.by_station[station], self.online.get(station)
-        entry = await cache.usable(item, _ADMISSION_WAIT_S if online else 0)
-        return Found(held=entry is not None, size=entry.size if entry else online and online.size_of(item))
+        item = cache.id_for(cache.config.terms.key_rules.key_of(item), item)
+        entry = await cache.whole_soon(item, _ADMISSION_WAIT_S if online else 0)
+        if entry and http_rules.can_be_used_again(entry, time.time()):
+            return Found(held=True, size=entry.size)
+        return Found(held=False, size=online and online.size_of(item))
 
-    def notice(self, station: str, notice: Notice) -> None:
+    def notice(self, station: str, notice: Notice, download: Download | None = None) -> None:
         if online := self.online.get(station):
-            cache, admitted = self.by_station[station], online.react(notice)
+            cache = self.by_station[station]
+            if (item := cache.id_for(cache.config.terms.key_rules.key_of(notice.item), notice.item)) != notice.item:
+                notice = notice.model_copy(update={"item": item})
+            admitted = online.react(notice)
             self._follow(online, cache)
-            if admitted and not self._slots.full and cache.config.policy.fill:
-                cache.fill(notice.item)
+            lacks_it = admitted and item not in cache.store.rows
+            if lacks_it and cache.config.policy.fill and (download or not self._slots.full):
+                cache.fill(item, download)
+
+    def invalidate(self, station: str, item: str) -> None:
+        """The origin has changed it. A plan fetches it again; an online policy waits until it is asked for."""
+        if cache := self.by_station.get(station):
+            cache.purge(item)
+            if online := self.online.get(station):
+                for each in cache.config.shared.all_ids_of(item):
+                    online.discard(each)
+                self._follow(online, cache)
+
+    def _resize(self, station: str, item: str, size: int) -> None:
+        if (online := self.online.get(station)) and online.size_of(item) is not None:
+            online.discard(item)
+            online.admit(item, size)
+            self._follow(online, self.by_station[station])
 
     @staticmethod
     def _follow(online: OnlineCache, cache: StationCache) -> None:
@@ -105,8 +124,9 @@ class Caches:
                 retired.want(ItemSet())
                 retired.tidy()
             self._slots.serve(
-                partial(cache.fill_next, self._tend(self._host.stations[name], cache))
+                cache.fill_next
                 for name, cache in self.by_station.items()
+                if self._tend(self._host.stations[name], cache)
             )
             await asyncio.sleep(max(_PASS_S, min(5 * (time.monotonic() - began), 2)))
 

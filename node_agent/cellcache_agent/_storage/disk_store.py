@@ -12,52 +12,43 @@ import os
 import re
 import secrets
 import sqlite3
-import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from cellcache._files.writers import make_folder
+from cellcache_agent._serving.http_rules import Description
 from cellcache_agent._storage.database import open_database
 from cellcache_agent._storage.disk_writer import DiskWriter
-from cellcache_services._wire.messages import Frozen
 
-#: In the background; a request for a stale item always asks the origin.
-LEAST_RECHECK_S = 5.0
-_FORMAT = 1
+_FORMAT = 2  # an entry of format 1 reads as one of format 2 without the later fields
 _OUR_FILE = re.compile(r"[0-9a-f]{32}(\.part)?")
-_WRITE_BYTES = 2**20  # large writes give the page cache large pages, which are quicker to send
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS entries (station TEXT, item TEXT, entry TEXT NOT NULL, PRIMARY KEY (station, item));
 CREATE TABLE IF NOT EXISTS purges (station TEXT PRIMARY KEY, epoch INTEGER NOT NULL);
 """
 
 
-class Entry(Frozen):
+class Entry(Description):
     file: str
     size: int
     sha256: str
     changed_ns: int  # the file's ctime, which any write moves
-    headers: dict[str, str]
-    born: float  # when the origin made or last confirmed it
-    expires: float
-
-    @property
-    def fresh(self) -> bool:
-        return time.time() < self.expires
 
     def matches(self, found: os.stat_result) -> bool:
         return found.st_size == self.size and found.st_ctime_ns == self.changed_ns
 
 
-#: An entry as it is kept in memory: its size, when to check it with the origin, and its JSON.
+#: An entry as it is kept in memory: its size and its JSON.
 #: That takes a third of the room of an `Entry`, and the garbage collector never walks it.
-Row = tuple[int, float, str]
+Row = tuple[int, str]
 
 
-def _row(entry: Entry, text: str) -> Row:
-    return entry.size, max(entry.expires, entry.born + LEAST_RECHECK_S), text
+@lru_cache(2048)
+def _parsed(text: str) -> Entry:
+    return Entry.model_validate_json(text)
 
 
 def _intact(entry: Entry, folder: str) -> bool:
@@ -88,11 +79,19 @@ class Index:
         known = set()
         for station, item, text in db.execute("SELECT * FROM entries"):
             entry = Entry.model_validate_json(text)
-            self.rows.setdefault(station, {})[item] = _row(entry, text)
+            self.rows.setdefault(station, {})[item] = (entry.size, text)
             known.add(entry.file)
             if not _intact(entry, self.files):
                 self.suspect.setdefault(station, set()).add(item)
         return known
+
+    def draft(self) -> Draft:
+        path = f"{self.files}/{secrets.token_hex(16)}"
+        try:
+            return Draft(path, self.writer)
+        except FileNotFoundError:  # someone has wiped the folder
+            os.makedirs(self.files, exist_ok=True)
+            return Draft(path, self.writer)
 
 
 class DiskStore:
@@ -100,7 +99,7 @@ class DiskStore:
         """`on_change` is told of each item that is entered or becomes suspect, or that a check removes."""
         self._index, self._station, self._on_change = index, station, on_change
         self.rows = index.rows.setdefault(station, {})
-        self.bytes = sum(size for size, _, _ in self.rows.values())
+        self.bytes = sum(size for size, _ in self.rows.values())
         #: Files that were touched since they were verified. They are not served until they are verified again.
         self.suspect = index.suspect.setdefault(station, set())
 
@@ -117,7 +116,7 @@ class DiskStore:
         return f"{self._index.files}/{file}"
 
     def entry(self, item: str) -> Entry | None:
-        return Entry.model_validate_json(self.rows[item][2]) if item in self.rows else None
+        return _parsed(self.rows[item][1]) if item in self.rows else None
 
     def whole(self, item: str) -> Entry | None:
         """The entry, if its file is there and untouched right now."""
@@ -140,17 +139,9 @@ class DiskStore:
             elif changed_ns != now.changed_ns or item in self.suspect:
                 self.enter(item, now.model_copy(update={"changed_ns": changed_ns}))
 
-    def draft(self, length: int | None) -> Draft:
-        path = self.path(secrets.token_hex(16))
-        try:
-            return Draft(path, length, self._index.writer)
-        except FileNotFoundError:  # someone has wiped the folder
-            os.makedirs(self._index.files, exist_ok=True)
-            return Draft(path, length, self._index.writer)
-
     def enter(self, item: str, entry: Entry) -> None:
         self.bytes += entry.size - (self.rows[item][0] if item in self.rows else 0)
-        self.rows[item] = _row(entry, text := entry.model_dump_json())
+        self.rows[item] = (entry.size, text := entry.model_dump_json(exclude_defaults=True))
         self.suspect.discard(item)
         self._index.writer.execute("REPLACE INTO entries VALUES (?, ?, ?)", [(self._station, item, text)])
         self._on_change(item)
@@ -159,36 +150,44 @@ class DiskStore:
         """They are not served from now on. Their files go a moment later."""
         gone = {item: self.rows.pop(item) for item in items if item in self.rows}
         if gone:
-            self.bytes -= sum(size for size, _, _ in gone.values())
+            self.bytes -= sum(size for size, _ in gone.values())
             self.suspect.difference_update(gone)
             writer, station = self._index.writer, self._station
-            writer.unlink(self.path(Entry.model_validate_json(text).file) for _, _, text in gone.values())
+            writer.unlink(self.path(Entry.model_validate_json(text).file) for _, text in gone.values())
             writer.execute("DELETE FROM entries WHERE station = ? AND item = ?", ((station, item) for item in gone))
 
 
 class Draft:
     """A file being written. A failure inside its `with` block removes it."""
 
-    def __init__(self, path: str, length: int | None, writer: DiskWriter) -> None:
+    def __init__(self, path: str, writer: DiskWriter) -> None:
         self._path, self._writer, self._digest = path, writer, hashlib.sha256()
-        self._file = open(f"{path}.part", "xb", buffering=max(2, min(length or _WRITE_BYTES, _WRITE_BYTES)))  # noqa: SIM115
+        self._file = open(f"{path}.part", "xb", buffering=0)  # noqa: SIM115
         self.size = 0
 
     def __enter__(self) -> Draft:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        if failure:  # in the writer's thread, which may be finishing this very file
-            self._writer.unlink((self._file.name, self._path), self._file)
+        if failure:
+            self.discard()
 
-    def write(self, piece: bytes) -> None:
-        self._file.write(piece)
+    def discard(self) -> None:
+        """In the writer's thread, which may be finishing this very file."""
+        self._writer.unlink((self._file.name, self._path), self._file)
+
+    def open_for_reading(self) -> int:
+        return os.open(self._file.name, os.O_RDONLY)
+
+    def write(self, piece: bytes | bytearray) -> None:
+        rest = memoryview(piece)
+        while rest:
+            rest = rest[self._file.write(rest) :]
         self._digest.update(piece)
         self.size += len(piece)
 
     async def finish(self) -> dict[str, Any]:
         """The fields of its entry."""
-        self._file.flush()
         changed_ns = await asyncio.wrap_future(self._writer.seal(self._file, self._path))
         return {
             "file": os.path.basename(self._path),

@@ -28,7 +28,7 @@ class OnlineCache:
 
     def configure(self, config: StationConfig) -> None:
         """Take new rules and a new capacity, in the same unit."""
-        self._config, self._never = config, {*config.terms.banned, *config.terms.pinned}
+        self._config, self._never = config, {*config.shared.banned_ids, *config.terms.pinned}
         for item in self._never:
             self.discard(item)
         self._evict_for(0)

@@ -8,7 +8,6 @@ from datetime import time as Clock
 
 class Pacing:
     def __init__(self, bytes_per_s: float | None, window: tuple[Clock, Clock] | None) -> None:
-        self.capped = bytes_per_s is not None
         self._bytes_per_s, self._window, self._free_at = bytes_per_s, window, 0.0
 
     @property

@@ -5,34 +5,22 @@ from __future__ import annotations
 import asyncio
 import random
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
 
 from cellcache_agent._metrics import FILLS
-from cellcache_agent._serving.fetches import Fetches, Reader
-from cellcache_agent._serving.freshness import PASSED_ON, age_s, lifetime_s, promised_digests, why_not_shared
-from cellcache_agent._serving.origin import FetchError, length_of
+from cellcache_agent._serving.downloads import Download
+from cellcache_agent._serving.origin import FetchError
 from cellcache_agent._storage.backlog import Backlog
-from cellcache_agent._storage.disk_store import LEAST_RECHECK_S, DiskStore, Draft, Entry, Index
-from cellcache_agent._storage.fill_slots import FillSlots
+from cellcache_agent._storage.disk_store import DiskStore, Entry, Index
+from cellcache_agent._storage.fills import Supply, entry_of
 from cellcache_agent._storage.holdings import TrackedHoldings
-from cellcache_agent._storage.pacing import Pacing
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import Failure
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 300.0
-_MAX_REASON = 200
-
-
-class Supply(NamedTuple):
-    """What all of an agent's stations fill from."""
-
-    fetches: Fetches
-    pacing: Pacing
-    default_ttl_s: float
-    slots: FillSlots
+_MAX_REASON, _SYNC_WAIT_S = 200, 1.0
 
 
 class StationCache:
@@ -43,7 +31,10 @@ class StationCache:
         self.tracked, self.backlog = TrackedHoldings(), Backlog(self._due_at)
         self.filling: dict[str, asyncio.Task[bool]] = {}
         self.admissions_told = 0  # to a released coordinator
+        #: Told of an item that turns out to need more room than there is. An online policy then evicts for it.
+        self.on_growth: Callable[[str, int], None] = lambda item, size: None
         self._supply = supply
+        self._downloads: dict[str, Download] = {}  # of those that are filling
         self._retries: dict[str, tuple[int, float]] = {}  # the attempts so far, and when the next is due
         self._reserved: dict[str, int] = {}
         self._planned: ItemSet | None = None
@@ -58,7 +49,7 @@ class StationCache:
             self.backlog.stored, self.backlog.surplus = stored, stored.copy()
             self.tracked.toggle_held(stored - config.catalog.set_of(self.store.suspect))
         self._purge()
-        for item in config.terms.banned:
+        for item in config.shared.banned_ids:
             self.drop(item)
         self._shrink()
 
@@ -67,12 +58,18 @@ class StationCache:
         if done is not None:
             missed_some = done < purges.forgotten_through
             for item in [*self.filling] if missed_some else [item for item, at in purges.items.items() if at > done]:
-                self._supply.fetches.forget(item)
-                self.drop(item)
+                self.purge(item)
             if missed_some:
+                self._supply.downloads.forget()
                 self._drop_stored(self.backlog.stored.copy())
         self.store.mark_purged(through := max(done or 0, purges.forgotten_through, *purges.items.values()))
         self.tracked.mark_purged(through)
+
+    def purge(self, item: str) -> None:
+        """In every spelling, and with any download of it that is under way."""
+        self._supply.downloads.forget(self.config.terms.key_rules.key_of(item))
+        for each in self.config.shared.all_ids_of(item):
+            self.drop(each)
 
     def _shrink(self) -> None:
         """What is not wanted goes first, and the least popular before the others."""
@@ -120,6 +117,7 @@ class StationCache:
         if task := self.filling.pop(item, None):
             task.cancel()
         self._reserved.pop(item, None)
+        self._downloads.pop(item, None)
         self._retries.pop(item, None)
         self.tracked.fail(item, None)
         self._review(item)
@@ -135,9 +133,7 @@ class StationCache:
             self.backlog.schedule(item)
 
     def _due_at(self, item: str) -> float | None:
-        if item in self._retries:
-            return self._retries[item][1]
-        return self.store.rows[item][1] if item in self.store.rows else None
+        return self._retries[item][1] if item in self._retries else None
 
     def tidy(self) -> None:
         """What is not wanted any more goes on serving until its room is needed, or the new set is in."""
@@ -145,34 +141,66 @@ class StationCache:
         if self.backlog.surplus and not self.backlog.missing and not any(awaited):
             self._drop_stored(self.backlog.surplus.copy())
 
-    def fill_next(self, fetching: bool) -> bool:
-        """Begin a check with the origin that is due, or with `fetching` a fetch. False if there is none."""
-        item = self.backlog.next_item(time.time(), fetching, self.config.pinned)
+    def fill_next(self) -> bool:
+        """False if there is nothing to fetch now."""
+        item = self.backlog.next_item(time.time(), self.config.pinned)
         if item is not None:
             self.fill(item)
         return item is not None
 
-    async def usable(self, item: str, wait_s: float = 0) -> Entry | None:
-        """The item's entry if it is whole and fresh, or the origin confirms it now."""
-        if wait_s and item in self.filling and item not in self.store.rows:
-            await asyncio.wait([self.filling[item]], timeout=wait_s)
-        entry = self.store.whole(item)
-        if entry is None or entry.fresh:
-            return entry
-        await asyncio.wait([self.fill(item)], timeout=LEAST_RECHECK_S)
-        confirmed = self.store.whole(item)
-        return confirmed if confirmed != entry else None
+    def id_for(self, key: str, otherwise: str) -> str:
+        """The id that this station has for a key, or else the network."""
+        if key in self.store.rows:
+            return key
+        shared = self.config.shared
+        here = (name for name in shared.spellings(key) if name in self.store.rows or name in self.filling)
+        return next(here, None) or shared.id_for(key) or otherwise
 
-    def fill(self, item: str) -> asyncio.Task[bool]:
+    def wants(self, item: str) -> bool:
+        return self.config.catalog.key(item) in self.backlog.wanted
+
+    async def whole_soon(self, item: str, wait_s: float = 0) -> Entry | None:
+        """The item's entry. It waits for a fill that lacks only its sync, and up to `wait_s` for any other."""
+        if item in self.filling:
+            arrived = item in self._downloads and self._downloads[item].complete
+            if arrived or wait_s:
+                await asyncio.wait([self.filling[item]], timeout=_SYNC_WAIT_S if arrived else wait_s)
+        return self.store.whole(item)
+
+    def renew(self, item: str, entry: Entry) -> None:
+        """After the origin has confirmed it."""
+        if (stored := self.store.whole(item)) and stored.file == entry.file:
+            self.store.enter(item, entry.model_copy(update={"changed_ns": stored.changed_ns}))
+
+    def offer(self, item: str, download: Download, in_place_of: Entry | None = None) -> None:
+        """Keep a user's download if the item is wanted, or replaces a copy. A fresh copy for other users stays."""
+        stored = self.store.entry(item)
+        if in_place_of:
+            has_place = stored is not None and stored.file == in_place_of.file
+        else:
+            has_place = self.wants(item) and (stored is None or stored.expires <= time.time())
+        if not (has_place and download.can_be_kept and item not in self.filling):
+            return
+        if self.config.policy.fill and (self.config.policy.online() or not download.why_not_planned):
+            self.fill(item, download)
+        elif in_place_of:
+            self.drop(item)
+
+    def fill(self, item: str, download: Download | None = None) -> None:
         if item not in self.filling:
-            self.filling[item] = asyncio.create_task(self._fill(item))
-            self._supply.slots.began(self.filling[item])
+            self.filling[item] = task = asyncio.create_task(self._fill(item, download))
+            if download:
+                self._downloads[item] = download.hold()
+                task.add_done_callback(lambda _: download.release())
+            self._supply.slots.began(task)
             self._review(item)
-        return self.filling[item]
 
-    async def _fill(self, item: str) -> bool:
+    async def _fill(self, item: str, download: Download | None) -> bool:
+        own = None
         try:
-            await self._fetch(item)
+            if download is None:
+                own = download = await self._supply.begin(item, self.config.terms.key_rules.key_of(item))
+            await self._keep(item, download)
             self._retries.pop(item, None)
             self.tracked.fail(item, None)
             FILLS.labels("done").inc()
@@ -183,58 +211,29 @@ class StationCache:
             FILLS.labels("failed").inc()
             return error.lasting
         finally:
+            if own:
+                own.release()
             if self.filling.get(item) is asyncio.current_task():
                 del self.filling[item]
                 self._reserved.pop(item, None)
+                self._downloads.pop(item, None)
                 self._review(item)
 
+    async def _keep(self, item: str, download: Download) -> None:
+        self._downloads[item], replaced = download, self.store.entry(item)
+        self.store.remove([item])
+        self._review(item)
+        await self._supply.finish(download, partial(self._reserve, item))
+        self._supply.slots.downloaded(self.filling[item])
+        self.store.enter(item, await entry_of(download, replaced))
+
     def _note_failure(self, item: str, error: FetchError) -> None:
-        attempts = self._retries.pop(item, (0, 0))[0] + 1
-        if error.lasting:
-            self.store.remove([item])
-        # A user's request has an unwanted item checked too. If that is gone, nothing is left to retry.
-        matters = item in self.store.rows or self.config.catalog.key(item) in self.backlog.wanted
+        """An unwanted item may have been on its way too, in place of an outdated copy. It is not retried."""
+        attempts, matters = self._retries.pop(item, (0, 0))[0] + 1, self.wants(item)
         if matters:
             wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
             self._retries[item] = (attempts, time.time() + wait_s * random.uniform(0.75, 1))
         self.tracked.fail(item, Failure(str(error)[:_MAX_REASON], error.lasting) if matters else None)
-
-    async def _fetch(self, item: str) -> None:
-        old = self.store.whole(item)
-        validators = (("if-none-match", "etag"), ("if-modified-since", "last-modified"))
-        conditions = {ask: old.headers[kept] for ask, kept in validators if old and kept in old.headers}
-        with ExitStack() as drafts:
-            # A capped fill must not slow a user who would share its download.
-            async with self._supply.fetches.read(item, conditions, share=not self._supply.pacing.capped) as reader:
-                headers = reader.response.headers
-                if reason := why_not_shared(headers):
-                    raise FetchError(reason, lasting=True)
-                if old and reader.response.status_code == 304:
-                    self.store.enter(item, old.model_copy(update=self._described({**old.headers, **headers})))
-                    return
-                self.store.remove([item])
-                self._review(item)
-                draft = await self._download(item, reader, drafts)
-            self._supply.slots.downloaded(self.filling[item])
-            self.store.enter(item, Entry(**await draft.finish(), **self._described(headers)))
-
-    async def _download(self, item: str, reader: Reader, drafts: ExitStack) -> Draft:
-        headers = reader.response.headers
-        length = length_of(headers)
-        if length is None and "transfer-encoding" not in headers and not promised_digests(headers):
-            raise FetchError("the origin gives neither its length nor a digest, so a cut would go unseen", lasting=True)
-        self._reserve(item, length or 0)
-        draft = drafts.enter_context(self.store.draft(length))
-        async for piece in reader.pieces():
-            self._reserve(item, max(length or 0, draft.size + len(piece)))
-            draft.write(piece)
-            await self._supply.pacing.spend(len(piece))
-        return draft
-
-    def _described(self, headers: Mapping[str, str]) -> dict[str, Any]:
-        born = time.time() - age_s(headers)
-        kept = {name: headers[name] for name in PASSED_ON if name in headers}
-        return {"headers": kept, "born": born, "expires": born + lifetime_s(headers, born, self._supply.default_ttl_s)}
 
     def _load(self) -> int:
         if self.config.terms.capacity_in_bytes:
@@ -246,6 +245,8 @@ class StationCache:
         if self.config.terms.capacity_in_bytes and size > capacity:
             raise FetchError(f"it has {size:,} bytes, and the whole cache {capacity:,}", lasting=True)
         while self._load() > capacity:
+            if not self.backlog.surplus:
+                self.on_growth(item, size)
             if not self.backlog.surplus:
                 raise FetchError(f"there is no room for its {size:,} bytes: the sizes in the demand are too low")
             self.drop(self.config.catalog.name(self.backlog.surplus.pop(last=True)))

@@ -28,9 +28,12 @@ class Problem(BaseModel):
     detail: str
 
 
+def problem_document(status: int, detail: str) -> dict[str, object]:
+    return {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail}
+
+
 def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> Response:
-    document = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status, "detail": detail}
-    return Response(json.dumps(document), status, headers, MEDIA_TYPE)
+    return Response(json.dumps(problem_document(status, detail)), status, headers, MEDIA_TYPE)
 
 
 def answer_errors_with_problems(app: FastAPI) -> None:

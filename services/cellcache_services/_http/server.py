@@ -6,7 +6,8 @@ import asyncio
 import gc
 import socket
 import sys
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Generator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from fastapi import Depends, FastAPI, HTTPException, Response
 from fastapi.security import HTTPBearer
 from fastapi_offline import FastAPIOffline
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCollector, generate_latest
+from starlette.types import ASGIApp
 
 from cellcache._errors import InputError
 from cellcache._installation import installed_version
@@ -98,33 +100,48 @@ def create_app(
     return app
 
 
+def _configuration(app: ASGIApp, **options: Any) -> uvicorn.Config:
+    return uvicorn.Config(
+        app,
+        log_config=None,
+        log_level="warning",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        timeout_keep_alive=_KEEP_ALIVE_S,
+        timeout_graceful_shutdown=_LAST_ANSWERS_S,
+        proxy_headers=False,
+        server_header=False,
+        **options,
+    )
+
+
+class _ProxyServer(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Generator[None]:
+        yield  # the service's own server has them, and stops this one
+
+
 def serve(
     app: FastAPI,
     settings: ServiceSettings,
     listener: socket.socket,
     loops: Sequence[Callable[[], Coroutine[Any, Any, None]]],
     on_shutdown: Callable[[], None] = lambda: None,
+    proxy: tuple[ASGIApp, list[socket.socket]] | None = None,
 ) -> None:
-    """Run until a signal. A background loop that fails ends the process, which is safer than limping on."""
+    """Run until a signal. A background loop that fails ends the process, which is safer than limping on.
+
+    A `proxy` has ports of its own, with no TLS, no guard and no header that it does not set itself.
+    """
+    beside = proxy and _ProxyServer(_configuration(proxy[0], date_header=False, interface="asgi3"))
 
     class Server(uvicorn.Server):
         async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
             on_shutdown()  # an open event stream would otherwise hold the shutdown up
-            await super().shutdown(sockets)
+            await asyncio.gather(super().shutdown(sockets), *([beside.shutdown()] if beside and beside.started else []))
 
-    config = uvicorn.Config(
-        app,
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        lifespan="off",
-        timeout_keep_alive=_KEEP_ALIVE_S,
-        timeout_graceful_shutdown=_LAST_ANSWERS_S,
-        proxy_headers=False,
-        server_header=False,
-        ssl_certfile=settings.tls_cert,
-        ssl_keyfile=settings.tls_key,
-    )
+    config = _configuration(app, ssl_certfile=settings.tls_cert, ssl_keyfile=settings.tls_key)
     try:
         config.load()
     except OSError as error:
@@ -133,6 +150,8 @@ def serve(
     async def run() -> None:
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(loop()) for loop in loops]
+            if beside and proxy:
+                tasks.append(group.create_task(beside.serve(proxy[1])))
             await Server(config).serve([listener])
             for task in tasks:
                 task.cancel()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import io
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import pairwise
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, starts_of
+from cellcache._model.keys import IRREGULAR, normal
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.items import ItemSet, Key, array_of, bitmap_of
 
@@ -50,7 +51,7 @@ class Catalog:
         with np.load(io.BytesIO(document.content())) as parts:
             text, starts = parts["names"].tobytes().decode(errors="surrogatepass"), starts_of(parts["lengths"])
             catalog = cls(text, starts, parts["popularity"], parts.get("sizes"))
-        catalog.document = document
+        catalog.document, _ = document, catalog.respelled  # now, as it may be slow and this is not the event loop
         return catalog
 
     @cached_property
@@ -65,6 +66,18 @@ class Catalog:
             parts["sizes"] = self.sizes
         np.savez(file := io.BytesIO(), **parts)
         return Document.of(file.getvalue())
+
+    @cached_property
+    def respelled(self) -> dict[str, list[str]]:
+        """The ids that are request targets but not in their normal spelling, by that spelling."""
+        found: dict[str, list[str]] = {}
+        position = 0 if "/" in self._text else len(self._text)
+        while odd := IRREGULAR.search(self._text, position):
+            number = bisect_right(self._starts.data, odd.start()) - 1
+            name, position = self.name(number), int(self._starts[number + 1])
+            if name.startswith("/") and (key := normal(name)) != name:
+                found.setdefault(key, []).append(name)
+        return found
 
     def _encoded_text(self) -> bytes:
         return self._text.encode(errors="surrogatepass")

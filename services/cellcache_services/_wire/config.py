@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from cellcache._arrays import Flags, Ints
+from cellcache._model.keys import NO_RULES, KeyRules, plain_name_of
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.items import Items, ItemSet
@@ -38,6 +39,7 @@ class Terms(Frozen):
     banned: tuple[str, ...] = ()
     absent: tuple[str, ...] = ()  # no plan gives them room
     purges: Purges = Purges()
+    key_rules: KeyRules = NO_RULES
     station_count: Count
     item_count: Count
     typical_worth: float
@@ -95,6 +97,28 @@ class Epoch:
     def left_out(self) -> ItemSet:
         """What no station chooses: it has these already, or may not have them."""
         return self.catalog.set_of((*self.terms.pinned, *self.terms.banned, *self.terms.absent))
+
+    def spellings(self, key: str) -> list[str]:
+        """The ids that may stand for a key in this network."""
+        plain = plain_name_of(key) if key.startswith("/") else key.replace("http", "https", 1)
+        return [key, *filter(None, [plain]), *self.catalog.respelled.get(key, ()), *self._pins_by_key.get(key, ())]
+
+    def id_for(self, key: str) -> str | None:
+        """The one by which the catalog or a pin has the item, if any does."""
+        if pins := self._pins_by_key.get(key):
+            return pins[0]
+        return next((name for name in self.spellings(key) if isinstance(self.catalog.key(name), int)), None)
+
+    def all_ids_of(self, item: str) -> set[str]:
+        return {item, *self.spellings(self.terms.key_rules.key_of(item)), NO_RULES.key_of(item)}
+
+    @cached_property
+    def _pins_by_key(self) -> dict[str, tuple[str]]:
+        return {self.terms.key_rules.key_of(item): (item,) for item in self.terms.pinned}
+
+    @cached_property
+    def banned_ids(self) -> set[str]:
+        return {each for item in self.terms.banned for each in self.all_ids_of(item)}
 
 
 @dataclass(frozen=True)

@@ -113,13 +113,32 @@ class Lookup(Frozen):
 
 
 class Found(Frozen):
-    held: bool  # whole and fresh
+    held: bool  # whole; and fresh, or the origin can confirm it
     size: Count | None  # None unless it is held or, under an online policy, admitted
 
 
 class LookupAnswer(Frozen):
     public_url: Address
     found: dict[str, Found]
+    doors: dict[str, Address] = Field(default_factory=dict)  # where users may be sent
+    protocol: int = 1
+
+
+class Relayed(Frozen):
+    """Answer this user of my door, if the station holds the item."""
+
+    station: str
+    item: Item
+    host: str
+    target: str = Field(pattern=r"^/[!-~]*$")
+    headers: dict[str, Annotated[str, Field(pattern=r"^[\t -\xff]*$")]]
+
+
+class Invalidation(Frozen):
+    """A user has changed the item at the origin."""
+
+    to: tuple[str, ...]
+    item: Item
 
 
 class Notice(Frozen):

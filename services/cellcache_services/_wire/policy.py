@@ -52,6 +52,12 @@ class Policy(BaseModel):
     learn_every_s: float = Field(60, ge=0.5, le=86_400, description="The estimation period")
     half_life_s: float | None = Field(None, ge=0.5, le=1e8, description="Of the counts; by default, 10 periods")
     retry_absent_s: float = Field(600, ge=1, le=1e8, description="How long an item that cannot be kept is left out")
+    # Left out of JSON at its default, because the first release rejects a policy with any field that it lacks.
+    unknown_reach: Literal["neighbours", "alone"] = Field(
+        "neighbours",
+        description="At a door, for a user whose reach nothing tells: relay from any neighbour, or from none",
+        exclude_if=lambda value: value == "neighbours",
+    )
     turn_s: float = Field(0.1, ge=0, le=3600, description="Mean wait from a change nearby to a station's turn")
     heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")

@@ -206,6 +206,27 @@ class Rules(Frozen):
     absent: dict[str, float] = Field(default_factory=dict, description="Items that cannot be kept, and since when")
 
 
+class Keys(Frozen):
+    """What in a request makes no difference to the item. A parameter is named exactly, or with `*` and `?`."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"ignore": ["utm_*"], "sort": True}]})
+
+    ignore: tuple[str, ...] = Field((), description="Query parameters that are left out. No pattern takes a signature")
+    check: tuple[str, ...] = Field((), description="The same, but the origin must accept each request first")
+    sort: bool = Field(False, description="The order of the parameters makes no difference")
+    drop_cookies: bool = Field(False, description="Cookies make no difference, and are not sent to the origin")
+
+
+class KeysRequest(Keys):
+    model_config = ConfigDict(extra="forbid")
+
+
+class ReachRows(Frozen):
+    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"rows": {"10.0.0.0/24": ["a", "b"]}}]})
+
+    rows: dict[str, tuple[str, ...] | None] = Field(description="Stations by address or range; null removes a row")
+
+
 class JobRequest(Frozen):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"action": "purge", "target": "news"}]})
 

@@ -1,0 +1,1 @@
+"""What the planners and the services both reason about."""

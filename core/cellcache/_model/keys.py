@@ -1,0 +1,162 @@
+"""When two requests are for the same item.
+
+An item's *key* is its request target, with its escapes, in the one spelling that RFC 3986 (6.2.2) gives it, and after
+the operator's rules for queries. An *id* is a name that a demand, a pin or a purge uses for it: the target in any
+spelling, or a plain name such as `news`, which stands for `/news`. With several origins, either may begin with
+`http://host`.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from urllib.parse import quote, unquote
+
+import numpy as np
+
+from cellcache._demand import Demand
+from cellcache._errors import InputError
+
+_ALLOWED = r"A-Za-z0-9\-._~!$&'()*+,;=:@/?"
+#: In a target, whatever may have another spelling: an odd character, a needless or lower-case escape, a dot segment.
+IRREGULAR = re.compile(
+    rf"[^{_ALLOWED}%]|%(?![0-9A-F]{{2}})|%(?:[46][1-9A-F]|[57][0-9A]|3[0-9]|2[DE]|5F|7E)|/\.\.?(?![^/?])"
+)
+_ESCAPE_OR_ODD = re.compile(rf"%([0-9A-Fa-f]{{2}})|[^{_ALLOWED}]")
+_HOST = re.compile(r"https?://([^/?#]+)(?=/)", re.IGNORECASE)
+_KEPT_IN_PATHS = "/:@!$&'()*+,;=~"
+#: Query parameters by which origins and CDNs commonly sign a URL, in lower case.
+_SIGNATURES = frozenset(
+    "signature x-amz-signature x-goog-signature sig token __token__ hdnts hdnea hmac md5 auth_key verify".split()
+)
+
+
+def split_host(item: str) -> tuple[str, str]:
+    """The host that an id or a key names, or nothing; and the rest."""
+    found = None if item.startswith("/") else _HOST.match(item)
+    return (found[1].lower(), item[found.end() :]) if found else ("", item)
+
+
+def with_host(host: str, target: str) -> str:
+    return f"http://{host}{target}" if host else target
+
+
+def target_of(name: str) -> str:
+    """What to ask the origin for. A plain name has a query only if it ends like `?name=value`."""
+    is_target = name.startswith("/")
+    path, mark, query = name.removeprefix("/").partition("?")
+    if not (is_target or "=" in query):
+        path, mark, query = name, "", ""
+    return f"/{_quoted(path, _KEPT_IN_PATHS + '%' * is_target)}{mark}{_quoted(query, _KEPT_IN_PATHS + '%?')}"
+
+
+def _quoted(text: str, safe: str = "") -> str:
+    return quote(text, safe, errors="surrogatepass")
+
+
+def plain_name_of(key: str) -> str | None:
+    """The plain name that stands for this key, if there is one."""
+    if not key.startswith("/"):
+        return None
+    path, mark, query = key[1:].partition("?")
+    name = unquote(path) + mark + query
+    return name if name and target_of(name) == key and not split_host(name)[0] else None
+
+
+def normal(target: str) -> str:
+    if IRREGULAR.search(target):
+        target = without_dots(_ESCAPE_OR_ODD.sub(_respelled, target))
+    return target[:-1] if target.find("?") == len(target) - 1 else target
+
+
+def _respelled(found: re.Match[str]) -> str:
+    return quote(bytes.fromhex(found[1]), "") if found[1] else _quoted(found[0])
+
+
+def without_dots(target: str) -> str:
+    """RFC 3986 (5.2.4). Escaped dots count as dots."""
+    path, mark, query = target.partition("?")
+    kept: list[str] = []
+    for segment in path.split("/")[1:]:
+        dots = segment.upper().replace("%2E", ".")
+        if dots == "..":
+            del kept[-1:]
+        elif dots != ".":
+            kept.append(segment)
+    return "/" + "/".join(kept + [""] * (dots in (".", ".."))) + mark + query
+
+
+@dataclass(frozen=True)
+class KeyRules:
+    """What in a request makes no difference to the answer. Parameters are named exactly, or with `*` and `?`."""
+
+    #: Query parameters that are no part of the key. No pattern matches a well-known signature.
+    ignore: tuple[str, ...] = ()
+    #: The same, but the origin must accept each request before it gets a stored copy. For signed URLs.
+    check: tuple[str, ...] = ()
+    #: The order of the parameters makes no difference.
+    sort: bool = False
+    #: Cookies make no difference, and are not sent to the origin.
+    drop_cookies: bool = False
+
+    def __post_init__(self) -> None:
+        for patterns in (self.ignore, self.check):
+            if len(patterns) > 100 or not all(0 < len(each) <= 100 and not {*each} & {*"&="} for each in patterns):
+                raise InputError("a rule lists up to 100 names of parameters, of 1 to 100 characters without & or =")
+
+    def key_of(self, item: str) -> str:
+        host, name = split_host(item)
+        path, _, query = normal(name if name.startswith("/") else target_of(name)).partition("?")
+        if query and self.changes_queries:
+            kept = [each for each in query.split("&") if not self._leaves_out(each.partition("=")[0])]
+            query = "&".join(sorted(kept, key=lambda each: each.partition("=")[0]) if self.sort else kept)
+        return with_host(host, f"{path}?{query}" if query else path)
+
+    @property
+    def changes_queries(self) -> bool:
+        return bool(self.ignore or self.check or self.sort)
+
+    def _leaves_out(self, name: str) -> bool:
+        if name in self.ignore or _matches(name, self.check):
+            return True
+        return name.lower() not in _SIGNATURES and _matches(name, self.ignore)
+
+    def needs_the_origins_consent(self, key: str) -> bool:
+        """Under `check`, every request does, or leaving the signature out would be a way round it."""
+        if self.check:
+            return True
+        query = key.partition("?")[2]
+        return bool(query) and any(each.partition("=")[0].lower() in _SIGNATURES for each in query.split("&"))
+
+    def merged(self, demand: Demand) -> Demand:
+        """Items with one key become one. It has the most popular spelling, or if the rules changed that, the key."""
+        names = demand._names
+        if names is None or not self._may_merge(names):
+            return demand
+        places: dict[str, int] = {}
+        ids: list[str] = []
+        groups = np.empty(len(names), np.int64)
+        for rank, name in enumerate(names):
+            groups[rank] = places.setdefault(key := self.key_of(name), len(places))
+            if len(places) > len(ids):
+                ids.append(key if "?" in name and key != NO_RULES.key_of(name) else name)
+        if ids == list(names):
+            return demand
+        sizes = None if demand.sizes is None else np.zeros(len(ids))
+        if sizes is not None and demand.sizes is not None:
+            np.maximum.at(sizes, groups, demand.sizes)
+        return Demand._sorted(ids, np.bincount(groups, demand._weights).astype(np.float64), sizes)
+
+    def _may_merge(self, names: Sequence[str]) -> bool:
+        """One search spares most demands a pass over a million names."""
+        text = "".join(name for name in names if name.startswith("/"))
+        return bool(IRREGULAR.search(text)) or (self.changes_queries and any("?" in name for name in names))
+
+
+NO_RULES = KeyRules()
+
+
+def _matches(name: str, patterns: tuple[str, ...]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)

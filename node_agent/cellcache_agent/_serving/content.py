@@ -1,0 +1,66 @@
+"""All that an agent with an origin adds, put together: its caches, the engine, and the ways in."""
+
+from __future__ import annotations
+
+import logging
+import socket
+import ssl
+
+from starlette.types import ASGIApp
+
+from cellcache_agent._cluster.counting import Counts
+from cellcache_agent._host import Host
+from cellcache_agent._serving.downloads import Downloads
+from cellcache_agent._serving.engine import Engine
+from cellcache_agent._serving.entrances import ContentRoute, Doors, Proxies, Relay
+from cellcache_agent._serving.neighbours import Neighbours
+from cellcache_agent._serving.origin import Origins
+from cellcache_agent._serving.reach import Reach
+from cellcache_agent._serving.reach_table import ReachTable
+from cellcache_agent._serving.spool import SpoolRoom
+from cellcache_agent._settings import AgentSettings
+from cellcache_agent._storage.caches import Caches
+from cellcache_agent._storage.disk_store import Index
+from cellcache_agent._storage.fill_slots import FillSlots
+from cellcache_agent._storage.fills import Supply
+from cellcache_agent._storage.pacing import Pacing
+from cellcache_services._credentials import Credential
+from cellcache_services._http.listening import listen
+from cellcache_services._wire.enrolment import Registration
+
+
+class Content:
+    def __init__(
+        self,
+        settings: AgentSettings,
+        host: Host,
+        counts: Counts,
+        identity: Registration,
+        secret: Credential,
+        authorities: ssl.SSLContext,
+    ) -> None:
+        index = Index(settings.state)
+        origins = Origins(settings.routes, settings.origin_timeout, authorities, f"cellcache-{identity.process}")
+        downloads = Downloads(origins, SpoolRoom(index, settings.spool_size), settings.default_ttl)
+        supply = Supply(downloads, Pacing(settings.fill_rate, settings.fill_window), FillSlots(), settings.page_origin)
+        self.caches = Caches(host, host.reporter, index, supply)
+        door_urls = {each.station: each.url for each in settings.door_url}
+        self.neighbours = Neighbours(
+            host, self.caches, identity.public_url or identity.url, door_urls, secret, authorities
+        )
+        self.table = ReachTable(settings.reach_table, settings.state)
+        engine = Engine(
+            self.caches, downloads, self.neighbours, Reach(host, self.table), counts, settings.stale_if_down
+        )
+        parts = (engine, host, origins, Proxies(settings.trusted_proxy))
+        self.route, self.relay = ContentRoute(*parts), Relay(*parts)
+        self.loops = [self.caches.run, self.caches.inspect, self.caches.scrub, counts.run, self.table.follow_file]
+
+        listeners = {listen(door.host or settings.host, door.port): door.station for door in settings.door}
+        stations = {listener.getsockname()[:2]: station for listener, station in listeners.items()}
+        #: With their sockets, if there are any.
+        self.doors: tuple[ASGIApp, list[socket.socket]] | None = (
+            (Doors(*parts, stations), [*listeners]) if listeners else None
+        )
+        for (address, port), station in stations.items():
+            logging.getLogger("cellcache").info("door of %s on %s, port %d", station or "the station", address, port)

@@ -1,0 +1,255 @@
+"""One download for all who want an item at the same time: users, and the caches that keep it.
+
+Whoever has read all that has arrived pulls the next piece from the origin. So a download goes at the pace of its
+fastest reader and stops when the last one leaves, and the slower ones read from its spool.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import time
+from collections import defaultdict
+from collections.abc import AsyncGenerator, Callable
+from dataclasses import dataclass
+
+from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.http_rules import Description, Headers, Use
+from cellcache_agent._serving.origin import Answer, Fetch, FetchError, Origins, checked_body, promised_digests
+from cellcache_agent._serving.replies import piece_bytes
+from cellcache_agent._serving.spool import SourceLostError, Spool, SpoolRoom
+
+MAX_DOWNLOADS = 1_000
+_NEAR_BYTES = 2**16  # a reader who would wait for more than this asks the origin for its own range
+# Viewers of one event do not all arrive within the milliseconds that a download may take.
+_CROWD, _LINGER_S = 4, 5.0
+
+
+@dataclass(frozen=True)
+class Need:
+    """What one user, or one cache, wants from the origin."""
+
+    key: str
+    fetch: Fetch
+    #: The request's own headers, by which an answer is fit for it or not.
+    headers: Headers
+    first_byte: float = 0
+    #: The copy that `fetch` asks the origin to confirm.
+    stored: Description | None = None
+    may_join: bool = True
+    for_user: bool = True
+
+    @property
+    def terms(self) -> tuple[str | None, ...]:
+        """All that makes its answer something else than the whole item."""
+        return tuple(map(self.fetch.headers.get, ("range", "if-range", *http_rules.CONDITIONS)))
+
+
+class Download:
+    answer: Answer
+    description: Description
+
+    def __init__(self, need: Need, origins: Origins, spool: Spool, default_ttl_s: float) -> None:
+        self.need, self.spool = need, spool
+        self.error: FetchError | None = None
+        self.complete = self.purged = self.confirms = False
+        #: Why nobody else may have the answer; whoever asked, and because of who did.
+        self.why_not_shared: str | None = None
+        self.personal = False
+        self.length: int | None = None
+        self.holders = self.most_holders = 0
+        self.on_idle: Callable[[Download], None] = Download.close
+        self._body: AsyncGenerator[bytes] | None = None
+        self._step = asyncio.create_task(self._open(origins, default_ttl_s))
+
+    @property
+    def is_answered(self) -> bool:
+        return hasattr(self, "description")
+
+    async def _open(self, origins: Origins, default_ttl_s: float) -> None:
+        need, asked_at = self.need, time.time()
+        try:
+            self.answer = answer = await origins.open(need.fetch)
+        except FetchError as error:
+            self.error = error
+            return
+        times = (asked_at, time.time(), default_ttl_s)
+        if need.stored and answer.status == 304:
+            self.confirms, description = True, http_rules.confirmed(need.stored, answer.headers, need.headers, *times)
+        else:
+            description = http_rules.describe(answer.status, answer.headers, need.headers, *times)
+        self.description = description.model_copy(update={"followed": True}) if answer.followed else description
+        self.why_not_shared = http_rules.why_not_shared(description.status, description.headers)
+        self.personal = http_rules.is_personal(
+            description.headers, need.headers, need.for_user and bool(answer.personal)
+        )
+        if self.why_not_shared or self.personal:
+            self.spool.gap = SourceLostError("it has only one reader")
+        self.length = 0 if answer.status in (204, 304) else http_rules.length_of(answer.headers)
+        self.complete = self.length == 0 or need.fetch.method == "HEAD"
+        self._body = checked_body(answer)
+
+    async def answered(self) -> None:
+        if not (self.is_answered or self.error):
+            await asyncio.shield(self._step)
+        if not self.is_answered and self.error:
+            raise self.error
+
+    @property
+    def item_size(self) -> int:
+        """0 if it is not known yet."""
+        part = http_rules.part_of(self.answer.headers) if self.answer.status == 206 else None
+        return (part[2] if part else self.length) or 0
+
+    @property
+    def why_not_kept(self) -> str | None:
+        """Of the item, if a cache fetched it whole and in nobody's name."""
+        headers = self.answer.headers
+        if self.why_not_shared:
+            return self.why_not_shared
+        if not (
+            self.confirms or self.answer.status == 206 or http_rules.can_be_used_again(self.description, time.time())
+        ):
+            return "it is never fresh, and has no validator"
+        if self.length is None and "transfer-encoding" not in headers and not promised_digests(headers):
+            return "the origin gives neither its length nor a digest, so a cut would go unseen"
+        return None
+
+    @property
+    def why_not_planned(self) -> str | None:
+        """A plan has one copy for all users, and no use for redirects and errors."""
+        if self.answer.status not in (200, 203, 206, 304):
+            return f"the origin answered {self.answer.status}"
+        names = http_rules.varies_by(self.description.headers)
+        return self.why_not_kept or (f"it varies by {', '.join(names)}" if names else None)
+
+    @property
+    def can_be_kept(self) -> bool:
+        is_whole = self.need.fetch.method == "GET" and self.answer.status not in (206, 304)
+        return is_whole and not (self.why_not_kept or self.personal or self.purged)
+
+    def may_have(self, need: Need) -> bool:
+        """Whether it brings, or may yet bring, the bytes that are needed."""
+        if self.error or self.purged or self.spool.gap or self.need.fetch.method != "GET":
+            return False
+        is_whole = self.answer.status not in (206, 304) if self.is_answered else not any(self.need.terms)
+        if is_whole:
+            return self.complete or need.first_byte <= self.spool.size + _NEAR_BYTES
+        return need.terms == self.need.terms and not (self.is_answered and self.confirms)
+
+    def suits(self, need: Need, joined_at: float) -> bool:
+        """An answer that came after the request needs no lifetime."""
+        if self.confirms and need.stored != self.need.stored:
+            return False
+        use = http_rules.use_for(self.description, need.headers, joined_at)
+        return use is Use.AS_IT_IS and (need.fetch.follows or not self.description.followed)
+
+    async def pull(self) -> None:
+        """Wait for the next piece, or the end. A reader that is cancelled does not break it off for the others."""
+        if self._step.done() and not (self.complete or self.error):
+            self._step = asyncio.create_task(self._pull())
+        await asyncio.shield(self._step)
+        if self.error:
+            raise self.error
+
+    async def _pull(self) -> None:
+        assert self._body is not None
+        try:
+            self.spool.append(piece := await anext(self._body, b""))
+            self.complete = not piece or self.spool.size == self.length
+        except FetchError as error:
+            self.error = error
+
+    async def pieces(self, first: int, end: float) -> AsyncGenerator[bytes]:
+        while first < end:
+            if first < self.spool.size:
+                piece = await self.spool.read(first, int(min(piece_bytes(), end - first)))
+                first += len(piece)
+                yield piece
+            elif self.complete:
+                return
+            else:
+                await self.pull()
+
+    def hold(self) -> Download:
+        self.holders += 1
+        self.most_holders = max(self.most_holders, self.holders)
+        return self
+
+    def release(self) -> None:
+        self.holders -= 1
+        if not self.holders:
+            self.on_idle(self)
+
+    def close(self) -> None:
+        self._step.cancel()
+        self.error = self.error or FetchError("the download was abandoned")
+        self.spool.close()
+        if hasattr(self, "answer"):
+            self.answer.close()
+
+
+class Downloads:
+    def __init__(self, origins: Origins, room: SpoolRoom, default_ttl_s: float) -> None:
+        self.origins, self._room, self._default_ttl_s = origins, room, default_ttl_s
+        self._by_key: dict[str, list[Download]] = defaultdict(list)
+        self._lingering: dict[Download, asyncio.TimerHandle] = {}
+        self._count = 0
+
+    def forget(self, key: str | None = None) -> None:
+        """After a purge, nobody may join or keep a download that began before it. Without a key, any download."""
+        for downloads in self._by_key.values() if key is None else [self._by_key.get(key, [])]:
+            for download in downloads:
+                download.purged = True
+
+    async def open(self, need: Need) -> Download:
+        """With the origin's headers in. The caller must release it."""
+        tried: list[Download] = []
+        while need.may_join and len(tried) < 2 and (download := self._joinable(need, tried)):
+            joined_at = time.time() if download.is_answered else -math.inf
+            await self._hold_until_answered(download)
+            if download.why_not_shared:
+                download.release()
+                break
+            if not download.personal and download.suits(need, joined_at):
+                return download
+            download.release()
+            tried.append(download)
+        if self._count >= MAX_DOWNLOADS and self._lingering:
+            self._close(next(iter(self._lingering)))
+        if self._count >= MAX_DOWNLOADS:
+            raise FetchError("too many downloads are under way", 503)
+        download = Download(need, self.origins, Spool(self._room), self._default_ttl_s)
+        download.on_idle, self._count = self._idle, self._count + 1
+        self._by_key[need.key].append(download)
+        await self._hold_until_answered(download)
+        return download
+
+    def _joinable(self, need: Need, tried: list[Download]) -> Download | None:
+        newest_first = reversed(self._by_key.get(need.key, ()))
+        return next((each for each in newest_first if each not in tried and each.may_have(need)), None)
+
+    async def _hold_until_answered(self, download: Download) -> None:
+        if timer := self._lingering.pop(download.hold(), None):
+            timer.cancel()
+        try:
+            await download.answered()
+        except BaseException:
+            download.release()
+            raise
+
+    def _idle(self, download: Download) -> None:
+        useful = download.is_answered and not (download.error or download.purged or download.spool.gap)
+        if useful and download.most_holders >= _CROWD and time.time() < download.description.expires:
+            self._lingering[download] = asyncio.get_running_loop().call_later(_LINGER_S, self._close, download)
+        else:
+            self._close(download)
+
+    def _close(self, download: Download) -> None:
+        if timer := self._lingering.pop(download, None):
+            timer.cancel()
+        download.close()
+        self._count -= 1
+        self._by_key[key := download.need.key].remove(download)
+        if not self._by_key[key]:
+            del self._by_key[key]

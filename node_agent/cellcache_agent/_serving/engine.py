@@ -1,0 +1,356 @@
+"""Answers a request from the first of these that can: the station's own copy, a neighbour's, and the origin."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+import logging
+import math
+import random
+import time
+from collections.abc import AsyncGenerator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from cellcache._model.keys import NO_RULES, plain_name_of, with_host
+from cellcache_agent._cluster.counting import Counts
+from cellcache_agent._metrics import SERVED, SERVED_BYTES
+from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.downloads import Download, Downloads, Need
+from cellcache_agent._serving.http_rules import Use
+from cellcache_agent._serving.neighbours import Neighbours, Sighting
+from cellcache_agent._serving.origin import Answer, Fetch, FetchError, as_fetch_error
+from cellcache_agent._serving.reach import Reach, redirect_to
+from cellcache_agent._serving.replies import Reply
+from cellcache_agent._serving.request import Entrance, UserRequest
+from cellcache_agent._serving.responses import RELAYED_DATE, Responder, cache_name, own_headers
+from cellcache_agent._serving.resuming import resumed
+from cellcache_agent._serving.spool import SourceLostError
+from cellcache_agent._storage.caches import Caches
+from cellcache_agent._storage.disk_store import Entry
+from cellcache_agent._storage.station_cache import StationCache
+from cellcache_services._http.problems import MEDIA_TYPE, problem_document
+from cellcache_services._wire.messages import Notice
+
+_MAX_REFRESHES = 64
+_SOURCES = {name: (SERVED.labels(name), SERVED_BYTES.labels(name)) for name in ("station", "neighbour", "origin")}
+
+
+class _Copy(NamedTuple):
+    cache: StationCache
+    item: str
+    entry: Entry
+    use: Use
+
+
+@dataclass(slots=True)
+class _Visit:
+    """One request, and what has been learnt while answering it."""
+
+    request: UserRequest
+    reply: Reply
+    cache: StationCache | None
+    to_count: bool
+    #: Under an online policy, what the other stations in reach have.
+    sightings: dict[str, Sighting] = field(default_factory=dict)
+    source: str | None = None
+
+
+class Engine:
+    def __init__(
+        self,
+        caches: Caches,
+        downloads: Downloads,
+        neighbours: Neighbours,
+        reach: Reach,
+        counts: Counts,
+        stale_if_down_s: float,
+    ) -> None:
+        self._caches, self._downloads, self._neighbours, self._reach = caches, downloads, neighbours, reach
+        self._counts, self._stale_if_down_s = counts, stale_if_down_s
+        self._origins, self._responder = downloads.origins, Responder(downloads.origins)
+        self._refreshes: dict[tuple[str, str], asyncio.Task[None]] = {}
+
+    async def serve(self, request: UserRequest, reply: Reply) -> None:
+        """A station that has no configuration yet keeps nothing, and passes everything on."""
+        cache = self._caches.by_station.get(request.station)
+        rules = cache.config.terms.key_rules if cache else NO_RULES
+        request.key = rules.key_of(request.item)
+        request.signed = rules.needs_the_origins_consent(request.key)
+        if rules.drop_cookies:
+            request.headers.pop("cookie", None)
+        if cache:
+            plain = request.item[0] != "/" and request.item == plain_name_of(request.key)
+            request.item = cache.id_for(request.key, request.item if plain else request.key)
+        visit = _Visit(request, reply, cache, request.is_new)
+        try:
+            await (self._get(visit) if request.method in ("GET", "HEAD") else self._pass_on(visit))
+        except FetchError as error:
+            if reply.started:
+                logging.getLogger("cellcache").warning("an answer was cut short: %s", error)
+            else:
+                await _refuse(request, reply, error)
+        if visit.source and request.entrance is not Entrance.NEIGHBOUR:
+            answers, sent = _SOURCES[visit.source]
+            answers.inc()
+            sent.inc(reply.bytes_sent)
+
+    async def _get(self, visit: _Visit) -> None:
+        request, cache = visit.request, visit.cache
+        online = self._caches.online.get(request.station)
+        alone = online is not None and online.policy.single
+        if online and not alone and visit.to_count:
+            visit.sightings = await self._neighbours.look_up(self._reach.others(request)[0], request.item)
+        copy = await self._copy_at(cache, request) if cache else None
+        if copy is None and request.entrance is Entrance.NEIGHBOUR:
+            raise FetchError("the station does not hold it", 404)
+        if copy is None and cache and not alone:
+            others, within_reach = self._reach.likely_holders(request, visit.sightings)
+            if within_reach and others and await self._redirect(visit, others):
+                return
+            if request.entrance is Entrance.DOOR:
+                copy = await self._copy_in_this_agent(others, request)
+                if copy is None and await self._relay(visit, others):
+                    return
+        if copy and copy.use is Use.WHILE_CONFIRMING:
+            self._refresh_later(visit, copy)
+        if copy and copy.use is not Use.ONCE_CONFIRMED:
+            if await self._send_copy(visit, copy, f"hit; ttl={int(copy.entry.expires - time.time())}"):
+                return
+            copy = None
+        if "only-if-cached" in request.headers.get("cache-control", ""):
+            raise FetchError("no station in reach has a fresh copy", 504)
+        if not await self._from_origin(visit, copy):
+            await self._from_origin(visit, None)
+
+    async def _copy_at(self, cache: StationCache, request: UserRequest) -> _Copy | None:
+        item = request.item if cache.config.station == request.station else cache.id_for(request.key, request.item)
+        entry = await cache.whole_soon(item)
+        if entry is None or (entry.followed and request.entrance is not Entrance.CONTENT_ROUTE):
+            return None
+        use = http_rules.use_for(entry, request.headers, time.time())
+        if use is Use.NOT_FOR_THIS:
+            return None
+        return _Copy(cache, item, entry, Use.ONCE_CONFIRMED if request.signed else use)
+
+    async def _copy_in_this_agent(self, stations: list[str], request: UserRequest) -> _Copy | None:
+        for cache in filter(None, map(self._caches.by_station.get, stations)):
+            if copy := await self._copy_at(cache, request):
+                return copy
+        return None
+
+    async def _send_copy(self, visit: _Visit, copy: _Copy, outcome: str, confirmed: Download | None = None) -> bool:
+        """False if its file has gone meanwhile."""
+        await self._count(visit, copy.entry.size, hit=True, is_demand=copy.entry.status in (200, 203))
+        visit.source = "station" if copy.cache is visit.cache else "neighbour"
+        outcome += "; detail=neighbour" * (copy.cache is not visit.cache)
+        personal = (
+            confirmed.answer.personal if confirmed and visit.request.entrance is not Entrance.CONTENT_ROUTE else ()
+        )
+        path = copy.cache.store.path(copy.entry.file)
+        return await self._responder.from_file(visit.reply, visit.request, path, copy.entry, outcome, personal)
+
+    # From a neighbour
+
+    async def _redirect(self, visit: _Visit, stations: list[str]) -> bool:
+        request = visit.request
+        sightings = visit.sightings or await self._neighbours.look_up(stations, request.item)
+        holders = [name for name in stations if name in sightings and sightings[name].found.held]
+        if not holders or not (headers := redirect_to(holders[0], sightings[holders[0]].agent, request)):
+            stations[:] = holders  # a relay need try no others
+            return False
+        await self._count(visit, sightings[holders[0]].found.size or 0, hit=True, is_demand=True)
+        own_headers(headers, request, self._origins.via, True, "fwd=uri-miss; detail=redirect")
+        await visit.reply.whole(307, headers)
+        return True
+
+    async def _relay(self, visit: _Visit, stations: list[str]) -> bool:
+        request, remote = visit.request, [name for name in stations if name not in self._caches.by_station]
+        if not remote or (answer := await self._neighbours.relay(remote, request)) is None:
+            return False
+        try:
+            headers = http_rules.end_to_end(answer.headers)
+            headers["date"] = headers.pop(RELAYED_DATE) or headers["date"]
+            part = http_rules.part_of(headers) if answer.status == 206 else None
+            size, hit = (part[2] if part else http_rules.length_of(answer.headers)), headers.get("x-cache") == "HIT"
+            await self._count(visit, size or 0, hit, is_demand=answer.status in (200, 203, 206, 304))
+            visit.source = "neighbour" if hit else "origin"
+            own_headers(headers, request, self._origins.via, hit, "fwd=uri-miss; detail=neighbour")
+            pieces = _relayed(answer, resumable=bool(part) or answer.status == 200)
+            first, end = part[:2] if part else (0, math.inf if size is None else size)
+            fetch = Fetch(request.host, request.target, _for_origin(request))
+            await visit.reply.stream(
+                answer.status, headers, resumed(pieces, headers, first, end, self._origins, fetch), answer.personal
+            )
+        finally:
+            answer.close()
+        return True
+
+    # From the origin
+
+    async def _from_origin(self, visit: _Visit, copy: _Copy | None) -> bool:
+        """False if it confirmed a copy whose file has gone meanwhile."""
+        request, need = visit.request, self._need(visit, copy)
+        try:
+            download = await self._downloads.open(need)
+        except FetchError:
+            down_s = 0 if request.entrance is Entrance.CONTENT_ROUTE else self._stale_if_down_s
+            if copy and _serves_despite_error(copy, request, down_s):
+                return await self._send_copy(visit, copy, "hit; detail=origin-down")
+            raise
+        try:
+            leads, status = download.need is need, download.answer.status
+            outcome = f"fwd={'stale' if copy else 'uri-miss'}; fwd-status={status}" + "; collapsed" * (not leads)
+            if copy and status in (500, 502, 503, 504) and _serves_despite_error(copy, request, 0):
+                return await self._send_copy(visit, copy, outcome)
+            if copy and download.confirms:
+                entry = self._take_news(request, copy, download)
+                return await self._send_copy(visit, copy._replace(entry=entry), outcome, download if leads else None)
+            if copy:
+                self._take_news(request, copy, download)
+            # A download that had ended costs the origin nothing more, but its item is still not one that we hold.
+            hit = not leads and download.complete
+            await self._count(visit, download.item_size, False, self._is_demand(visit, download), download)
+            if visit.cache and not copy:
+                visit.cache.offer(request.item, download)
+            visit.source = "origin"
+            await self._responder.from_download(visit.reply, request, download, hit, outcome, leads)
+            return True
+        finally:
+            download.release()
+
+    def _is_demand(self, visit: _Visit, download: Download) -> bool:
+        """Whether a copy would serve later users."""
+        request = visit.request
+        if download.why_not_kept or (request.signed and not (visit.cache and visit.cache.config.terms.key_rules.check)):
+            return False
+        # A plan may fetch, in nobody's name, what came with a cookie. An online policy would do so on every request.
+        for_a_plan = request.station not in self._caches.online and not http_rules.has_credentials(request.headers)
+        return for_a_plan or not download.personal
+
+    def _need(self, visit: _Visit, copy: _Copy | None) -> Need:
+        """A request from the first byte on becomes one for the whole item, which others can share and a cache keep."""
+        request, headers = visit.request, _for_origin(visit.request)
+        asked = http_rules.asked_ranges(request.headers) or [(0, None)]
+        first_byte = max(math.inf if first is None else first for first, _ in asked)
+        would_keep = copy or request.station in self._caches.online or (visit.cache and visit.cache.wants(request.item))
+        if asked == [(0, None)] or (first_byte == 0 and would_keep):
+            headers.pop("range", None), headers.pop("if-range", None)
+        if validators := http_rules.validators(copy.entry) if copy else {}:
+            headers = {name: text for name, text in headers.items() if name not in http_rules.CONDITIONS} | validators
+        follows = request.entrance is Entrance.CONTENT_ROUTE
+        fetch = Fetch(request.host, request.target, headers, request.method, follows=follows)
+        stored = copy.entry if copy and validators else None
+        return Need(request.key, fetch, request.headers, first_byte, stored, may_join=not request.signed)
+
+    def _take_news(self, request: UserRequest, copy: _Copy, download: Download) -> Entry:
+        """Renew, replace or drop the copy. Returns it as this user should have it."""
+        cache, item, entry, _ = copy
+        if download.confirms:
+            entry = entry.model_copy(update=dict(download.description))
+        if download.personal or download.purged or download.answer.status >= 500:
+            return entry
+        if download.confirms and not download.why_not_shared:
+            cache.renew(item, entry)
+        elif download.can_be_kept and (download.answer.status in (200, 203) or not request.signed):
+            cache.offer(item, download, in_place_of=entry)
+        elif time.time() >= copy.entry.expires and not request.signed and download.answer.status not in (401, 403, 429):
+            self._caches.invalidate(cache.config.station, item)
+        return entry
+
+    def _refresh_later(self, visit: _Visit, copy: _Copy) -> None:
+        async def refresh() -> None:
+            whole = {name: text for name, text in visit.request.headers.items() if name not in ("range", "if-range")}
+            request = replace(visit.request, method="GET", headers=whole)
+            with suppress(FetchError):
+                download = await self._downloads.open(self._need(replace(visit, request=request), copy))
+                self._take_news(request, copy, download)
+                download.release()
+
+        name = (copy.cache.config.station, copy.item)
+        if (
+            name not in self._refreshes
+            and copy.item not in copy.cache.filling
+            and len(self._refreshes) < _MAX_REFRESHES
+        ):
+            self._refreshes[name] = asyncio.create_task(refresh())
+            self._refreshes[name].add_done_callback(lambda _: self._refreshes.pop(name))
+
+    async def _pass_on(self, visit: _Visit) -> None:
+        """Any other method. One that succeeds in changing something outdates the copies of it (RFC 9111, 4.4)."""
+        request = visit.request
+        fetch = Fetch(request.host, request.target, _for_origin(request), request.method, request.body)
+        download = await self._downloads.open(Need(request.key, fetch, request.headers, may_join=False))
+        try:
+            download.why_not_shared = "only answers to GET are"
+            download.spool.gap = SourceLostError()
+            if request.method != "OPTIONS" and download.answer.status < 400 and visit.cache:
+                await self._outdate(request, download.answer, visit.cache)
+            visit.source = "origin"
+            await self._responder.from_download(visit.reply, request, download, False, "fwd=method", leads=True)
+        finally:
+            download.release()
+
+    async def _outdate(self, request: UserRequest, answer: Answer, cache: StationCache) -> None:
+        named = (answer.headers[name] for name in ("location", "content-location") if name in answer.headers)
+        targets = [self._origins.located(each, request.host, request.target) for each in named]
+        rules = cache.config.terms.key_rules
+        for key in {request.key, *(rules.key_of(with_host(request.host, each)) for each in targets if each[:1] == "/")}:
+            self._downloads.forget(key)
+            item = cache.id_for(key, key)
+            await self._neighbours.invalidate(
+                [request.station, *self._reach.all_who_may_hold(request.station, item)], item
+            )
+
+    async def _count(
+        self, visit: _Visit, size: int, hit: bool, is_demand: bool, download: Download | None = None
+    ) -> None:
+        """Count the request once, and under an online policy tell the stations in reach."""
+        request, counts, visit.to_count = visit.request, visit.to_count, False
+        planned = is_demand and not (download and download.why_not_planned)
+        counted = counts and self._counts.add(request.item if planned else None, size, hit, request.request_id)
+        if counted and (is_demand or hit) and (online := self._caches.online.get(request.station)):
+            holders = [name for name, seen in visit.sightings.items() if seen.found.size is not None]
+            holders += [request.station] * (online.size_of(request.item) is not None)
+            to, chosen = (request.station, *visit.sightings), random.choice(holders or [request.station])
+            notice = Notice(to=to, item=request.item, size=size, copies=len(holders), in_reach=len(to), chosen=chosen)
+            await self._neighbours.tell(notice, download if download and download.can_be_kept else None)
+
+
+def _for_origin(request: UserRequest) -> dict[str, str]:
+    headers = dict(request.headers)
+    if request.method in ("GET", "HEAD"):
+        headers.pop("accept-encoding", None)  # so that one copy serves every client
+    elif asked := headers.get("access-control-request-headers"):
+        others = [name for name in asked.split(",") if name.strip().lower() != "x-reach"]
+        headers["access-control-request-headers"] = ",".join(others) or "range"
+    if request.entrance is Entrance.DOOR and request.client:
+        headers["x-forwarded-for"] = request.client
+    return headers
+
+
+def _serves_despite_error(copy: _Copy, request: UserRequest, default_s: float) -> bool:
+    """Only age can be excused. A copy that waits for the origin's consent to this user cannot."""
+    fits = not request.signed and http_rules.use_for(copy.entry, request.headers, -math.inf) is Use.AS_IT_IS
+    return fits and http_rules.may_serve_stale(copy.entry, time.time(), "stale-if-error", default_s)
+
+
+async def _relayed(answer: Answer, resumable: bool) -> AsyncGenerator[bytes]:
+    try:
+        with as_fetch_error("a neighbour"):
+            while piece := await answer.next_piece():
+                yield piece
+    except FetchError as error:
+        raise SourceLostError if resumable else error from None
+
+
+async def _refuse(request: UserRequest, reply: Reply, error: FetchError) -> None:
+    body = json.dumps(problem_document(error.status, str(error))).encode()
+    headers = {
+        "content-type": MEDIA_TYPE,
+        "content-length": str(len(body)),
+        "x-cache": "MISS",
+        "cache-status": f"{cache_name(request.station)}; fwd=miss; detail=error",
+    }
+    await reply.whole(error.status, headers, body)

@@ -1,0 +1,77 @@
+"""A user's request, whichever way it came in."""
+
+from __future__ import annotations
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from starlette.types import Scope
+
+from cellcache._demand import MAX_ITEM_LENGTH
+from cellcache_agent._serving.origin import FetchError
+
+#: As the last query parameter, it marks a request that another station has counted. It is not passed on again.
+REDIRECTED = "cellcache-redirected"
+
+
+class Entrance(Enum):
+    DOOR = auto()
+    CONTENT_ROUTE = auto()
+    NEIGHBOUR = auto()  # on behalf of a user at its own door
+
+
+@dataclass(slots=True)
+class UserRequest:
+    entrance: Entrance
+    station: str
+    method: str
+    #: What the user calls the item. The engine replaces it with the id that the network has for it.
+    item: str
+    #: The path and query to ask the origin for, and the host if that picks the origin.
+    target: str
+    host: str
+    #: Those that the origin may see, and that an answer may depend on.
+    headers: dict[str, str]
+    #: The URL's path and query as they came, after the station's own part. A redirect keeps them.
+    written: str = ""
+    redirected: bool = False
+    reach: str | None = None  # the `X-Reach` header
+    client: str = ""
+    request_id: str | None = None
+    #: Whether an nginx in front sends files for us.
+    behind_nginx: bool = False
+    body: AsyncIterator[bytes] | None = None
+    # The engine fills these in, by the network's key rules.
+    key: str = ""
+    signed: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self.item) > MAX_ITEM_LENGTH:
+            raise FetchError(f"an item's id has at most {MAX_ITEM_LENGTH:,} characters", 414)
+
+    @property
+    def is_new(self) -> bool:
+        """Whether it counts as a request for the item. A later range of one viewing does not."""
+        first_hand = self.method == "GET" and not self.redirected and self.entrance is not Entrance.NEIGHBOUR
+        return first_hand and self.headers.get("range", "bytes=0-").startswith("bytes=0-")
+
+
+def headers_of(scope: Scope) -> dict[str, str]:
+    headers: dict[str, str] = {}
+    for raw_name, raw_value in scope["headers"]:
+        name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
+        headers[name] = f"{headers[name]}{'; ' if name == 'cookie' else ', '}{value}" if name in headers else value
+    return headers
+
+
+def with_query(path: str, scope: Scope) -> tuple[str, bool]:
+    """Also whether the query had the mark of a redirect, which is taken off."""
+    query = scope["query_string"].decode(errors="replace")
+    if redirected := (query == REDIRECTED or query.endswith(f"&{REDIRECTED}")):
+        query = query.removesuffix(REDIRECTED).removesuffix("&")
+    return f"{path}?{query}" if query else path, redirected
+
+
+def marked(written: str) -> str:
+    return f"{written}{'&' if '?' in written else '?'}{REDIRECTED}"
