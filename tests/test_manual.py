@@ -29,6 +29,7 @@ def script_of(page):
     return script + (script_of(page.with_name(SEQUELS[page.name])) if page.name in SEQUELS else "")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if script_of(page) and page.name not in SEQUELS.values()], ids=lambda p: p.name
 )

@@ -11,7 +11,7 @@ from cellcache_cli._output import note
 
 def origin(
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
-    port: Annotated[int, typer.Option(min=0, max=65535)] = 8080,
+    port: int = 8080,
     size: Annotated[int, typer.Option(min=1, max=10**8, help="Bytes of every item.")] = 20_000,
     folder: Annotated[Path | None, typer.Option(exists=True, file_okay=False, help="Serve these files first.")] = None,
 ) -> None:

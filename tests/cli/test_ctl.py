@@ -12,6 +12,7 @@ from tests.support.command import run, run_json
 from tests.support.files import ROOT
 from tests.support.testbeds import QUICK, http, wanted_by_agents
 
+pytestmark = pytest.mark.slow
 SITES = ROOT / "deploy" / "sites.csv"
 
 

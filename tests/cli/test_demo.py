@@ -14,6 +14,8 @@ from tests.support.command import COMMAND, run, run_json
 from tests.support.references import MELBOURNE, SMALL10
 from tests.support.testbeds import eventually, http, inventories
 
+pytestmark = pytest.mark.slow
+
 
 def test_melbourne_converges_from_one_command(tmp_path):
     result = run_json("demo", MELBOURNE.path(), *MELBOURNE.options(), "--until-converged", "--port", 0)

@@ -6,9 +6,13 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import pytest
+
 from cellcache_services import Client
 from tests.support.files import ROOT
 from tests.support.testbeds import eventually, http
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_wheel_runs_the_demo_and_its_dashboard_outside_the_checkout(tmp_path):

@@ -45,6 +45,7 @@ def test_heavy_libraries_load_only_where_needed(module, unwanted):
     assert not unwanted & set(loaded.split())
 
 
+@pytest.mark.slow
 def test_compare_and_plan_draw_their_plots(tmp_path):
     options = [SMALL10.path(), *SMALL10.options(), "--steps", 300]
     table = run_json("compare", *options, "--plot", tmp_path / "compare.svg")

@@ -1,5 +1,9 @@
+import pytest
+
 from tests.support.command import run_json
 from tests.support.references import SMALL10
+
+pytestmark = pytest.mark.slow
 
 
 def test_policies_parameters_and_a_plan_side_by_side(tmp_path):

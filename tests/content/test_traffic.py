@@ -14,6 +14,7 @@ from tests.support.origins import body_of
 from tests.support.testbeds import converge, http, load, wanted_by_agents
 from tests.support.users import ask, drawn_requests, fetch
 
+pytestmark = pytest.mark.slow
 NETWORK, DEMAND = plain.scattered(12, 3, capacity=5), Demand.zipf(1.0, 300)
 
 

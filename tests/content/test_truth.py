@@ -20,6 +20,8 @@ from tests.support.origins import Answer, Origin, body_of, nginx_in_front
 from tests.support.testbeds import QUICK, eventually, http, inventory, kill, load
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
+
 
 class Cache:
     """One station with an origin."""

@@ -19,6 +19,7 @@ from tests.support.origins import Answer, listening
 from tests.support.testbeds import QUICK, eventually, http, kill, load
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
 SECRET, TOKEN = ["--secret", "cluster-secret"], ["--token", "operator-token"]
 
 

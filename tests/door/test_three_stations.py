@@ -18,6 +18,7 @@ from tests.support.released import PATIENT
 from tests.support.testbeds import converge, eventually, http, inventory, kill, load
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
 LARGE_BYTES = 40_000_000
 
 

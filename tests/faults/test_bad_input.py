@@ -9,6 +9,8 @@ from tests.support.drills import DEMAND, NETWORK
 from tests.support.excess import EXCESSES, refusal_of
 from tests.support.testbeds import load
 
+pytestmark = pytest.mark.slow
+
 
 def test_mutated_files_are_read_or_refused():
     for seed in range(1500):

@@ -13,6 +13,8 @@ from tests.support.partition import partition
 from tests.support.testbeds import QUICK, eventually, http, inventory, kill, wanted_by_agents
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def bed(tmp_path_factory, origin):

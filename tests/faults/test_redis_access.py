@@ -17,6 +17,8 @@ from tests.support.files import ROOT
 from tests.support.origins import listening
 from tests.support.testbeds import QUICK, eventually, http, load
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def bed(tmp_path_factory):

@@ -14,6 +14,7 @@ from tests.support.drills import DEMAND, NETWORK
 from tests.support.origins import Answer
 from tests.support.testbeds import QUICK, converge, eventually, http, load
 
+pytestmark = pytest.mark.slow
 SECRETS = {"secret": "first-cluster-secret", "token": "first-operator-token", "read_token": "first-read-token"}
 
 

@@ -8,6 +8,8 @@ from cellcache_services import ApiError, Client, Policy
 from tests.support.drills import DEMAND, NETWORK
 from tests.support.testbeds import QUICK, converge, eventually, http, kill, load
 
+pytestmark = pytest.mark.slow
+
 
 def test_two_coordinators_on_one_redis(testbed):
     (port,) = free_ports(1)

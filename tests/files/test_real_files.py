@@ -5,6 +5,7 @@ from tests.support.command import run_json
 from tests.support.files import real_file
 from tests.support.references import MELBOURNE
 
+pytestmark = pytest.mark.slow
 ROWS = {
     "melbourne_sites.csv": 125,
     "melbourne_users.csv": 816,

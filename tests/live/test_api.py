@@ -10,6 +10,7 @@ from tests.support import plain
 from tests.support.command import run, run_json
 from tests.support.testbeds import converge, eventually, http, load
 
+pytestmark = pytest.mark.slow
 NETWORK = plain.scattered(6, 1)
 
 

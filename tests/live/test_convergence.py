@@ -13,6 +13,7 @@ from cellcache_services._wire.reports import LogEntry
 from tests.support import plain
 from tests.support.testbeds import QUICK, converge, eventually, http, inventory, kill, load, wanted_by_agents
 
+pytestmark = pytest.mark.slow
 DEMAND = Demand.zipf(0.8, 500)
 
 

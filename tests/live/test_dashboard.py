@@ -10,6 +10,7 @@ from tests.support import plain
 from tests.support.testbeds import QUICK, eventually, kill, load
 from tests.support.users import content_url, fetch
 
+pytestmark = pytest.mark.slow
 NETWORK, DEMAND = plain.scattered(20, 0), Demand.zipf(0.8, 500)
 CURVE = "document.getElementById('curve').data"
 MARKUP = "<img src=x onerror=alert(1)>"

@@ -17,6 +17,7 @@ from tests.support.command import run, run_json
 from tests.support.drills import seconds_until
 from tests.support.testbeds import converge, eventually, http, kill, load, wanted_by_agents
 
+pytestmark = pytest.mark.slow
 NETWORK = plain.scattered(4, 0, radius=500, capacity=5_000)
 _DICE = random.Random(0)
 DEMAND = Demand.from_weights({f"/{_DICE.randbytes(6).hex()}": rank**-0.8 for rank in range(1, 40_000)})

@@ -8,6 +8,7 @@ from cellcache_services import ApiError
 from tests.support import plain
 from tests.support.testbeds import converge, eventually, http, load, wanted_by_agents
 
+pytestmark = pytest.mark.slow
 NETWORK, DEMAND = plain.scattered(20, 0), Demand.zipf(0.8, 300)
 
 

@@ -9,6 +9,7 @@ from cellcache_services import Policy
 from tests.promises import use_client
 from tests.support.released import NEW, PATIENT, WAIT_S, MixedTestbed
 
+pytestmark = pytest.mark.slow
 METHODS = "from cellcache_services import Client; print(*(name for name in vars(Client) if name[0] != '_'))"
 COMMANDS = "import typer; from cellcache_cli._ctl import app; print(*typer.main.get_command(app).commands)"
 

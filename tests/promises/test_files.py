@@ -8,6 +8,7 @@ from tests.promises import read_files
 from tests.support.released import MixedTestbed
 from tests.support.testbeds import http
 
+pytestmark = pytest.mark.slow
 NAMES = ["news", "007", "7", "café, bar", '/v/1.mp4?a=%2F&b="c"', "=sum", *(f"clip {i}" for i in range(14))]
 ITEMS = [{"item": name, "weight": 100 / rank} for rank, name in enumerate(NAMES, 1)]
 SITES = list(enumerate({"id": name, "radius": 300} for name in ("01", "Süd, 2", "c")))

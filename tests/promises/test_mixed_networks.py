@@ -15,6 +15,7 @@ from tests.support.released import NEW, PATIENT, WAIT_S, MixedTestbed
 from tests.support.testbeds import eventually, http
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
 GROUPS = [["a", "b"], ["c", "d 4"], ["e", "f"]]
 IDS = [station for group in GROUPS for station in group]
 # Every station overlaps every other, so each pair of agents has to negotiate.

@@ -12,6 +12,7 @@ from tests.support.released import NEW, PATIENT, WAIT_S, MixedTestbed, as_releas
 from tests.support.testbeds import eventually, http
 from tests.support.users import content_url
 
+pytestmark = pytest.mark.slow
 GROUPS = [["a", "b 2"], ["c", "idle"]]
 SLOTS = Network.from_regions(
     [(["a", "b 2"], 3), (["b 2", "c"], 4), (["a", "c", "idle"], 5), (["a"], 1), (["c", "idle"], 2)], capacity=4

@@ -12,6 +12,7 @@ from tests.promises import surface
 from tests.support.released import NEW, MixedTestbed
 from tests.support.testbeds import http
 
+pytestmark = pytest.mark.slow
 #: One fact of each part, to show that the part was really read.
 SAMPLES = {
     "library": "cellcache.read_network(options) keys",

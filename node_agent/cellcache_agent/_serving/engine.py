@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from cellcache._demand import MAX_ITEM_LENGTH
 from cellcache._model.keys import NO_RULES, plain_name_of, with_host
 from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._metrics import SERVED, SERVED_BYTES
@@ -77,6 +78,8 @@ class Engine:
         cache = self._caches.by_station.get(request.station)
         rules = cache.config.terms.key_rules if cache else NO_RULES
         request.key = rules.key_of(request.item)
+        if len(request.key) > MAX_ITEM_LENGTH:
+            return await _refuse(request, reply, FetchError(f"a key has at most {MAX_ITEM_LENGTH:,} characters", 414))
         request.signed = rules.needs_the_origins_consent(request.key)
         if rules.drop_cookies:
             request.headers.pop("cookie", None)
@@ -209,12 +212,11 @@ class Engine:
                 return await self._send_copy(visit, copy._replace(entry=entry), outcome, download if leads else None)
             if copy:
                 self._take_news(request, copy, download)
-            # A download that had ended costs the origin nothing more, but its item is still not one that we hold.
-            hit = not leads and download.complete
-            await self._count(visit, download.item_size, False, self._is_demand(visit, download), download)
+            hit = not leads and download.complete  # it costs the origin nothing more
+            await self._count(visit, download.item_size, hit, self._is_demand(visit, download), download)
             if visit.cache and not copy:
                 visit.cache.offer(request.item, download)
-            visit.source = "origin"
+            visit.source = "station" if hit else "origin"
             await self._responder.from_download(visit.reply, request, download, hit, outcome, leads)
             return True
         finally:
@@ -310,7 +312,7 @@ class Engine:
         request, counts, visit.to_count = visit.request, visit.to_count, False
         planned = is_demand and not (download and download.why_not_planned)
         counted = counts and self._counts.add(request.item if planned else None, size, hit, request.request_id)
-        if counted and (is_demand or hit) and (online := self._caches.online.get(request.station)):
+        if counted and (is_demand or (hit and not download)) and (online := self._caches.online.get(request.station)):
             holders = [name for name, seen in visit.sightings.items() if seen.found.size is not None]
             holders += [request.station] * (online.size_of(request.item) is not None)
             to, chosen = (request.station, *visit.sightings), random.choice(holders or [request.station])

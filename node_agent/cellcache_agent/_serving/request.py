@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from enum import Enum, auto
+from string import punctuation
+from urllib.parse import quote
 
 from starlette.types import Scope
-
-from cellcache._demand import MAX_ITEM_LENGTH
-from cellcache_agent._serving.origin import FetchError
 
 #: As the last query parameter, it marks a request that another station has counted. It is not passed on again.
 REDIRECTED = "cellcache-redirected"
@@ -46,10 +45,6 @@ class UserRequest:
     key: str = ""
     signed: bool = False
 
-    def __post_init__(self) -> None:
-        if len(self.item) > MAX_ITEM_LENGTH:
-            raise FetchError(f"an item's id has at most {MAX_ITEM_LENGTH:,} characters", 414)
-
     @property
     def is_new(self) -> bool:
         """Whether it counts as a request for the item. A later range of one viewing does not."""
@@ -67,7 +62,7 @@ def headers_of(scope: Scope) -> dict[str, str]:
 
 def with_query(path: str, scope: Scope) -> tuple[str, bool]:
     """Also whether the query had the mark of a redirect, which is taken off."""
-    query = scope["query_string"].decode(errors="replace")
+    query = quote(scope["query_string"], punctuation) if scope["query_string"] else ""
     if redirected := (query == REDIRECTED or query.endswith(f"&{REDIRECTED}")):
         query = query.removesuffix(REDIRECTED).removesuffix("&")
     return f"{path}?{query}" if query else path, redirected

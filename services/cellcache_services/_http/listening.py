@@ -3,7 +3,7 @@
 import socket
 from contextlib import suppress
 
-from cellcache._errors import os_refusal
+from cellcache._errors import InputError, os_refusal
 
 _UNREAD_MS = 300_000  # a client that takes no byte for so long is dropped, and frees what it held
 
@@ -18,6 +18,8 @@ def raise_file_limit() -> None:
 
 
 def listen(host: str, port: int) -> socket.socket:
+    if not 0 <= port < 2**16:
+        raise InputError(f"a port is from 0 to 65535, not {port}")
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         listener = socket.create_server((host, port), family=family, backlog=2048)
