@@ -78,8 +78,6 @@ class Engine:
         cache = self._caches.by_station.get(request.station)
         rules = cache.config.terms.key_rules if cache else NO_RULES
         request.key = rules.key_of(request.item)
-        if len(request.key) > MAX_ITEM_LENGTH:
-            return await _refuse(request, reply, FetchError(f"a key has at most {MAX_ITEM_LENGTH:,} characters", 414))
         request.signed = rules.needs_the_origins_consent(request.key)
         if rules.drop_cookies:
             request.headers.pop("cookie", None)
@@ -88,6 +86,8 @@ class Engine:
             request.item = cache.id_for(request.key, request.item if plain else request.key)
         visit = _Visit(request, reply, cache, request.is_new)
         try:
+            if len(request.key) > MAX_ITEM_LENGTH:
+                raise FetchError(f"a key has at most {MAX_ITEM_LENGTH:,} characters", 414)
             await (self._get(visit) if request.method in ("GET", "HEAD") else self._pass_on(visit))
         except FetchError as error:
             if reply.started:
