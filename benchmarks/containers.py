@@ -17,12 +17,12 @@ from tests.support.files import ROOT, real_file
 from tests.support.testbeds import eventually, load
 
 SITES, RUNS = 30, 5
-OPTIONS = {"radius": 150, "capacity": 10}
+OPTIONS = {"radius": 150, "capacity": 10, "crs": "metres"}
 
 
 def central_sites(path):
     """Those nearest to the middle, so that they overlap."""
-    network = read_network(real_file("melbourne_sites.csv"), **OPTIONS)
+    network = read_network(real_file("melbourne_sites.csv"), **OPTIONS | {"crs": None})
     x, y = network.sites.x, network.sites.y
     nearest = ((x - x.mean()) ** 2 + (y - y.mean()) ** 2).argsort()[:SITES]
     with path.open("w") as file:

@@ -129,14 +129,14 @@ class Meter:
     def _read(self):
         return loopback_bytes(), self._server.info("persistence")["aof_current_size"]
 
-    def cost_of(self, change, seconds):
+    def cost_of(self, change, seconds, count=CHANGES):
         """The mean over several changes, above what an idle network uses in the same time."""
         used = {}
         for label, act in (("idle", lambda number: None), ("busy", change)):
             before = self._read()
-            for number in range(CHANGES):
+            for number in range(count):
                 time.sleep(max(0, seconds - timed(act, number)[0]))
-            used[label] = [(after - first) / CHANGES for first, after in zip(before, self._read(), strict=True)]
+            used[label] = [(after - first) / count for first, after in zip(before, self._read(), strict=True)]
         return [busy - idle for busy, idle in zip(used["busy"], used["idle"], strict=True)]
 
 
@@ -146,14 +146,17 @@ def row_of(change, cost, stations):
 
 
 def admission_bytes(bed):
-    """Above a miss that is not admitted, and without the object that the fill fetches."""
+    """Above a miss that is not admitted.
+
+    They are many, because now and then one of them has the station write its whole state again.
+    """
     meter, costs = Meter(bed), []
     for q in (1, 1e-12):
         settle(bed, lambda q=q: bed.client.set_policy(Policy(algorithm="qlru", q=q)))
         reconnect(bed)
-        costs.append(meter.cost_of(lambda n, q=q: fetch(content_url(bed.agents[0].url, "a", f"{q}-{n}")), 2))
+        costs.append(meter.cost_of(lambda n, q=q: fetch(content_url(bed.agents[0].url, "a", f"{q}-{n}")), 0.3, 100))
     (wire, stored), (wire_without, stored_without) = costs
-    return row_of("An admission", (wire - wire_without - OBJECT_BYTES, stored - stored_without), 1)
+    return row_of("An admission", (wire - wire_without, stored - stored_without), 1)
 
 
 def rule_bytes(folder, origin, processes):

@@ -134,6 +134,14 @@ def test_each_page_gets_its_own_cors_headers_and_the_body_is_fetched_once(door, 
         assert (preflight.status_code, preflight.headers["access-control-allow-headers"]) == (200, "range, x-reach")
 
 
+def test_a_page_that_the_origin_refuses_costs_the_others_nothing(door, origin):
+    origin.answers["guarded"] = lambda asked: Answer(
+        b"x", 404 if "Origin" in asked.headers else 200, FRESH | {"Vary": "Origin"}
+    )
+    statuses = [door.get("/guarded", **page).status_code for page in ({"origin": "http://other.example"}, {}) * 2]
+    assert (statuses, origin.asked["guarded"]) == ([404, 200] * 2, 3)
+
+
 def test_key_rules_and_signed_urls(door, origin):
     origin.answers["signed"] = lambda asked: (
         Answer(b"paid", headers=FRESH | {"ETag": '"1"'}) if "token=good" in asked.path else Answer(status=403)

@@ -118,6 +118,8 @@ def test_what_is_never_kept():
         ("vary: accept-language", "accept-language: en, de", "accept-language: DE,en", 0, Use.AS_IT_IS),
         ("vary: accept-encoding", "", "accept-encoding: gzip", 0, Use.AS_IT_IS),
         ("vary: accept-encoding | content-encoding: br", "", "accept-encoding: gzip", 0, Use.NOT_FOR_THIS),
+        ("vary: origin", "origin: http://a", "", 0, Use.ONCE_CONFIRMED),
+        ("vary: origin | access-control-allow-origin: *", "origin: http://a", "", 0, Use.AS_IT_IS),
         ("", "", "origin: http://a", 0, Use.ONCE_CONFIRMED),
         ("access-control-allow-origin: *", "", "origin: http://a", 0, Use.AS_IT_IS),
         ("access-control-allow-origin: http://a", "origin: http://a", "origin: http://a", 0, Use.AS_IT_IS),

@@ -78,6 +78,8 @@ class Download:
             self.confirms, description = True, http_rules.confirmed(need.stored, answer.headers, need.headers, *times)
         else:
             description = http_rules.describe(answer.status, answer.headers, need.headers, *times)
+        if description.cors and not need.for_user:  # a fill names a page only to get its CORS headers
+            description.cors[http_rules.NO_PAGE] = {}
         self.description = description.model_copy(update={"followed": True}) if answer.followed else description
         self.why_not_shared = http_rules.why_not_shared(description.status, description.headers)
         self.personal = http_rules.is_personal(

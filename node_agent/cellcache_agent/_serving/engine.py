@@ -110,8 +110,11 @@ class Engine:
             raise FetchError("the station does not hold it", 404)
         if copy is None and cache and not alone:
             others, within_reach = self._reach.likely_holders(request, visit.sightings)
-            if within_reach and others and await self._redirect(visit, others):
-                return
+            if within_reach and others:
+                sightings = visit.sightings or await self._neighbours.look_up(others, request.item)
+                others = [name for name in others if name in sightings and sightings[name].found.held]
+                if others and await self._redirect(visit, others[0], sightings[others[0]]):
+                    return
             if request.entrance is Entrance.DOOR:
                 copy = await self._copy_in_this_agent(others, request)
                 if copy is None and await self._relay(visit, others):
@@ -156,14 +159,10 @@ class Engine:
 
     # From a neighbour
 
-    async def _redirect(self, visit: _Visit, stations: list[str]) -> bool:
-        request = visit.request
-        sightings = visit.sightings or await self._neighbours.look_up(stations, request.item)
-        holders = [name for name in stations if name in sightings and sightings[name].found.held]
-        if not holders or not (headers := redirect_to(holders[0], sightings[holders[0]].agent, request)):
-            stations[:] = holders  # a relay need try no others
+    async def _redirect(self, visit: _Visit, holder: str, sighting: Sighting) -> bool:
+        if (headers := redirect_to(holder, sighting.agent, request := visit.request)) is None:
             return False
-        await self._count(visit, sightings[holders[0]].found.size or 0, hit=True, is_demand=True)
+        await self._count(visit, sighting.found.size or 0, hit=True, is_demand=True)
         own_headers(headers, request, self._origins.via, True, "fwd=uri-miss; detail=redirect")
         await visit.reply.whole(307, headers)
         return True
@@ -248,16 +247,18 @@ class Engine:
 
     def _take_news(self, request: UserRequest, copy: _Copy, download: Download) -> Entry:
         """Renew, replace or drop the copy. Returns it as this user should have it."""
-        cache, item, entry, _ = copy
+        (cache, item, entry, _), status = copy, download.answer.status
         if download.confirms:
             entry = entry.model_copy(update=dict(download.description))
-        if download.personal or download.purged or download.answer.status >= 500:
+        if download.personal or download.purged or status >= 500:
             return entry
+        # A refusal may be of this user alone, and must not cost the others their copy.
+        outdated = time.time() >= copy.entry.expires and not request.signed and status not in (401, 403, 429)
         if download.confirms and not download.why_not_shared:
             cache.renew(item, entry)
-        elif download.can_be_kept and (download.answer.status in (200, 203) or not request.signed):
+        elif download.can_be_kept and (status in (200, 203) or outdated):
             cache.offer(item, download, in_place_of=entry)
-        elif time.time() >= copy.entry.expires and not request.signed and download.answer.status not in (401, 403, 429):
+        elif outdated:
             self._caches.invalidate(cache.config.station, item)
         return entry
 
@@ -314,6 +315,7 @@ class Engine:
         counted = counts and self._counts.add(request.item if planned else None, size, hit, request.request_id)
         if counted and (is_demand or (hit and not download)) and (online := self._caches.online.get(request.station)):
             holders = [name for name, seen in visit.sightings.items() if seen.found.size is not None]
+            size = size or max((visit.sightings[name].found.size or 0 for name in holders), default=0)
             holders += [request.station] * (online.size_of(request.item) is not None)
             to, chosen = (request.station, *visit.sightings), random.choice(holders or [request.station])
             notice = Notice(to=to, item=request.item, size=size, copies=len(holders), in_reach=len(to), chosen=chosen)

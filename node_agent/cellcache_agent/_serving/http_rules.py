@@ -38,6 +38,8 @@ PERSONAL = ("set-cookie", "set-cookie2", "authentication-info")
 _NOT_KEPT = re.compile(r"content-length$|age$|x-cache$|x-accel-|cellcache-")
 _CREDENTIAL = re.compile(r"auth|token|api-?key")
 _CORS = "access-control-"
+#: In place of the origin of a page, for a client that is none.
+NO_PAGE = ""
 # The origin is always asked for no encoding, and the others make a difference only to the CORS headers.
 _NOT_SELECTING = {"", "accept-encoding", "origin", "access-control-request-method", "access-control-request-headers"}
 _UNDERSTOOD = {200, 203, 204, 206, 300, 301, 302, 303, 307, 308, 400, 403, 404, 405, 410, 414, 451, *range(500, 505)}
@@ -173,6 +175,8 @@ def describe(
     cors = {}
     if "origin" in request and kept.get(_CORS + "allow-origin") != "*":
         cors[request["origin"]] = {name: kept.pop(name) for name in list(kept) if name.startswith(_CORS)}
+    elif _varies_by_origin(kept):
+        cors[NO_PAGE] = {}
     return Description(
         status=status, headers=kept, born=born, expires=born + lifetime_s, selector=_selector(kept, request), cors=cors
     )
@@ -185,7 +189,7 @@ def confirmed(
     news = {name: text for name, text in headers.items() if name not in ("content-encoding", "content-range")}
     before = {name: text for name, text in old.headers.items() if name != "date"}
     if not any(name.startswith(_CORS) for name in news):
-        before |= old.cors.get(request.get("origin", ""), {})
+        before |= old.cors.get(request.get("origin", NO_PAGE), {})
     elif "origin" in request:
         before = {name: text for name, text in before.items() if not name.startswith(_CORS)}
     tag = {"etag": before["etag"]} if "etag" in before else {}
@@ -259,7 +263,7 @@ def use_for(stored: Description, request: Headers, now: float) -> Use:
     if "vary" in headers and not (stored.selector == _selector(headers, request) and _can_decode(headers, request)):
         return Use.NOT_FOR_THIS
     if (
-        ("origin" in request and _cors_for(stored, request["origin"]) is None)
+        not _knows_page(stored, request.get("origin", NO_PAGE))
         or (has_credentials(request) and not _is_public(headers))
         or ("cookie" in request and not _is_public(headers) and stated_lifetime_s(headers, 0) is None)
     ):
@@ -274,13 +278,18 @@ def _can_decode(headers: Headers, request: Headers) -> bool:
     return coding == "identity" or coding in request.get("accept-encoding", "").lower()
 
 
-def _cors_for(stored: Description, origin: str) -> Headers | None:
-    """None if only the origin can say. Many add these headers only when a page asks, and send no `Vary`."""
+def _varies_by_origin(headers: Headers) -> bool:
+    return "vary" in headers and "origin" in _listed(headers["vary"])
+
+
+def _knows_page(stored: Description, origin: str) -> bool:
+    """Whether it is known what the origin answers such a page. Many add CORS headers when one asks, with no `Vary`."""
     if origin in stored.cors:
-        return stored.cors[origin]
+        return True
+    if origin == NO_PAGE:
+        return not (stored.cors and _varies_by_origin(stored.headers))
     allowed = stored.headers.get(_CORS + "allow-origin")
-    for_all = allowed is not None and "origin" not in _listed(stored.headers.get("vary", ""))
-    return {} if for_all or allowed in ("*", origin) else None
+    return allowed in ("*", origin) or (allowed is not None and not _varies_by_origin(stored.headers))
 
 
 def may_serve_stale(stored: Description, now: float, directive: str, default_s: float = 0) -> bool:

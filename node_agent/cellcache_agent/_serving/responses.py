@@ -8,6 +8,7 @@ import re
 import secrets
 import time
 from collections.abc import AsyncGenerator, Callable, Sequence
+from email.utils import formatdate
 from functools import lru_cache
 from urllib.parse import quote
 
@@ -68,6 +69,8 @@ class Responder:
         headers = http_rules.headers_for(answer, request.headers)
         if (age := int(time.time() - answer.born)) > 0 or hit:
             headers["age"] = str(max(0, age))
+        if "date" not in headers:  # the first release did not keep it
+            headers["date"] = formatdate(answer.born, usegmt=True)
         if "location" in headers:
             location = self._origins.located(headers["location"], request.host, request.target)
             on_route = request.entrance is Entrance.CONTENT_ROUTE and location.startswith("/")
