@@ -65,7 +65,7 @@ def in_containers(folder):
         stack.compose("build")
         began = time.perf_counter()
         stack.up()
-        stack.rest()
+        stack.rest(180)
         print(f"From `up` until all is converged and held: {time.perf_counter() - began:.0f} s\n")
         stack.compose("stop", "traffic")
         pids = {name: each["State"]["Pid"] for name, each in stack.containers().items()}

@@ -4,7 +4,7 @@ import asyncio
 import sqlite3
 from typing import Annotated
 
-from fastapi import FastAPI, Header, HTTPException, Query, Response
+from fastapi import FastAPI, Header, HTTPException, Query, Request, Response
 from starlette.routing import Route
 
 from cellcache_agent._host import Host
@@ -43,6 +43,13 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
         if host.overloaded:
             raise HTTPException(429, "the inbox is full", {"Retry-After": "1"})
         host.receive(batch)
+
+    async def receive_quickly(request: Request) -> Response:
+        """The same without FastAPI's work, as every neighbour sends a heartbeat each second."""
+        await receive_messages(Batch.model_validate_json(await request.body()))
+        return Response(status_code=204)
+
+    app.router.routes.insert(0, Route("/v1/messages", receive_quickly, methods=["POST"]))
 
     @app.post("/v1/lookups", dependencies=NEEDS_BEARER, tags=["agents"])
     async def look_up(lookup: Lookup) -> LookupAnswer:

@@ -9,6 +9,7 @@ import httpx
 
 from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._cluster.courier import MAX_BATCH_BYTES, Courier
+from cellcache_agent._cluster.link import Link
 from cellcache_agent._cluster.registrar import Registrar
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
@@ -31,7 +32,6 @@ from cellcache_services._wire.messages import PROTOCOL
 
 _MAX_TABLE_BYTES = 2**26
 _CONTENT = re.compile(r"/v1/stations/.*/content/", re.DOTALL)
-_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=256, keepalive_expiry=30)
 
 
 def run(settings: AgentSettings) -> None:
@@ -61,13 +61,12 @@ def run(settings: AgentSettings) -> None:
 
     # No time limit here: each call has an overall deadline instead.
     headers = {"Content-Type": "application/json"}
-    http = httpx.AsyncClient(
-        auth=secret, headers=headers, limits=_LIMITS, timeout=None, trust_env=False, verify=authorities
-    )
+    http = httpx.AsyncClient(auth=secret, headers=headers, timeout=None, trust_env=False, verify=authorities)
     # The reporter must see every lost reply, as it may have said that Redis is empty.
     redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca, retries=0)
     reporter = Reporter(redis, identity.process)
-    host = Host(inventory, Courier(http, url), reporter)
+    link = Link(secret, authorities)
+    host = Host(inventory, Courier(link, url), reporter)
     registrar = Registrar(
         http, [each.rstrip("/") for each in settings.coordinator_url], identity, host, inventory.configs
     )
@@ -75,7 +74,7 @@ def run(settings: AgentSettings) -> None:
     loops = [host.run, host.think, reporter.run, registrar.run]
     content = None
     if settings.routes:
-        content = Content(settings, host, Counts(redis, identity.process), identity, secret, authorities)
+        content = Content(settings, host, Counts(redis, identity.process), identity, link, authorities)
         loops += content.loops
 
     rules = _rules(secret, readers, controllers)

@@ -54,6 +54,6 @@ class Stack:
     def id_of(self, service):
         return self.containers()[service]["Id"]
 
-    def rest(self):
+    def rest(self, within_s=60):
         """Seconds until every station is alive and converged, and holds what it wants."""
-        return seconds_until(lambda: all_held(self.client.status()))
+        return seconds_until(lambda: all_held(self.client.status()), within_s)

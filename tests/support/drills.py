@@ -23,14 +23,14 @@ from tests.support.users import content_url, fetch
 NETWORK, DEMAND = plain.scattered(9, 3), Demand.zipf(1, 100)
 
 
-def seconds_until(check):
+def seconds_until(check, timeout_s=60):
     began = time.monotonic()
 
     def answers():
         with suppress(ApiError):
             return check()
 
-    eventually(answers, 60)
+    eventually(answers, timeout_s)
     return time.monotonic() - began
 
 

@@ -6,16 +6,14 @@ import asyncio
 import logging
 from collections import deque
 
-import httpx
-
+from cellcache_agent._cluster.link import UNREACHABLE, Link
 from cellcache_agent._metrics import BATCH_BYTES, BATCHES
-from cellcache_services._client import refusal
 from cellcache_services._wire.messages import Message, Update
 
 MAX_BATCH_BYTES = 16 * 2**20
 _MAX_QUEUED = 20_000  # for one agent; the oldest are dropped, and the protocol repairs the loss
 _FULL_BATCH_BYTES = 2**19
-_MAX_IN_FLIGHT = 16  # httpx slows down sharply when many requests wait in its pool
+_MAX_IN_FLIGHT = 64
 _DEADLINE_S = 2.0
 _PAUSE_AFTER_FAILURE_S = 0.2
 
@@ -23,8 +21,8 @@ _log = logging.getLogger("cellcache")
 
 
 class Courier:
-    def __init__(self, http: httpx.AsyncClient, own_url: str) -> None:
-        self._http = http
+    def __init__(self, link: Link, own_url: str) -> None:
+        self._link = link
         self._opening = f'{{"reply_to":"{own_url}","messages":['.encode()
         self._queues: dict[str, deque[Message]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
@@ -68,8 +66,7 @@ class Courier:
     async def _post(self, url: str, body: bytes) -> str | None:
         BATCH_BYTES.inc(len(body))
         try:
-            async with asyncio.timeout(_DEADLINE_S):
-                response = await self._http.post(f"{url}/v1/messages", content=body)
-        except (httpx.HTTPError, httpx.InvalidURL, TimeoutError) as error:
+            status, answer = await self._link.post(f"{url}/v1/messages", body, _DEADLINE_S)
+        except UNREACHABLE as error:
             return str(error) or type(error).__name__
-        return None if response.is_success else refusal(response)
+        return None if status < 300 else f"it answered {status}: {answer[:300]!r}"

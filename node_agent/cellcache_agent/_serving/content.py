@@ -9,6 +9,7 @@ import ssl
 from starlette.types import ASGIApp
 
 from cellcache_agent._cluster.counting import Counts
+from cellcache_agent._cluster.link import Link
 from cellcache_agent._host import Host
 from cellcache_agent._serving.downloads import Downloads
 from cellcache_agent._serving.engine import Engine
@@ -24,7 +25,6 @@ from cellcache_agent._storage.disk_store import Index
 from cellcache_agent._storage.fill_slots import FillSlots
 from cellcache_agent._storage.fills import Supply
 from cellcache_agent._storage.pacing import Pacing
-from cellcache_services._credentials import Credential
 from cellcache_services._http.listening import listen
 from cellcache_services._wire.enrolment import Registration
 
@@ -36,7 +36,7 @@ class Content:
         host: Host,
         counts: Counts,
         identity: Registration,
-        secret: Credential,
+        link: Link,
         authorities: ssl.SSLContext,
     ) -> None:
         index = Index(settings.state)
@@ -45,9 +45,7 @@ class Content:
         supply = Supply(downloads, Pacing(settings.fill_rate, settings.fill_window), FillSlots(), settings.page_origin)
         self.caches = Caches(host, host.reporter, index, supply)
         door_urls = {each.station: each.url for each in settings.door_url}
-        self.neighbours = Neighbours(
-            host, self.caches, identity.public_url or identity.url, door_urls, secret, authorities
-        )
+        self.neighbours = Neighbours(host, self.caches, identity.public_url or identity.url, door_urls, link)
         self.table = ReachTable(settings.reach_table, settings.state)
         engine = Engine(
             self.caches, downloads, self.neighbours, Reach(host, self.table), counts, settings.stale_if_down

@@ -4,23 +4,20 @@ from __future__ import annotations
 
 import asyncio
 import logging
-import ssl
 import time
 from collections import defaultdict
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
-import aiohttp
 from pydantic import ValidationError
 
+from cellcache_agent._cluster.link import UNREACHABLE, Link
 from cellcache_agent._host import Host
 from cellcache_agent._serving.downloads import Download
-from cellcache_agent._serving.origin import Answer, new_session
+from cellcache_agent._serving.origin import Answer
 from cellcache_agent._serving.request import UserRequest
 from cellcache_agent._serving.responses import RELAYED_DATE
 from cellcache_agent._storage.caches import Caches
-from cellcache_services._credentials import Credential
 from cellcache_services._wire.messages import (
     PROTOCOL,
     Found,
@@ -35,7 +32,6 @@ from cellcache_services._wire.messages import (
 WAIT_S = 1.0
 RELAY_PATH, RELAY_HEADER = "/v1/relay", "cellcache-request"
 _SHUNNED_S, _SILENCE_S = 5.0, 2.0
-_FAILURES = (aiohttp.ClientError, TimeoutError, ValueError)
 
 
 class Sighting(NamedTuple):
@@ -52,16 +48,11 @@ class Neighbours:
         caches: Caches,
         public_url: str,
         door_urls: dict[str | None, str],
-        secret: Credential,
-        authorities: ssl.SSLContext,
+        link: Link,
     ) -> None:
         self._host, self._caches, self._public_url, self._door_urls = host, caches, public_url, door_urls
-        self._secret, self._authorities = secret, authorities
+        self._link = link
         self._shunned_until: dict[str, float] = {}
-
-    @cached_property
-    def _session(self) -> aiohttp.ClientSession:
-        return new_session(self._authorities)
 
     async def answer(self, lookup: Lookup) -> LookupAnswer:
         names = [name for name in lookup.to if name in self._caches.by_station]
@@ -110,13 +101,11 @@ class Neighbours:
             asked = Relayed(
                 station=name, item=request.item, host=request.host, target=request.target, headers=request.headers
             )
-            headers = self._login() | {RELAY_HEADER: asked.model_dump_json(ensure_ascii=True)}
+            headers = {RELAY_HEADER: asked.model_dump_json(ensure_ascii=True)}
             try:
                 async with asyncio.timeout_at(deadline):
-                    response = await self._session.request(
-                        request.method, url + RELAY_PATH, headers=headers, allow_redirects=False
-                    )
-            except _FAILURES as error:
+                    response = await self._link.open(request.method, url + RELAY_PATH, headers)
+            except UNREACHABLE as error:
                 self._shun(url, error)
                 if isinstance(error, TimeoutError):
                     return None
@@ -135,9 +124,6 @@ class Neighbours:
             logging.getLogger("cellcache").warning("users are not served by the agent at %s for now: %r", url, cause)
         self._shunned_until[url] = time.monotonic() + _SHUNNED_S
 
-    def _login(self) -> dict[str, str]:
-        return {"authorization": f"Bearer {self._secret.values()[0]}"}
-
     def _by_agent(self, stations: list[str] | tuple[str, ...]) -> dict[str | None, tuple[str, ...]]:
         """None stands for this agent."""
         groups: dict[str | None, tuple[str, ...]] = defaultdict(tuple)
@@ -153,13 +139,8 @@ class Neighbours:
             await asyncio.gather(*(self._post(url, what, message.model_copy(update={"to": to})) for url, to in remote))
 
     async def _post(self, url: str, what: str, body: Frozen) -> bytes:
-        headers = self._login() | {"content-type": "application/json"}
         try:
-            async with (
-                asyncio.timeout(WAIT_S),
-                self._session.post(f"{url}/v1/{what}", data=body.model_dump_json(), headers=headers) as response,
-            ):
-                return await response.read()
-        except _FAILURES as error:
+            return (await self._link.post(f"{url}/v1/{what}", body.model_dump_json(), WAIT_S))[1]
+        except UNREACHABLE as error:
             self._shun(url, error)
             return b""

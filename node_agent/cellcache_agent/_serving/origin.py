@@ -1,7 +1,4 @@
-"""Requests to the origins, and bodies that are checked as they stream.
-
-They go through aiohttp, which takes a fraction of httpx's time for each request. That time limits the fills.
-"""
+"""Requests to the origins, and bodies that are checked as they stream."""
 
 from __future__ import annotations
 
@@ -24,10 +21,10 @@ from cellcache._model.keys import split_host, target_of
 from cellcache_agent._metrics import ORIGIN_BYTES
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.http_rules import Headers
+from cellcache_agent._sessions import new_session
 
 _MAX_REDIRECTS, _ATTEMPTS = 5, 2
 REDIRECTS = (301, 302, 303, 307, 308)
-_MAX_HEADER_BYTES, _KEEP_ALIVE_S, _READ_BYTES = 2**16, 30, 2**17
 _URL_CHARACTERS = "/:@!$&'()*+,;=~%?#[]"
 # S3's checksum of an object that was uploaded in parts ends in `-N`, and is not a digest of the body.
 _DIGEST = re.compile(r"\b(sha-256|sha-512|md5)=:?([A-Za-z0-9+/=]++)(?!-)", re.IGNORECASE)
@@ -94,25 +91,6 @@ class Answer:
 
     def close(self) -> None:
         self._response.release()
-
-
-def new_session(authorities: ssl.SSLContext, once_within_s: float | None = None) -> aiohttp.ClientSession:
-    """It needs the running event loop. It keeps no cookies, unpacks nothing, and adds no headers that matter.
-
-    With `once_within_s`, each connection is used once and may be silent for so long. Otherwise callers keep the time:
-    aiohttp's own timer can go off on a connection that is back in its pool, and fail the next request.
-    """
-    keeping = {"force_close": True} if once_within_s else {"keepalive_timeout": _KEEP_ALIVE_S}
-    return aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0, ssl=authorities, **keeping),
-        timeout=aiohttp.ClientTimeout(connect=once_within_s, sock_read=once_within_s),
-        headers={"accept-encoding": "identity", "user-agent": "cellcache"},
-        skip_auto_headers=("accept", "content-type"),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        auto_decompress=False,
-        max_field_size=_MAX_HEADER_BYTES,
-        read_bufsize=_READ_BYTES,
-    )
 
 
 class Origins:
