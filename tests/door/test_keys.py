@@ -76,9 +76,20 @@ def test_the_narrowest_range_wins(tmp_path):
         ReachTable(file, tmp_path).stations_of, ["10.2.0.1", "::ffff:10.1.0.1", "[2001:db8::1]:80", "11.0.0.1", "?"]
     )
     assert list(found) == [("a", "e"), ("b", "c"), ("d",), None, None]
-    file.write_text("10.0.0.1,a\n10.0.0.300,b\n")
-    with pytest.raises(InputError, match=r"line 2: '10\.0\.0\.300'"):
-        ReachTable(file, tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"10.0.0.1,a\n10.0.0.300,b", "line 2: '10.0.0.300'"),
+        (b"\n10.0.0.1,caf\xe9", "line 2: .* UTF-8"),
+        (b"", "empty"),
+    ],
+)
+def test_a_bad_table_is_refused_with_the_place(tmp_path, content, message):
+    (tmp_path / "table.csv").write_bytes(content)
+    with pytest.raises(InputError, match=message):
+        ReachTable(tmp_path / "table.csv", tmp_path)
 
 
 def test_only_named_proxies_are_believed():

@@ -237,7 +237,7 @@ class Engine:
         first_byte = max(math.inf if first is None else first for first, _ in asked)
         would_keep = copy or request.station in self._caches.online or (visit.cache and visit.cache.wants(request.item))
         if asked == [(0, None)] or (first_byte == 0 and would_keep):
-            headers.pop("range", None), headers.pop("if-range", None)
+            headers = _without_range(headers)
         if validators := http_rules.validators(copy.entry) if copy else {}:
             headers = {name: text for name, text in headers.items() if name not in http_rules.CONDITIONS} | validators
         follows = request.entrance is Entrance.CONTENT_ROUTE
@@ -264,8 +264,7 @@ class Engine:
 
     def _refresh_later(self, visit: _Visit, copy: _Copy) -> None:
         async def refresh() -> None:
-            whole = {name: text for name, text in visit.request.headers.items() if name not in ("range", "if-range")}
-            request = replace(visit.request, method="GET", headers=whole)
+            request = replace(visit.request, method="GET", headers=_without_range(visit.request.headers))
             with suppress(FetchError):
                 download = await self._downloads.open(self._need(replace(visit, request=request), copy))
                 self._take_news(request, copy, download)
@@ -332,6 +331,10 @@ def _for_origin(request: UserRequest) -> dict[str, str]:
     if request.entrance is Entrance.DOOR and request.client:
         headers["x-forwarded-for"] = request.client
     return headers
+
+
+def _without_range(headers: dict[str, str]) -> dict[str, str]:
+    return {name: text for name, text in headers.items() if name not in ("range", "if-range")}
 
 
 def _serves_despite_error(copy: _Copy, request: UserRequest, default_s: float) -> bool:

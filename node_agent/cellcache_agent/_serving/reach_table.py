@@ -57,7 +57,8 @@ class _Ranges:
                 int(network.network_address) >> width,
             )
             if stations is None:
-                alike.pop(number, None), self.rows.pop(network, None)
+                alike.pop(number, None)
+                self.rows.pop(network, None)
             else:
                 alike[number] = self.rows[network] = stations
         self._by_width = {kind: alike for kind, alike in sorted(self._by_width.items()) if alike}
@@ -140,7 +141,7 @@ def read_table(file: Path) -> Rows:
         raise os_refusal(f"cannot read {file}", error) from None
     rows: dict[Network, tuple[str, ...]] = defaultdict(tuple)
     may_be_header = True
-    for number, cells in _lines(_decoded(data), file):
+    for number, cells in _lines(_decoded(data, file), file):
         try:
             rows[network_of(cells[0])] += tuple(filter(None, cells[1:]))
         except InputError as error:
@@ -152,11 +153,14 @@ def read_table(file: Path) -> Rows:
     return rows
 
 
-def _decoded(data: bytes) -> str:
+def _decoded(data: bytes, file: Path) -> str:
+    if not data.strip():  # as a failed export leaves it, or a writer that has only begun
+        raise InputError(f"{file} is empty; for a table with no rows, write the header 'address,stations'")
     try:
         return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeError:
-        return data.decode("cp1252", "replace")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{file}, line {line}: it is not UTF-8; save it so") from None
 
 
 def _lines(text: str, file: Path) -> Iterable[tuple[int, list[str]]]:
