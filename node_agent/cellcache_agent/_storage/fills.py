@@ -58,6 +58,6 @@ async def entry_of(download: Download, replaced: Entry | None) -> Entry:
         entry = Entry(**await download.spool.save(), **dict(download.description))
     except SourceLostError:
         raise FetchError("the disk failed: its spool cannot be read") from None
-    if replaced and replaced.sha256 == entry.sha256:
+    if replaced and (replaced.status, replaced.sha256) == (entry.status, entry.sha256):
         return entry.model_copy(update={"cors": http_rules.with_cors_of(replaced, entry)})
     return entry
