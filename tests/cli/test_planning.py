@@ -57,6 +57,7 @@ def test_compare_and_plan_draw_their_plots(tmp_path):
 
 
 def test_ctrl_c_keeps_the_best_so_far():
+    run("plan", SMALL10.path(), *SMALL10.options(), "--steps", 1000)  # or the signal could come while it compiles
     command = [*COMMAND, "plan", SMALL10.path(), *map(str, SMALL10.options()), "--time-limit", "600", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
         assert "hit probability" in process.stderr.readline()
