@@ -6,6 +6,9 @@ PYTEST := $(BIN)/pytest --agents-python=.venv-agent/bin/python
 IN_PARALLEL := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 AGENT_SOURCE := $(shell find cli core node_agent services -name '*.py' -o -name '*.pyi' -o -name '*.toml' 2>/dev/null)
 
+# The tests start hundreds of processes, and each would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow test-containers test-all check bench
 
 install: .venv/installed

@@ -11,8 +11,7 @@ import tomllib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from tests.support.files import ROOT
-
+ROOT = Path(__file__).parents[2]  # it imports no other part of the tests, so that it can run before they are installed
 BASE, REDIS = "cellcache-test/base", "cellcache-test/redis"
 _REDIS_FILE = f"""
 FROM {BASE}
