@@ -89,7 +89,8 @@ def test_a_hit_has_ranges_validators_head_and_the_origins_type(cache, origin, tm
         assert http.get(url, headers={"Range": "bytes=800000-"}).status_code == 416
         assert http.get(url, headers={"If-None-Match": '"v1"'}).status_code == 304
         assert http.get(url, headers={"If-Modified-Since": modified}).status_code == 304
-        assert http.get(f"{front}/_held/{os.listdir(cache.folder)[0]}").content != body
+        # nginx does not serve the file: it passes the path to the door like any other, and this agent has none.
+        assert http.get(f"{front}/_held/{os.listdir(cache.folder)[0]}").status_code == 502
     assert origin.asked[item] == 1
     assert not any("Authorization" in headers or "Cookie" in headers for _, headers in origin.log)
 
