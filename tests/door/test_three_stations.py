@@ -67,8 +67,7 @@ def test_a_redirected_playlist_keeps_its_relative_urls(bed, media):
     with origin_asked(bed, 0):
         for agent, station in zip(bed.agents, "abc", strict=True):
             for base in (bed.doors[station], f"{agent.url}/v1/stations/{station}/content/"):
-                frames = players.ffmpeg("-headers", reach, "-i", f"{base}/a%20title/hls.m3u8", "-f", "framecrc", "-")
-                assert [line.split(b",")[-1] for line in frames.splitlines() if line[:1] != b"#"] == expected
+                assert players.frames_of(f"{base}/a%20title/hls.m3u8", "-headers", reach) == expected
 
 
 def test_the_header_comes_first_then_the_table_then_the_policy(bed):

@@ -52,9 +52,11 @@ def three_stations(names, demand):
     return Network.from_regions([(names, 1)], capacity=-(-len(demand) // 3))
 
 
-def frames_of(source):
+def frames_of(source, *options):
     return [
-        line.split(b",")[-1] for line in ffmpeg("-i", source, "-f", "framecrc", "-").splitlines() if line[:1] != b"#"
+        line.split(b",")[-1]
+        for line in ffmpeg(*options, "-i", source, "-f", "framecrc", "-").splitlines()
+        if line[:1] != b"#"
     ]
 
 
