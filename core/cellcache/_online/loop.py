@@ -20,8 +20,8 @@ _CERTAIN = 1 - 1e-9  # so that rounding does not decide whether the dice are rol
 # These are set for each policy.
 _callee: Any = None
 _SINGLE = _BY_SIZE = False
-#: The entries of a row of totals.
-REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN = range(6)
+#: The entries of a row of totals. `FILLED` is the part of `WRITTEN` that was fetched for no user's miss.
+REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED = range(7)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
 
 
