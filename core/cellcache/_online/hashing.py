@@ -1,0 +1,18 @@
+"""Rendezvous hashing: which of the stations in reach is asked for an item. Agents run it too, so it has no Numba."""
+
+_LOW_BITS = 2**32 - 1
+_MULTIPLIER = 0x45D9F3B  # odd, and short enough that no product overflows in compiled code
+
+
+def hashed_rank(station_hash: int, item_hash: int) -> int:
+    """The station with the highest rank gets the request. Small consecutive numbers will do as hashes.
+
+    Only the low 32 bits of each hash count, and two stations tie only if theirs are equal.
+    """
+    rank = 0
+    for part in (station_hash & _LOW_BITS, item_hash & _LOW_BITS):
+        rank ^= part
+        for _ in range(2):
+            rank = (rank ^ rank >> 16) * _MULTIPLIER & _LOW_BITS
+        rank ^= rank >> 16
+    return rank
