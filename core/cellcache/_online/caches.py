@@ -1,7 +1,7 @@
 """Every station's cache in one pool of nodes, so memory grows with what is held and not with the catalog.
 
-A hash table finds a (station, item) pair. Under LRU a station's nodes form a ring through its own first node.
-Under greedy-dual-size they form a pairing heap below it.
+A hash table finds a (station, item) pair. A station's nodes form a ring through its own first node, with the newest
+after it and the oldest before it. `promote` and `admit` keep that ring in LRU order; `orders` has the other orders.
 """
 
 from __future__ import annotations
@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints
-from cellcache._compiled import called, hot, lean, whole
+from cellcache._compiled import hot, lean, whole
+from cellcache._online.policy import Eviction, s3_fifo_limits
 
 _NODE = np.dtype(
     [
@@ -33,20 +34,41 @@ _SPREAD = 40_503  # odd, so that one station's items fill the table evenly
 
 
 class Caches(NamedTuple):
+    #: By ring. There is one for each station; under S3-FIFO, all the ghost queues and then all the small ones follow.
+    capacity: Ints
     room: Ints
-    nodes: NDArray[np.void]  # the first ones are the stations' own
-    ranked: NDArray[np.void]  # beside the nodes; empty under LRU
+    nodes: NDArray[np.void]  # the first ones are the rings' own
+    ranked: NDArray[np.void]  # beside the nodes; empty unless the order is a heap
+    uses: Ints  # beside the nodes; empty under LRU
     buckets: NDArray[np.uint32]
     inflation: Floats  # greedy-dual-size: the priority of each station's last victim
+    hands: Ints  # SIEVE: the node that each station looks at next
+    has_evicted: NDArray[np.bool_]  # S3-FIFO: by station
     counters: Ints  # the first free node, how many are free, and a clock to break ties
 
 
-def empty_caches(capacity: Ints, by_size: bool) -> Caches:
-    nodes, ranked = np.zeros(len(capacity), _NODE), np.zeros(len(capacity) * by_size, _RANKED)
-    nodes["before"] = nodes["after"] = np.arange(len(capacity))
+def empty_caches(capacity: Ints, by_size: bool, eviction: Eviction = "lru") -> Caches:
+    stations = len(capacity)
+    if eviction == "s3-fifo":
+        small, ghost = zip(*map(s3_fifo_limits, capacity.tolist()), strict=True)
+        capacity = np.concatenate((capacity, ghost, small))
+    rings = len(capacity)
+    nodes, ranked = np.zeros(rings, _NODE), np.zeros(rings * (by_size or eviction == "lfu"), _RANKED)
+    nodes["before"] = nodes["after"] = np.arange(rings)
     nodes["station"], ranked["child"] = NONE, NONE
     return grown(
-        Caches(capacity.copy(), nodes, ranked, np.zeros(0, np.uint32), np.zeros(len(capacity)), np.array([NONE, 0, 0]))
+        Caches(
+            capacity=capacity.copy(),
+            room=capacity.copy(),
+            nodes=nodes,
+            ranked=ranked,
+            uses=np.zeros(rings * (by_size or eviction != "lru"), np.int64),
+            buckets=np.zeros(0, np.uint32),
+            inflation=np.zeros(stations),
+            hands=np.arange(stations),
+            has_evicted=np.zeros(stations, np.bool_),
+            counters=np.array([NONE, 0, 0]),
+        )
     )
 
 
@@ -58,6 +80,7 @@ def grown(caches: Caches) -> Caches:
     caches = caches._replace(
         nodes=np.concatenate((caches.nodes, new)),
         ranked=np.concatenate((caches.ranked, np.zeros(added * bool(len(caches.ranked)), _RANKED))),
+        uses=np.concatenate((caches.uses, np.zeros(added * bool(len(caches.uses)), np.int64))),
         buckets=np.full(2 ** (8 * (old + added)).bit_length(), NONE, np.uint32),
     )
     _rehash(caches)
@@ -92,31 +115,35 @@ def find(caches: Caches, station: int, item: int) -> int:
 
 @hot
 def promote(caches: Caches, station: int, node: int) -> None:
-    _leave(caches, station, node)
-    _join(caches, station, node)
+    leave_ring(caches.nodes, node)
+    join_ring(caches.nodes, station, node)
 
 
 @hot
 def admit(caches: Caches, station: int, item: int, takes: int) -> None:
     """The item must be no larger than the cache, and a node must be free."""
     while caches.room[station] < takes:
-        _evict(caches, station)
-    node = caches.counters[FREE] & NONE
+        oldest = whole(caches.nodes[station].before)
+        leave_ring(caches.nodes, oldest)
+        release(caches, station, oldest)
+    join_ring(caches.nodes, station, occupy(caches, station, item, takes))
+
+
+@hot
+def occupy(caches: Caches, station: int, item: int, takes: int) -> int:
+    """Take room and a free node for the item. The caller gives the node its place in the order."""
+    node: int = caches.counters[FREE] & NONE
     entry = caches.nodes[node]
     caches.counters[FREE], caches.counters[SPARE] = entry.chain, caches.counters[SPARE] - 1
     entry.item, entry.takes, entry.station = item, takes, station
     caches.room[station] -= takes
     _hash_in(caches, node)
-    _join(caches, station, node)
+    return node
 
 
 @hot
-def _evict(caches: Caches, station: int) -> None:
-    node = whole(caches.nodes[station].before)
-    if len(caches.ranked):
-        node = caches.ranked[station].child
-        caches.inflation[station] = caches.ranked[node].priority
-    _leave(caches, station, node)
+def release(caches: Caches, station: int, node: int) -> None:
+    """Free a node that has left the order, and its room."""
     entry = caches.nodes[node]
     bucket = _bucket(caches, station, entry.item)
     earlier = caches.buckets[bucket]
@@ -132,68 +159,13 @@ def _evict(caches: Caches, station: int) -> None:
 
 
 @hot
-def _join(caches: Caches, station: int, node: int) -> None:
-    nodes = caches.nodes
-    if len(caches.ranked):
-        caches.counters[CLOCK] += 1
-        rank = caches.ranked[node]
-        rank.priority, rank.stamp, rank.child = (
-            caches.inflation[station] + 1 / nodes[node].takes,
-            caches.counters[CLOCK],
-            NONE,
-        )
-        caches.ranked[station].child = _meld(nodes, caches.ranked, caches.ranked[station].child, node)
-    else:
-        first = nodes[station].after
-        nodes[node].before, nodes[node].after = station, first
-        nodes[first].before = nodes[station].after = node
+def join_ring(nodes: NDArray[np.void], ring: int, node: int) -> None:
+    first = nodes[ring].after
+    nodes[node].before, nodes[node].after = ring, first
+    nodes[first].before = nodes[ring].after = node
 
 
 @hot
-def _leave(caches: Caches, station: int, node: int) -> None:
-    if len(caches.ranked):
-        _leave_heap(caches.nodes, caches.ranked, station, node)
-    else:
-        before, after = caches.nodes[node].before, caches.nodes[node].after
-        caches.nodes[before].after, caches.nodes[after].before = after, before
-
-
-@called
-def _meld(nodes: NDArray[np.void], ranked: NDArray[np.void], top: int, other: int) -> int:
-    """In a heap, `after` is the next sibling, and `before` the sibling before or else the parent."""
-    if top == NONE or other == NONE:
-        return min(top, other)
-    if (ranked[other].priority, ranked[other].stamp) < (ranked[top].priority, ranked[top].stamp):
-        top, other = other, top
-    sibling = ranked[top].child
-    nodes[other].before, nodes[other].after, ranked[top].child = top, sibling, other
-    if sibling != NONE:
-        nodes[sibling].before = other
-    return top
-
-
-@called
-def _leave_heap(nodes: NDArray[np.void], ranked: NDArray[np.void], station: int, node: int) -> None:
-    top = ranked[station].child
-    if node == top:
-        top = NONE
-    else:
-        before, after = nodes[node].before, nodes[node].after
-        if ranked[before].child == node:
-            ranked[before].child = after
-        else:
-            nodes[before].after = after
-        if after != NONE:
-            nodes[after].before = before
-    # Meld its children in pairs onto a stack, and then the stack from the top.
-    child, stack = ranked[node].child, NONE
-    while child != NONE:
-        second = whole(nodes[child].after)
-        following = NONE if second == NONE else whole(nodes[second].after)
-        pair = _meld(nodes, ranked, child, second)
-        nodes[pair].after, stack, child = stack, pair, following
-    rest = NONE
-    while stack != NONE:
-        pair, stack = stack, whole(nodes[stack].after)
-        rest = _meld(nodes, ranked, rest, pair)
-    ranked[station].child = _meld(nodes, ranked, top, rest)
+def leave_ring(nodes: NDArray[np.void], node: int) -> None:
+    before, after = nodes[node].before, nodes[node].after
+    nodes[before].after, nodes[after].before = after, before

@@ -10,16 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import hot, lean, specialised, whole
+from cellcache._compiled import flag, hot, lean, specialised, whole
 from cellcache._delay import Rates, seconds_for
 from cellcache._online.caches import NONE, SPARE, Caches, admit, find, promote
-from cellcache._online.policy import Sight
+from cellcache._online.hashing import hashed_rank
+from cellcache._online.orders.ranked import admit_ranked, promote_ranked
+from cellcache._online.orders.s3_fifo import admit_s3_fifo, promote_s3_fifo
+from cellcache._online.orders.sieve import admit_sieve, promote_sieve
+from cellcache._online.policy import Eviction, Sight, recent_extremes
 
-_seconds = hot(seconds_for)
+_seconds, _rank, _extremes = hot(seconds_for), hot(hashed_rank), hot(recent_extremes)
 _CERTAIN = 1 - 1e-9  # so that rounding does not decide whether the dice are rolled
-# These are set for each policy.
+# These are set for each policy. Numba compiles only the branches that they leave.
 _callee: Any = None
-_SINGLE = _BY_SIZE = False
+_SINGLE = _HASHED = _BY_SIZE = _COUNTED = _RANKED = _SIEVE = _S3_FIFO = False
 #: The entries of a row of totals. `FILLED` is the part of `WRITTEN` that was fetched for no user's miss.
 REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED = range(7)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
@@ -41,15 +45,27 @@ class Setting(NamedTuple):
     q: float
     beta: float
     rates: Rates
-    extremes: Floats  # by station: the smallest and the largest size seen
+    extremes: Floats  # by station: the smallest and the largest recent size
     found: Ints  # scratch: the node at each station in reach
     dice: NDArray[np.uint64]
 
 
 @cache
-def replay_for(chance: Callable[[Sight], float], single: bool, by_size: bool) -> Callable[..., int]:
+def replay_for(
+    chance: Callable[[Sight], float], single: bool, by_size: bool, eviction: Eviction = "lru", hashed: bool = False
+) -> Callable[..., int]:
     """A loop for each policy, so that the compiler drops whatever the policy does not look at."""
-    return specialised(_replay, chance, _SINGLE=single, _BY_SIZE=by_size)
+    return specialised(
+        _replay,
+        chance,
+        _SINGLE=single,
+        _HASHED=hashed,
+        _BY_SIZE=by_size,
+        _COUNTED=eviction == "lfu",
+        _RANKED=by_size or eviction == "lfu",
+        _SIEVE=eviction == "sieve",
+        _S3_FIFO=eviction == "s3-fifo",
+    )
 
 
 @hot
@@ -63,6 +79,16 @@ def _best_gain(rates: Rates, size: float) -> float:
     return float(_seconds(rates, size, whole(0), whole(2)) - _seconds(rates, size, whole(1), whole(2)))
 
 
+@hot
+def _hashed_to(members: NDArray[np.int32], first: int, in_reach: int, item: int) -> int:
+    best, highest = 0, -1
+    for at in range(in_reach):
+        rank = _rank(whole(members[first + at]), item)
+        if rank > highest:
+            best, highest = at, rank
+    return best
+
+
 def _replay(
     caches: Caches,
     setting: Setting,
@@ -73,10 +99,10 @@ def _replay(
 ) -> int:
     """Returns where it stopped: at `end`, or earlier if the caches need more nodes."""
     rates, found, members = setting.rates, setting.found, chunk.reach.values
-    if (len(caches.ranked) > 0) != _BY_SIZE or begin < 0:  # never; knowing so lets the compiler drop checks
+    if begin < 0:  # never; knowing so lets the compiler drop checks
         return end
     requests = hits = 0
-    volume = hit_volume = waited = written = 0.0
+    volume = hit_volume = waited = written = filled = 0.0
     for request in range(begin, end):
         if caches.counters[SPARE] < len(found):
             end = request
@@ -89,6 +115,8 @@ def _replay(
         home = int(pick * in_reach)
         for at in range(in_reach if len(chunk.homes) else 0):
             home = at if members[first + at] == chunk.homes[request] else home
+        if _HASHED:
+            home = _hashed_to(members, first, in_reach, item)
         if _SINGLE:
             first, in_reach, home = first + home, 1, 0
         copies = 0
@@ -108,9 +136,11 @@ def _replay(
             holds = node != NONE
             chosen = (holds & (turn == 0)) if copies else at == home
             turn -= holds
+            if takes > setting.capacity[station]:  # it can never be held here, so it must not move β
+                continue
+            smallest, largest = _extremes(setting.extremes[station, 0], setting.extremes[station, 1], size)
+            setting.extremes[station, 0], setting.extremes[station, 1] = smallest, largest
             # The best gain grows with the size, and the best gain per byte falls.
-            smallest = setting.extremes[station, 0] = min(setting.extremes[station, 0], size)
-            largest = setting.extremes[station, 1] = max(setting.extremes[station, 1], size)
             most, per_byte = _best_gain(rates, largest), _best_gain(rates, smallest) / smallest
             fits = caches.room[station] >= takes
             odds = _callee(
@@ -131,11 +161,27 @@ def _replay(
             )
             if odds > _CERTAIN or (odds > 0 and _roll(setting.dice) < odds):
                 if holds:
-                    promote(caches, station, node)
-                elif takes <= setting.capacity[station]:
-                    admit(caches, station, item, takes)
+                    if _RANKED:
+                        promote_ranked(caches, station, node, flag(_BY_SIZE), flag(_COUNTED))
+                    elif _SIEVE:
+                        promote_sieve(caches, node)
+                    elif _S3_FIFO:
+                        promote_s3_fifo(caches, node)
+                    else:
+                        promote(caches, station, node)
+                else:
+                    if _RANKED:
+                        admit_ranked(caches, station, item, takes, flag(_BY_SIZE))
+                    elif _SIEVE:
+                        admit_sieve(caches, station, item, takes)
+                    elif _S3_FIFO:
+                        admit_s3_fifo(caches, station, item, takes)
+                    else:
+                        admit(caches, station, item, takes)
                     written += size
-    for entry, amount in enumerate((1.0 * requests, 1.0 * hits, volume, hit_volume, waited, written)):
+                    # On a miss, the download passes through the station that the user asked.
+                    filled += size * ((copies > 0) | (at != home))
+    for entry, amount in enumerate((1.0 * requests, 1.0 * hits, volume, hit_volume, waited, written, filled)):
         totals[entry] += amount
     return end
 

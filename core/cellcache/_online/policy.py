@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from cellcache._errors import InputError
 from cellcache._online.policies import POLICIES
@@ -13,6 +13,10 @@ from cellcache._spec import built_from
 
 #: The size that delays are computed for when the items have none.
 USUAL_SIZE = 1e9
+#: With each request, a station's extreme sizes move this far towards the others, so one outlier cannot set β for ever.
+_FADE = 0.995
+
+Eviction = Literal["lru", "lfu", "sieve", "s3-fifo"]
 
 
 class Sight(NamedTuple):
@@ -29,7 +33,7 @@ class Sight(NamedTuple):
     #: The seconds that the last copy in reach saves, and that one more would.
     gain_kept: float
     gain_added: float
-    #: The largest gain that any copy could have among the requests this station has seen; and per byte.
+    #: The largest gain that any copy could have among the recent requests for items that fit here; and per byte.
     best_gain: float
     best_gain_per_byte: float
     q: float
@@ -52,10 +56,30 @@ class OnlinePolicy:
     by_size: bool = False
     #: The user asks only one of the stations in reach.
     single: bool = False
+    #: With `single`: that station is the one with the highest rendezvous hash for the item, and not the user's own.
+    hashed: bool = False
+    #: The order of eviction. With `by_size`, "lfu" weighs each item by its count of requests, which is GDSF.
+    eviction: Eviction = "lru"
 
     def __post_init__(self) -> None:
         if not (0 < self.q <= 1 and 0 <= self.beta < 1e100):
             raise InputError("q is more than 0 and at most 1, and beta is more than 0")
+        if self.hashed and not self.single:
+            raise InputError("a hashed policy asks one station, so it needs single=True")
+        if self.eviction not in get_args(Eviction):
+            raise InputError(f"there is no eviction {self.eviction!r}; choose from {', '.join(get_args(Eviction))}")
+        if self.by_size and self.eviction not in ("lru", "lfu"):
+            raise InputError(f"by_size goes with the eviction lru or lfu, and not with {self.eviction}")
+
+
+def recent_extremes(smallest: float, largest: float, size: float) -> tuple[float, float]:
+    """A station's smallest and largest recent size, after a request for an item that fits. They start at ∞ and 0."""
+    return min(smallest * (1 / _FADE), size), max(largest * _FADE, size)
+
+
+def s3_fifo_limits(capacity: int) -> tuple[int, int]:
+    """The share of the small queue, and how much the ghost queue remembers: a tenth and nine tenths, rounded down."""
+    return capacity // 10, capacity * 9 // 10
 
 
 def online_policy(text: str) -> OnlinePolicy:

@@ -13,5 +13,11 @@ POLICIES = MappingProxyType(
         "qlru-dd": "qLRU that values a copy by the delay it saves",
         "qlru-hs": "qLRU that values a copy by the delay it saves for each byte",
         "gdsize-all": "every station in reach runs greedy-dual-size by itself",
+        "sieve": "the user asks one station, which runs SIEVE",
+        "s3-fifo": "the user asks one station, which runs S3-FIFO",
+        "lfu": "the user asks one station, which runs LFU",
+        "hashed-lru": "the item's hash picks one station in reach, which runs LRU",
+        "hashed-sieve": "the item's hash picks one station in reach, which runs SIEVE",
+        "gdsf-all": "every station in reach runs greedy-dual-size with counts by itself",
     }
 )

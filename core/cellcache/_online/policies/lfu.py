@@ -1,0 +1,10 @@
+"""Least frequently used since admission, at the one station that the user asks. Of equals, the least recent goes."""
+
+from cellcache._online.policy import OnlinePolicy, Sight
+
+
+def chance(sight: Sight) -> float:
+    return 1.0
+
+
+POLICY = OnlinePolicy("lfu", chance, single=True, eviction="lfu")

@@ -1,0 +1,10 @@
+"""SIEVE (Zhang et al.), at the one station that the user asks."""
+
+from cellcache._online.policy import OnlinePolicy, Sight
+
+
+def chance(sight: Sight) -> float:
+    return 1.0
+
+
+POLICY = OnlinePolicy("sieve", chance, single=True, eviction="sieve")
