@@ -47,9 +47,9 @@ class Player:
         self._network, self._traffic, self._replay = (
             network,
             traffic,
-            replay_for(policy.chance, policy.single, policy.by_size),
+            replay_for(policy.chance, policy.single, policy.by_size, policy.eviction, policy.hashed),
         )
-        self.caches = empty_caches(network.capacity, policy.by_size)
+        self.caches = empty_caches(network.capacity, policy.by_size, policy.eviction)
         # A position can be in reach of stations that share no sampled region, so allow for all.
         most = len(network) if traffic._degrees is not None else int(network._regions.lengths().max())
         self._setting = Setting(
