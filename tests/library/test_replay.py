@@ -3,7 +3,11 @@ import pytest
 
 import cellcache
 from cellcache import POLICIES, Delay, Demand, InputError, Network, OnlinePolicy, Replan, Traffic, simulate
+from cellcache._online.hashing import hashed_rank
+from cellcache._online.loop import FILLED, HITS, WRITTEN
 from cellcache._online.placing import chunks
+from cellcache._online.players import Player
+from cellcache._online.policy import online_policy
 from tests.support import peers, plain
 from tests.support.files import real_file
 from tests.support.references import paper_setting
@@ -30,55 +34,115 @@ def test_one_lru_cache_agrees_with_libcachesim(tmp_path, capacity, sized):
     )
 
 
+def plain_victim(name, cache):
+    """`cache` maps each item to its priority, size and count. Under SIEVE it is by arrival, and otherwise by use."""
+    if not name.endswith("sieve"):
+        return min(cache, key=lambda held: cache[held]["priority"])
+    while True:
+        ahead = [held for held in cache if not cache[held]["passed"]]
+        oldest = cache[ahead[0]]
+        marked, oldest["count"], oldest["passed"] = oldest["count"] > 1, 1, True
+        for entry in cache.values() if len(ahead) == 1 else ():
+            entry["passed"] = False
+        if not marked:
+            return ahead[0]
+
+
 def plain_replay(name, network, chunk, q, delay, state=0):
-    """Each policy written out from its definition. Only the order of the dice is shared with the real loop."""
+    """Each policy written out from its definition. Only the dice and the hash are shared with the real loop."""
 
     def roll():
         nonlocal state
         state = (state * 6364136223846793005 + 1442695040888963407) % 2**64
         return (state >> 11) / 2**53
 
-    caches, inflation, seen = [{} for _ in network.ids], [0] * len(network), [set() for _ in network.ids]
-    hits = written = 0
+    def first_gain(size):
+        return delay.seconds(size, 0, 2) - delay.seconds(size, 1, 2)
+
+    caches, inflation, seen = [{} for _ in network.ids], [0] * len(network), [[] for _ in network.ids]
+    hits = written = filled = 0
     for item, size, row in zip(chunk.items.tolist(), chunk.sizes.tolist(), chunk.rows, strict=True):
         reach = chunk.reach.row(row).tolist()
         pick = roll() if len(reach) > 1 else 0
-        reach = [reach[int(pick * len(reach))]] if name == "lru" else reach
+        home = reach[int(pick * len(reach))]
+        if name.startswith("hashed"):
+            home = max((hashed_rank(station, item), station) for station in reach)[1]
+        reach = [home] if name in ("lru", "sieve", "lfu", "hashed-lru", "hashed-sieve") else reach
         holders = [station for station in reach if item in caches[station]]
         k, chosen = len(holders), (holders or reach)[int(pick * len(holders or reach))]
         hits += k > 0
         d = [delay.seconds(size, copies, len(reach)) for copies in (max(k - 1, 0), k, min(k + 1, len(reach)))]
         for station in reach:
             cache, holds, capacity = caches[station], station in holders, network.capacity[station]
-            seen[station].add((size, delay.seconds(size, 0, 2) - delay.seconds(size, 1, 2)))
-            room = capacity - sum(entry[1] for entry in cache.values())
-            beta, beta_hs = 1 / max(gain for _, gain in seen[station]), 1 / max(gain / s for s, gain in seen[station])
+            if size > capacity:
+                continue
+            seen[station].insert(0, size)
+            fade = 0.995 ** np.arange(len(seen[station]))
+            smallest, largest = (seen[station] / fade).min(), (seen[station] * fade).max()
+            beta, beta_hs = 1 / first_gain(largest), smallest / first_gain(smallest)
+            room = capacity - sum(entry["size"] for entry in cache.values())
             promote, admit = {
                 "multi-lru-one": (station == chosen, station == chosen),
                 "multi-lru-all": (1, k == 0),
                 "qlru": (1, q),
                 "qlru-dh": (k == 1, q * (k == 0)),
-                "qlru-dd": (beta * (d[0] - d[1]), q * beta * (d[1] - d[2])),
+                "qlru-dd": (beta * (d[0] - d[1]), 1 if room >= size else q * beta * (d[1] - d[2])),
                 "qlru-hs": (beta_hs * (d[0] - d[1]) / size, 1 if room >= size else q),
             }.get(name, (1, 1))
             odds = promote if holds else admit
-            if (odds > 1 - 1e-9 or (odds > 0 and roll() < odds)) and size <= capacity:
-                cache.pop(item, None)
-                while size + sum(entry[1] for entry in cache.values()) > capacity:
-                    inflation[station] = cache.pop(min(cache, key=lambda held: cache[held][0]))[0]
-                cache[item] = (inflation[station] + 1 / size if name == "gdsize-all" else 0, size)
-                written += size * (not holds)
-    return hits, written
+            if not (odds > 1 - 1e-9 or (odds > 0 and roll() < odds)):
+                continue
+            if not holds:
+                while size + sum(entry["size"] for entry in cache.values()) > capacity:
+                    inflation[station] = cache.pop(plain_victim(name, cache))["priority"]
+                cache[item] = {"size": size, "count": 0, "passed": False}
+                written, filled = written + size, filled + size * (k > 0 or station != home)
+            elif not name.endswith("sieve"):
+                cache[item] = cache.pop(item)
+            count = cache[item]["count"] = cache[item]["count"] + 1
+            cache[item]["priority"] = {
+                "gdsize-all": inflation[station] + 1 / size,
+                "gdsf-all": inflation[station] + count / size,
+                "lfu": count,
+            }.get(name, 0)
+    return hits, written, filled
 
 
-@pytest.mark.parametrize("name", POLICIES)
+# libCacheSim is the model of S3-FIFO.
+@pytest.mark.parametrize("name", [name for name in POLICIES if name != "s3-fifo"])
 def test_every_policy_agrees_with_a_plain_model(name):
     network = plain.scattered(4, 1, radius=500).with_capacity([300, 90, 0, 200], in_bytes=True)
     traffic, delay = Traffic.generate(Demand.zipf(0.7, 40).with_sizes(5, 120), 1500), Delay(bandwidth=1, backhaul=20)
-    (found,) = simulate(network, traffic, f"{name}:q=0.3", delay=delay)
-    (chunk,) = chunks(network, traffic, 1500, 0)
+    (chunk,), totals = chunks(network, traffic, 1500, 0), np.zeros(FILLED + 1)
+    Player(online_policy(f"{name}:q=0.3"), network, traffic, delay, 0).play(chunk, 0, 1500, totals)
     assert chunk.sizes.max() > 90
-    assert (found.hits, found.bytes_written) == plain_replay(name, network, chunk, 0.3, delay)
+    assert tuple(totals[[HITS, WRITTEN, FILLED]]) == plain_replay(name, network, chunk, 0.3, delay)
+
+
+def after_an_outlier(policy, network, size):
+    """The hits on steady demand without one first request for an item of that size, and with it."""
+    items = np.random.default_rng(0).choice(1000, 40_000, p=Demand.zipf(0.8, 1000).popularity)
+    sizes = np.append(np.full(1000, 10**6), size)
+    return [
+        simulate(network, Traffic.of(np.append(first, items), sizes), policy, warmup=len(first) + 20_000)[0].hits
+        for first in (np.zeros(0, int), [1000])
+    ]
+
+
+@pytest.mark.parametrize("policy", ["qlru-dd:q=0.1", "qlru-hs:q=0.1"])
+def test_an_item_that_cannot_fit_changes_nothing(policy):
+    without, with_it = after_an_outlier(policy, one_cache(50 * 10**6, in_bytes=True), 10**12)
+    assert with_it == without > 0.3 * 20_000
+
+
+@pytest.mark.parametrize(("policy", "size"), [("qlru-dd:q=0.1", 10**12), ("qlru-hs:q=0.1", 1)])
+def test_an_outlier_that_fits_is_forgotten(policy, size):
+    without, with_it = after_an_outlier(policy, one_cache(50), size)
+    assert with_it == pytest.approx(without, rel=0.03)
+
+
+def test_qlru_dd_admits_into_free_space():
+    assert simulate(one_cache(2), Traffic.of([0, 1, 2, 0, 1, 2]), "qlru-dd:q=1e-9")[0].hits == 2
 
 
 def test_qlru_hs_improves_as_q_falls_and_beats_its_rivals():

@@ -8,8 +8,12 @@ import sqlite3
 import numpy as np
 import pytest
 
-import cellcache
-from cellcache import Demand, Network
+from cellcache import POLICIES, Delay, Demand, Network, OnlinePolicy, Traffic
+from cellcache._online.hashing import hashed_rank
+from cellcache._online.loop import FILLED, HITS, WRITTEN
+from cellcache._online.placing import chunks
+from cellcache._online.players import Player
+from cellcache._online.policy import online_policy
 from cellcache_agent._cluster.station_log import StationLog
 from cellcache_agent._machine.events import Save
 from cellcache_agent._storage.backlog import Backlog
@@ -71,21 +75,86 @@ def configured(network, demand, **policy):
     return simulator, next(iter(simulator.machines.values()))
 
 
-@pytest.mark.parametrize("algorithm", ["lru", "gdsize-all"])
-def test_an_agent_evicts_as_the_replay_does(algorithm):
-    network = Network.from_regions([("a", 1)], capacity=3_000, capacity_in_bytes=True)
-    demand = Demand.zipf(0.8, 400).with_sizes(10, 300)
-    ranks = np.random.default_rng(0).choice(400, 4_000, p=demand.popularity)
-    requests = list(zip(demand.names(ranks), demand.sizes[ranks].tolist(), strict=True))
-    config = configured(network, demand, algorithm=algorithm)[1].config
-    cache, hits, admitted = OnlineCache(config, config.policy.online()), 0, set()
-    for item, size in requests:
-        hits += (held := item in admitted)
-        cache.react(Notice(to=("a",), item=item, size=size, copies=held, in_reach=1, chosen="a"))
+def near_the_extremes(sight):
+    """It rolls no dice, and its choices show what a station takes the best gains to be."""
+    if sight.holds:
+        return 1.0 * (sight.gain_kept / sight.size > 0.2 * sight.best_gain_per_byte)
+    return 1.0 * (sight.gain_added > 0.4 * sight.best_gain)
+
+
+# Under multi-lru-one the dice pick a holder, and the qLRU policies roll them to act.
+DETERMINISTIC = [online_policy(name) for name in POLICIES if "qlru" not in name and name != "multi-lru-one"]
+
+
+@pytest.mark.parametrize("in_bytes", [False, True])
+@pytest.mark.parametrize(
+    "policy", [*DETERMINISTIC, OnlinePolicy("extremes", near_the_extremes)], ids=lambda policy: policy.name
+)
+def test_agents_decide_as_the_replay_does(policy, in_bytes):
+    capacity = [3_000, 250, 900] if in_bytes else [40, 1, 12]
+    network = Network.from_regions([("a", 2), ("ab", 1), ("abc", 2)], capacity=capacity, capacity_in_bytes=in_bytes)
+    demand = Demand.zipf(0.8, 200).with_sizes(10, 300)
+    traffic, totals = Traffic.generate(demand, 2_500), np.zeros(FILLED + 1)
+    (chunk,) = chunks(network, traffic, 2_500, 0)
+    chunk = chunk._replace(homes=np.array([chunk.reach.row(row)[-1] for row in chunk.rows], np.int64))
+    Player(policy, network, traffic, Delay(), 0).play(chunk, 0, 2_500, totals)
+
+    machines = configured(network, demand, algorithm="lru")[0].machines
+    caches, admitted = [OnlineCache(machines[name].config, policy) for name in network.ids], [set(), set(), set()]
+    hits = written = 0
+    for item, size, row in zip(chunk.items.tolist(), chunk.sizes.tolist(), chunk.rows, strict=True):
+        reach = chunk.reach.row(row).tolist()
+        if policy.hashed:
+            reach.sort(key=lambda station, item=item: hashed_rank(station, item))
+        reach = reach[-1:] if policy.single else reach
+        copies = sum(str(item) in admitted[station] for station in reach)
+        notice = Notice(to=(), item=str(item), size=size, copies=copies, in_reach=len(reach), chosen="a")
+        hits += copies > 0
+        for station in reach:
+            written += size * caches[station].react(notice)
+            admitted[station] ^= caches[station].take_toggled()
+    assert admitted == [dict(cache.sizes()).keys() for cache in caches]
+    assert (hits, written) == (totals[HITS], totals[WRITTEN])
+    assert hits > 200
+
+
+def lone_config(capacity):
+    network = Network.from_regions([("a", 1)], capacity=capacity, capacity_in_bytes=True)
+    return configured(network, Demand.zipf(1, 9).with_sizes(1), algorithm="lru")[1].config
+
+
+def asked(cache, item, size):
+    held = cache.size_of(item) is not None
+    cache.react(Notice(to=("a",), item=item, size=size, copies=held, in_reach=1, chosen="a"))
+    return held
+
+
+@pytest.mark.parametrize("name", ["lru", "sieve", "s3-fifo", "lfu", "gdsf-all"])
+def test_an_order_survives_purges_and_new_sizes_and_capacities(name):
+    dice, configs = random.Random(0), [lone_config(capacity) for capacity in (400, 90, 1)]
+    cache, config, admitted = OnlineCache(configs[0], online_policy(name)), configs[0], set()
+    for _ in range(3_000):
+        number, step = dice.randrange(40), dice.random()
+        if step < 0.02:
+            cache.configure(config := dice.choice(configs))
+        elif step < 0.2:
+            cache.discard(str(number))
+        else:
+            size = number + 1 if step < 0.9 else dice.randint(1, 120)
+            asked(cache, str(number), size)
+            assert cache.size_of(str(number)) == (size if size <= config.site.capacity else None)
         admitted ^= cache.take_toggled()
-    assert admitted == dict(cache.sizes()).keys()
-    traffic = cellcache.Traffic.read(("item,size\n" + "".join(f"{item},{size}\n" for item, size in requests)).encode())
-    assert hits / 4_000 == pytest.approx(cellcache.simulate(network, traffic, algorithm, warmup=0)[0].hit_ratio)
+        assert admitted == dict(cache.sizes()).keys()
+        assert sum(size for _, size in cache.sizes()) <= config.site.capacity
+
+
+def test_an_agent_under_qlru_dd_is_not_frozen_by_an_item_that_cannot_fit():
+    spared, shown = (OnlineCache(lone_config(2 * 10**6), online_policy("qlru-dd:q=0.5")) for _ in range(2))
+    asked(shown, "huge", 10**12)
+    requests = [item for item in "abcdefghij" for _ in range(10)]
+    without, with_it = ([asked(cache, item, 10**6) for item in requests] for cache in (spared, shown))
+    assert with_it == without
+    assert sum(without) > 70
 
 
 def test_a_log_stays_within_twice_the_state_and_a_change_costs_its_own_size():

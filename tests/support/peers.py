@@ -1,4 +1,4 @@
-"""libCacheSim, as an independent LRU."""
+"""libCacheSim, as an independent implementation of the orders of eviction."""
 
 import libcachesim
 import numpy as np
@@ -16,3 +16,9 @@ def binary_trace(path, items, sizes):
 def lru_miss_ratio(reader, capacity):
     reader.reset()
     return libcachesim.LRU(capacity, hashpower=16).process_trace(reader)[0]
+
+
+def hits(policy, reader, capacity):
+    peer = {"lru": libcachesim.LRU, "sieve": libcachesim.Sieve, "s3-fifo": libcachesim.S3FIFO, "lfu": libcachesim.LFU}
+    reader.reset()
+    return round(reader.get_num_of_req() * (1 - peer[policy](capacity, hashpower=16).process_trace(reader)[0]))
