@@ -8,7 +8,8 @@ from cellcache import Delay, Demand, Network, Traffic, infeasible_greedy, simula
 from cellcache._plots import figure
 from cellcache._reproduce.findings import Claim, Finding, curves, ten_stations
 
-_POLICIES = ["qlru-hs:q=0.001", "qlru-dd:q=0.001", "gdsize-all"]
+# The paper cites a GDSIZE that counts requests, and does not say which variant it ran.
+_POLICIES = ["qlru-hs:q=0.001", "qlru-dd:q=0.001", "gdsize-all", "gdsf-all"]
 _SETTING = (
     "10 uniform stations stand in for Berlin's; Zipf 0.8 over 10,000 items; {0:,} requests after as many of warm-up."
 )
@@ -40,7 +41,7 @@ def findings(quick: bool) -> Iterator[Finding]:
             xlabel=label,
             ylabel="delay saved against empty caches, %",
         )
-        wins = int(np.sum(delays[:, 0] <= delays[:, 1:3].min(axis=1)))
+        wins = int(np.sum(delays[:, 0] <= delays[:, 1 : len(_POLICIES)].min(axis=1)))
         claims = [
             Claim(
                 "qLRU-HS has the least delay of the online policies",
@@ -50,8 +51,11 @@ def findings(quick: bool) -> Iterator[Finding]:
         ]
         if values is capacities:
             panel.set(xscale="log")
-            less = 1 - delays[0, 0] / delays[0, 2]
-            ours = f"{less:.1%} less; even IGA saves only {saved[0, 3]:.1f} % against empty caches"
+            less, less_with_counts = 1 - delays[0, 0] / delays[0, 2:4]
+            ours = (
+                f"{less:.1%} less, or {less_with_counts:.1%} if that counts requests; "
+                f"even IGA saves only {saved[0, -1]:.1f} % against empty caches"
+            )
             claims.append(Claim("At 10 GB it has about 20 % less delay than GDSIZE-ALL", ours, bool(less > 0.15)))
         yield Finding(f"By {label.partition(',')[0]} (Figs. 3 to 5)", setting, made, claims)
 
