@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from cellcache._delay import Delay
 from cellcache._demand import Demand
 from cellcache._errors import InputError
 from cellcache._evaluation import Evaluation, evaluation
+from cellcache._model.objective import Objective, checked_objective
 from cellcache._network import Network
 from cellcache._placement import Placement, PlacementLike, named
 from cellcache._planners import ALGORITHMS, BLIND, budget
@@ -44,13 +45,15 @@ class Plan(Evaluation):
     placement: Placement
     #: Proven: no placement under the same capacities, pins and bans has a higher hit probability.
     upper_bound: float
+    #: The same for the byte hit ratio, if that is the objective.
+    byte_upper_bound: float | None = None
     seconds: float
     #: Of a randomised policy: the mean over all draws, of which this placement is one.
     expected_hit_probability: float | None = None
     #: With `previous`: the bytes, or with slots the items, to be fetched; and the price that was put on each.
     moved: int | None = None
     move_price: float = 0.0
-    #: Pairs of seconds and the objective: the hit probability, or the share of delay saved.
+    #: Pairs of seconds and the objective: the hit probability, the byte hit ratio, or the share of delay saved.
     history: tuple[tuple[float, float], ...] = field(default=(), repr=False)
 
     @property
@@ -60,7 +63,12 @@ class Plan(Evaluation):
     @property
     def gap(self) -> float:
         """The most that can be left, as a share of the bound."""
-        return 1 - self.hit_probability / self.upper_bound if self.upper_bound > 1e-9 else 0.0
+        return _gap(self.hit_probability, self.upper_bound)
+
+    @property
+    def byte_gap(self) -> float | None:
+        """The same for the byte hit ratio, if that is the objective."""
+        return None if self.byte_upper_bound is None else _gap(self.byte_hit_ratio or 0.0, self.byte_upper_bound)
 
 
 def plan(
@@ -77,7 +85,7 @@ def plan(
     previous: PlacementLike | None = None,
     move_price: float | None = None,
     move_budget: float | None = None,
-    objective: Delay | None = None,
+    objective: Objective | Literal["hit"] = None,
     cooling: Cooling | None = None,
     group_size: int | None = None,
     certify: bool = True,
@@ -86,11 +94,14 @@ def plan(
 ) -> Plan:
     """Decide what every station holds. `ALGORITHMS` lists the planners, and `docs/algorithms.md` the options.
 
-    With a `Delay` as the `objective` it minimises that, while the bound and the gap still speak of hits.
+    The `objective` is "hit", "bytes" for the byte hit ratio, or a `Delay` to minimise. `upper_bound` and `gap`
+    always speak of hits; under "bytes" the plan also has `byte_upper_bound` and `byte_gap`.
     `progress` is told the seconds and the objective so far. Setting `stop` ends the search early, with the best
     placement found. Without `certify`, the upper bound is a quick and loose one.
     """
     _check(algorithm, previous is not None, time_limit, steps, workers, move_price, move_budget)
+    objective = checked_objective(objective)
+    delay = objective if isinstance(objective, Delay) else None
     called = time.perf_counter()
     _warm_up(algorithm, network.capacity_in_bytes, certify, demand.sizes is not None)
     workers = workers or (cores() if steps is None else _WORKERS_WITH_STEPS)
@@ -98,11 +109,11 @@ def plan(
     pinned, banned = list(pinned), list(banned)
     previous = None if previous is None else earlier(network, demand, previous)
     for_hits = Problem(network, demand, pinned, banned, previous)
-    problem = (
-        for_hits
-        if objective is None or algorithm in BLIND
-        else Problem(network, demand, pinned, banned, previous, objective)
-    )
+    for_bytes = Problem(network, demand, pinned, banned, previous, objective) if objective == "bytes" else None
+    if objective is None or algorithm in BLIND:
+        problem = for_hits
+    else:
+        problem = for_bytes or Problem(network, demand, pinned, banned, previous, objective)
     run.began += _warm_up_for_size(algorithm, problem)
     if time_limit is not None:
         run.time_limit_s = _time_to_search(problem, time_limit, run.began - called)
@@ -117,10 +128,16 @@ def plan(
             progress(*history[-1])
 
     run.report = report
-    with ThreadPoolExecutor(1) as pool:
-        bounds = upper_bounds(for_hits, lambda: run.over, timed=run.time_limit_s is not None)
-        run.bound = next(bounds)
-        proofs = [pool.submit(run.tighten, bounds)] if certify else []
+    # A planner reads and tightens the bound of its run, so that must be the one on what it raises.
+    provers = {for_hits: run}
+    if for_bytes:
+        provers = {each: run if each is problem else Run() for each in (for_hits, for_bytes)}
+    with ThreadPoolExecutor(len(provers)) as pool:
+        proofs = []
+        for bounded, prover in provers.items():
+            bounds = upper_bounds(bounded, lambda: run.over, timed=run.time_limit_s is not None)
+            prover.bound = next(bounds)
+            proofs += [pool.submit(prover.tighten, bounds)] if certify else []
         try:
             ranks = _solve(algorithm, problem, run, move_price, move_budget)
             for proof in proofs:
@@ -128,19 +145,21 @@ def plan(
         finally:
             run.abandon()
     seconds = run.seconds
-    measures, placement = evaluation(network, demand, ranks, objective or Delay()), named(network, demand, ranks)
-    hit = measures.hit_probability
-    final = 1 - (measures.mean_delay or 0) / (measures.empty_delay or 1) if objective else hit
+    measures, placement = evaluation(network, demand, ranks, delay or Delay()), named(network, demand, ranks)
+    hit, byte_hit = measures.hit_probability, measures.byte_hit_ratio or 0.0
+    proven = {bounded: min(1.0, prover.bound + bounded.pinned_value) for bounded, prover in provers.items()}
+    saved = 1 - (measures.mean_delay or 0) / (measures.empty_delay or 1)
     return Plan(
         algorithm=algorithm,
         placement=placement,
         **asdict(measures),
-        upper_bound=_at_least(hit, min(1.0, run.bound + problem.pinned_value)),
+        upper_bound=_at_least(hit, proven[for_hits]),
+        byte_upper_bound=_at_least(byte_hit, proven[for_bytes]) if for_bytes else None,
         seconds=seconds,
         expected_hit_probability=run.expected,
         moved=None if previous is None else problem.moved(placement, previous),
         move_price=run.move_price,
-        history=(*history, (seconds, final)),
+        history=(*history, (seconds, saved if delay else byte_hit if for_bytes else hit)),
     )
 
 
@@ -153,9 +172,17 @@ def compare(network: Network, demand: Demand, algorithms: Iterable[str] | None =
         except Unsuited:
             if algorithms is not None:
                 raise
-    constraints = {name: options[name] for name in ("pinned", "banned", "time_limit", "stop") if name in options}
-    bound = min(result.upper_bound for result in [*plans, plan(network, demand, "popular", **constraints)])
-    return [replace(result, upper_bound=_at_least(result.hit_probability, bound)) for result in plans]
+    kept = options.keys() & {"pinned", "banned", "objective", "time_limit", "stop"}
+    proofs = [*plans, plan(network, demand, "popular", **{name: options[name] for name in kept})]
+    bound = min(result.upper_bound for result in proofs)
+    plans = [replace(result, upper_bound=_at_least(result.hit_probability, bound)) for result in plans]
+    if byte_bounds := [result.byte_upper_bound for result in proofs if result.byte_upper_bound is not None]:
+        return [replace(each, byte_upper_bound=_at_least(each.byte_hit_ratio or 0, min(byte_bounds))) for each in plans]
+    return plans
+
+
+def _gap(value: float, bound: float) -> float:
+    return 1 - value / bound if bound > 1e-9 else 0.0
 
 
 def _at_least(hit: float, bound: float) -> float:

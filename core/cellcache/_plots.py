@@ -80,21 +80,24 @@ def plot_placement(path: str | PathLike[str], network: Network, demand: Demand, 
 
 
 def plot_convergence(path: str | PathLike[str], plans: Sequence[Plan]) -> None:
-    """Each plan's hit probability against time, under the bound; and how far each ends from the bound."""
+    """Each plan's objective against time, under the bound; and how far each ends from the bound."""
     made, (curves, gaps) = figure(2)
-    for_delay = plans[0].history[-1][1] != plans[0].hit_probability
+    byte_bounds = [result.byte_upper_bound for result in plans if result.byte_upper_bound is not None]
+    for_delay = not byte_bounds and plans[0].history[-1][1] != plans[0].hit_probability
     for number, result in enumerate(plans):
         seconds, hits = np.array(result.history).T
         style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else ":"}
         curves.step(seconds, hits, where="post", marker="o", markevery=[-1], label=result.algorithm, **style)  # type: ignore[arg-type]
-        gaps.bar_label(gaps.barh(result.algorithm, 100 * result.gap, color=style["color"]), fmt=" %.2f")
+        gap = result.gap if result.byte_gap is None else result.byte_gap
+        gaps.bar_label(gaps.barh(result.algorithm, 100 * gap, color=style["color"]), fmt=" %.2f")
     if for_delay:
         curves.set(xscale="log", xlabel="seconds", ylabel="share of the delay saved")
         curves.legend(ncols=2, fontsize="small", loc="lower right")
         gaps.remove()
         return save(made, path)
-    curves.axhline(min(result.upper_bound for result in plans), color="black", linestyle="--", label="upper bound")
-    curves.set(xscale="log", xlabel="seconds", ylabel="hit probability")
+    bound = min(byte_bounds or [result.upper_bound for result in plans])
+    curves.axhline(bound, color="black", linestyle="--", label="upper bound")
+    curves.set(xscale="log", xlabel="seconds", ylabel="byte hit ratio" if byte_bounds else "hit probability")
     curves.legend(ncols=2, fontsize="small", loc="lower right")
     gaps.set(xlabel="gap to the upper bound, %")
     gaps.invert_yaxis()

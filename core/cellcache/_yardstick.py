@@ -22,7 +22,7 @@ class Yardstick(Evaluation):
 
 def infeasible_greedy(network: Network, demand: Demand, delay: Delay | None = None) -> Yardstick:
     """The delay of greedy filling when every cache may take one item more than fits."""
-    problem = Problem(network, demand, delay=delay or Delay())
+    problem = Problem(network, demand, objective=delay or Delay())
     board = board_of(problem, Ragged.from_rows([()] * len(network)))
     fill(board, True, np.zeros(1, np.bool_))
     measures = evaluation(network, demand, problem.in_ranks(placement_on(board)), delay or Delay())

@@ -93,7 +93,7 @@ def test_a_board_of_large_caches_keeps_true_totals(delay):
     network = plain.scattered(5, 2, 400).with_capacity([3000, 9000, 40, 0, 5000], True)
     demand = tied_demand(2500, 0, (1, 20))
     previous = shuffled_placement(network, demand, 300, 0)
-    problem = Problem(network, demand, previous=previous, delay=delay)
+    problem = Problem(network, demand, previous=previous, objective=delay)
     board = board_of(problem, problem.start(), 1e-7)
     descend(board)
     ranks = problem.in_ranks(placement_on(board))

@@ -12,6 +12,12 @@ def catalog(demand):
     return dict(zip(demand.names(range(len(demand))), demand.popularity.tolist(), strict=True))
 
 
+def by_bytes(demand):
+    """The demand whose hit probability is this one's byte hit ratio."""
+    sizes = dict(zip(catalog(demand), demand.sizes.tolist(), strict=True))
+    return Demand.from_weights({item: share * sizes[item] for item, share in catalog(demand).items()}, sizes)
+
+
 def hit(network, demand, placement):
     popularity = catalog(demand)
     return sum(

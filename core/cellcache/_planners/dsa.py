@@ -16,7 +16,7 @@ _REGION_AND_CANDIDATE_S = 2e-8
 def solve(problem: Problem, run: Run) -> Ragged:
     """Stations start empty and hold fractions of items, which harden as tau falls."""
     if problem.sized or problem.delay:
-        raise Unsuited("dsa is defined for slots and hits only; use gibbs or anneal")
+        raise Unsuited("dsa is defined for slots only, and not for delay; use gibbs or anneal")
     network, random, count = problem.network, run.random(), len(problem.network)
     cooling = time_to_cool("dsa", problem, run, _REGION_AND_CANDIDATE_S * network._regions_of.lengths() * problem.head)
     best = [np.zeros(0, np.int64)] * count

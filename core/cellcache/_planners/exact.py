@@ -18,7 +18,7 @@ _SCALE = 1e6  # HiGHS's tolerances are absolute
 def solve(problem: Problem, run: Run) -> Ragged:
     """If time runs out first, this is the best placement found and the gap says so."""
     if problem.delay:
-        raise Unsuited("exact is defined for hits only; use anneal")
+        raise Unsuited("exact is defined for hits and bytes only; use anneal")
     count, items = len(problem.network), len(problem.ranks)
     if (variables := (count + problem.network.region_count) * items) > MAX_VARIABLES:
         raise Unsuited(

@@ -11,6 +11,7 @@ from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged
 from cellcache._delay import Delay
 from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
+from cellcache._model.objective import Objective, first_copy_values
 from cellcache._network import Network
 from cellcache._placement import Placement, PlacementLike, in_catalog, named, sizes_on
 from cellcache._response import first_fit, is_large
@@ -39,10 +40,13 @@ class Problem:
         pinned: Iterable[str] = (),
         banned: Iterable[str] = (),
         previous: PlacementLike | None = None,
-        delay: Delay | None = None,
+        objective: Objective = None,
     ) -> None:
-        self.network, self.demand, self.delay = network, demand, delay
-        self._value = demand.popularity if delay is None else delay_values(demand, delay)
+        self.network, self.demand, self.objective = network, demand, objective
+        #: Only under delay is a second copy in reach worth anything.
+        self.delay = objective if isinstance(objective, Delay) else None
+        #: By rank in the catalog.
+        self.values = first_copy_values(demand, objective)
         self._sizes = sizes_on(network, demand)
         self.pinned = _pinned_ranks(demand, list(pinned), banned := set(banned))
         self._excluded = np.array([*self.pinned, *(r for r in map(demand.rank, banned) if r is not None)], np.int64)
@@ -54,17 +58,23 @@ class Problem:
         self.ranks = order[: self.head.max() + 1]
         #: No item that is not a candidate has more popularity for its size than this.
         beyond = order[len(self.ranks) : len(self.ranks) + 1]
-        self.tail_density = float((self._value[beyond] / self.sizes_of(beyond)).sum())
+        self.tail_density = float((self.values[beyond] / self.sizes_of(beyond)).sum())
         self.sized = self._sizes is not None
         self.sorted_count = len(self.ranks)
         self.previous = None if previous is None else self._as_candidates(earlier(network, demand, previous))
-        #: What a candidate's first copy is worth for each user. With delay as the objective, it is a share of
-        #: the delay of empty caches, and `gains` says how much of it each further copy is worth.
-        self.popularity: Floats = self._value[self.ranks]
+        #: What a candidate's first copy is worth for each user: a share of the requests, the bytes or the delay of
+        #: empty caches. Under delay, `gains` says how much of it each further copy is worth.
+        self.popularity: Floats = self.values[self.ranks]
         self.size = self.sizes_of(self.ranks)
 
     def sizes_of(self, ranks: Ints | Indices) -> Ints:
         return np.ones(len(ranks), np.int64) if self._sizes is None else self._sizes[ranks]
+
+    def densities_of(self, ranks: Ints) -> Floats:
+        """In proportion to these items' value for their size."""
+        if self.objective == "bytes" and self._sizes is not None:
+            return self.demand.popularity[ranks]  # the size cancels, and rounding must not reorder ties
+        return self.values[ranks] / self.sizes_of(ranks)
 
     def allowed(self) -> Ints:
         """The ranks of all items that are neither pinned nor banned."""
@@ -86,12 +96,12 @@ class Problem:
         return np.asarray(self.capacity + around, np.float64)
 
     def _order(self) -> Ints:
-        if self._sizes is None and self.delay is None:
+        if self._sizes is None and self.objective is None:
             order = np.arange(min(len(self.demand), int(self._room_around.max()) + len(self._excluded) + 2))
         else:
             sizes = self.sizes_of(np.arange(len(self.demand)))
             order = np.flatnonzero(sizes <= self.capacity.max())
-            density = self._value[order] / sizes[order]
+            density = self.densities_of(order)
             # Only so many can be in a head, and a long catalog is slow to sort.
             most = int(2 * self._room_around.max() / sizes.min()) + len(self._excluded) + _SPARE_CANDIDATES + 3
             if most < len(order):
@@ -182,7 +192,7 @@ class Problem:
 
     @cached_property
     def gains(self) -> Floats:
-        """Empty for hits, where only the first copy counts."""
+        """Empty for hits and bytes, where only the first copy counts."""
         if self.delay is None or self.demand.sizes is None:
             return np.zeros((0, 0, 2))
         sizes, depth = self.demand.sizes[self.ranks].astype(np.float64), int(self.network._regions.lengths().max())
@@ -195,7 +205,7 @@ class Problem:
     def pinned_value(self) -> float:
         regions = self.network._regions
         served = np.logical_or.reduceat((self.network.capacity > 0)[regions.values], regions.start[:-1])
-        return float(self.demand.popularity[self.pinned].sum() * (self.network._shares @ served))
+        return float(self.values[self.pinned].sum() * (self.network._shares @ served))
 
     @cached_property
     def own_share(self) -> Floats:
@@ -234,13 +244,6 @@ def earlier(network: Network, demand: Demand, previous: PlacementLike) -> Placem
     if previous and not any(name in network._index for name in previous):
         raise InputError(f"the earlier placement has none of this network's stations: it has {quoted(previous, 4)}")
     return named(network, demand, in_catalog(network, demand, previous)[0])
-
-
-def delay_values(demand: Demand, delay: Delay) -> Floats:
-    if demand.sizes is None:
-        raise InputError("delay depends on the items' sizes; add a size column to the demand, or give --sizes")
-    empty = delay.seconds(float(demand.popularity @ demand.sizes), 0, 1)
-    return np.asarray(demand.popularity * delay._first_gain(demand.sizes) / empty)
 
 
 def _pinned_ranks(demand: Demand, pinned: list[str], banned: set[str]) -> Ints:

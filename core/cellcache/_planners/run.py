@@ -25,11 +25,11 @@ class Run:
     group_size: int | None = None
     #: A randomised planner leaves its expected hit probability here.
     expected: float | None = None
-    #: The hit probability that fetching one byte, or one item, must earn.
+    #: How much of the objective fetching one byte, or one item, must earn.
     move_price: float = 0.0
     #: Told the candidates' value so far.
     report: Callable[[float], None] = lambda value: None
-    #: No placement's candidates are worth more.
+    #: No placement's candidates are worth more. Under delay it speaks of hits.
     bound: float = math.inf
     #: False if the time limit is a default: it paces the search, but does not cut a descent short.
     firm: bool = True

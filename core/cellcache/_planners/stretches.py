@@ -46,8 +46,11 @@ class Scan(NamedTuple):
 
 
 def scan_of(board: Board) -> Scan:
+    # The searches need the heads in exactly falling order, which rounding upsets among equally dense items.
+    density, head = board.popularity / board.size, np.diff(board.cell_start).max()
+    density[:head] = np.minimum.accumulate(density[:head])
     return Scan(
-        density=board.popularity / board.size,
+        density=density,
         popularity_before=np.append(0, np.cumsum(board.popularity)),
         size_before=starts_of(board.size),
         smallest=int(board.size.min()),
