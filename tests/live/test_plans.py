@@ -4,7 +4,7 @@ import pytest
 import cellcache
 from cellcache import Demand
 from cellcache_cli._testbed import Testbed, all_converged
-from cellcache_services import ApiError
+from cellcache_services import ApiError, Policy
 from tests.support import plain
 from tests.support.testbeds import converge, eventually, http, load, wanted_by_agents
 
@@ -75,7 +75,18 @@ def test_what_ifs_change_nothing(bed):
     assert bed.client.status().epoch == epoch
 
 
-def test_a_change_that_does_not_fit_the_rest_is_refused(bed):
+def test_a_change_that_does_not_fit_the_rest_is_refused_until_it_does(bed):
     with pytest.raises(ApiError, match="the demand has no sizes"):
         bed.client.set_network(NETWORK.with_capacity(10**9, in_bytes=True))
+    with pytest.raises(ApiError, match="depends on the items' sizes"):
+        converge(bed, "rrbr", objective="bytes")
     assert bed.client.status().stations_live == len(NETWORK)
+
+    bed.client.set_demand(sized := DEMAND.with_sizes(1, 999))
+    converge(bed, "rrbr", objective="bytes")
+    assert plain.largest_gain(NETWORK, plain.by_bytes(sized), wanted_by_agents(bed)) < 1e-12
+    job = bed.client.wait_for_plan(bed.client.start_plan(algorithm="rrbr").id)
+    planned = cellcache.plan(NETWORK, sized, "rrbr", objective="bytes")
+    assert (job.byte_hit_ratio, job.hit_probability) == pytest.approx((planned.byte_hit_ratio, planned.hit_probability))
+    bed.client.set_policy(Policy())
+    bed.client.set_demand(DEMAND)

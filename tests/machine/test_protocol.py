@@ -125,3 +125,18 @@ def test_agents_lower_the_delay_as_the_planner_does():
     )
     assert again.moved == 0
     assert again.mean_delay < cellcache.plan(network, demand, "rrbr").mean_delay
+
+
+@pytest.mark.parametrize("in_bytes", [False, True])
+@pytest.mark.parametrize("released", [0, 0.5])
+def test_agents_raise_the_byte_hit_ratio_as_the_planner_does(in_bytes, released):
+    network = plain.scattered(8, 0, radius=400).with_capacity(2_000 if in_bytes else 3, in_bytes)
+    simulator = Simulator(network, demand := DEMAND.with_sizes(100, 999))
+    simulator.released = released
+    simulator.configure(algorithm="rrbr", objective="bytes")
+    simulator.settle()
+    for_bytes, for_hits = (cellcache.plan(network, demand, "rrbr", objective=aim) for aim in ("bytes", "hit"))
+    assert for_bytes.byte_hit_ratio > for_hits.byte_hit_ratio
+    assert {name: set(items) for name, items in simulator.placement().items()} == {
+        name: set(items) for name, items in for_bytes.placement.items()
+    }

@@ -1,5 +1,6 @@
 """Catalogs, sets and documents, against Python's own sets and bytes."""
 
+import asyncio
 import json
 import random
 
@@ -13,10 +14,16 @@ import cellcache
 from cellcache import Demand
 from cellcache._files import documents
 from cellcache._files.demands import own_demand, read_demand_document
-from cellcache_coordinator._scenario.configs import Parcels
+from cellcache_coordinator._scenario.basis import Basis
+from cellcache_coordinator._scenario.building import Builder
+from cellcache_coordinator._scenario.configs import Parcels, released_config
+from cellcache_coordinator._scenario.scenario import Analysis, Scenario
+from cellcache_services import Policy
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.messages import Update
+from cellcache_services._wire.views import Rules
+from tests.support import plain
 
 NAMES = st.lists(st.text("ab\n\0東𝄞", max_size=2), unique=True, max_size=12)
 
@@ -104,3 +111,22 @@ def test_a_demand_that_needs_repair_goes_to_the_general_reader(second):
     text = json.dumps({"format": 1, "items": [{"item": "a", "weight": 2, "size": 9}, second]}).encode()
     assert own_demand(text) is None
     assert contents(read_demand_document(text)) == contents(cellcache.read_demand(text, on_warning=lambda text: None))
+
+
+def test_under_bytes_the_catalog_is_in_plain_order_and_a_released_agent_is_told_hit():
+    demand = Demand.from_weights({f"i{rank}": 3 - rank // 20 for rank in range(60)}).with_sizes(1, 999)
+    network = cellcache.Network.from_regions([("ab", 1)], capacity=10**5, capacity_in_bytes=True)
+    scenario = Scenario(1, "r", Policy(objective="bytes"), Analysis(Basis(network, demand), Rules()))
+    told, shares = json.loads(released_config(scenario, "a").model_dump_json()), plain.catalog(plain.by_bytes(demand))
+    assert told["items"] == scenario.shared.catalog.names(np.arange(60)) == demand.names(range(60))
+    assert told["popularity"] == pytest.approx([shares[item] for item in told["items"]])
+    assert told["policy"]["objective"] == "hit"
+
+
+@pytest.mark.parametrize("fields", [{"learn": True}, {"algorithm": "lru"}])
+@pytest.mark.parametrize("in_bytes", [False, True])
+def test_the_objective_bytes_needs_no_demand_to_begin_with(fields, in_bytes):
+    network = cellcache.Network.from_regions([("ab", 1)], capacity=5, capacity_in_bytes=in_bytes)
+    stored = {"epoch": "1", "revision": "r", "network": documents.network_document(network).decode()}
+    scenario = asyncio.run(Builder().build(stored | {"policy": Policy(objective="bytes", **fields).model_dump_json()}))
+    assert (scenario.site_for("a").head, scenario.shared.terms.policy.objective) == (0, "bytes")

@@ -164,8 +164,8 @@ async def _talk(
     scenario, options = state.scenario, request.model_dump(exclude={"apply"})
     previous = None if request.move_price is None and request.move_budget is None else state.placement()
     options |= {"pinned": scenario.rules.pinned, "banned": sorted(scenario.analysis.left_out)}
-
-    delay = asdict(aim) if (aim := scenario.policy.aim()) else None
+    options["objective"] = scenario.policy.objective
+    delay = asdict(scenario.policy.delay)
 
     def lines() -> list[bytes]:
         job = {"options": options | {"previous": None if previous is None else dict(previous)}, "delay": delay}

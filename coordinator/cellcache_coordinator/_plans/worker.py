@@ -27,16 +27,20 @@ def main() -> None:
     os.nice(_NICENESS)
     job, network_text, demand_text = json.loads(sys.stdin.buffer.readline()), *islice(sys.stdin.buffer, 2)
     threading.Thread(target=_end_with_the_coordinator, daemon=True).start()
+    options = job["options"]
+    measure = "byte_hit_ratio" if options["objective"] == "bytes" else "hit_probability"
+    if options["objective"] == "delay":
+        options["objective"] = cellcache.Delay(**job["delay"])
     try:
         network = cellcache.read_network(network_text, on_warning=lambda said_at_upload: None)
-        demand = including(read_demand_document(demand_text), job["options"]["pinned"])
-        job["options"]["objective"] = job["delay"] and cellcache.Delay(**job["delay"])
+        demand = including(read_demand_document(demand_text), options["pinned"])
         result = cellcache.plan(
-            network, demand, **job["options"], progress=lambda seconds, hit: _tell(seconds=seconds, hit_probability=hit)
+            network, demand, **options, progress=lambda seconds, value: _tell(seconds=seconds, **{measure: value})
         )
     except cellcache.InputError as error:
         return _tell(error=str(error))
-    facts = {name: getattr(result, name) for name in ("seconds", "hit_probability", "upper_bound", "gap", "move_price")}
+    names = {"seconds", "hit_probability", "upper_bound", "gap", "move_price", measure, "byte_upper_bound", "byte_gap"}
+    facts = {name: getattr(result, name) for name in names}
     return _tell(**facts, placement=dict(result.placement))
 
 

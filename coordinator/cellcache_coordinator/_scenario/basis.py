@@ -8,9 +8,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from cellcache import Delay, Demand, Network
+from cellcache import Demand, Network
 from cellcache._arrays import Floats, Ints
-from cellcache._planners.problem import Problem, delay_values
+from cellcache._model.objective import Objective
+from cellcache._planners.problem import Problem
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.config import Neighbour, Surroundings
 from cellcache_services._wire.items import ItemSet, bitmap_of
@@ -46,25 +47,25 @@ class Basis:
 
     def numbering(self, problem: Problem) -> Numbering:
         """With all of the problem's candidates, and enough to spare that the rules can change without changing it."""
-        _, _, places, usual = self._ordered(problem.delay)
+        _, _, places, usual = self._ordered(problem.objective)
         needed, spare = _reach(problem, places), max(1, min(usual, _MOST_SPARE_ITEMS))
         while usual + spare < needed:
             spare *= 2
-        return self._numbered(problem.delay, min(len(self.demand), usual + spare))
+        return self._numbered(problem.objective, min(len(self.demand), usual + spare))
 
-    def _order(self, delay: Delay | None) -> tuple[Floats, Ints | None, Ints | None, int]:
+    def _order(self, objective: Objective) -> tuple[Floats, Ints | None, Ints | None, int]:
         """Each item's value; the ranks, best value for their size first; the inverse; and the length without rules."""
-        problem = Problem(self.network, self.demand, delay=delay)
-        value = self.demand.popularity if delay is None else delay_values(self.demand, delay)
-        if not (problem.sized or delay):
+        problem = Problem(self.network, self.demand, objective=objective)
+        value = problem.values
+        if not (problem.sized or objective):
             return value, None, None, _reach(problem, None)
-        order = np.argsort(-value / problem.sizes_of(np.arange(len(value))), kind="stable")
+        order = np.argsort(-problem.densities_of(np.arange(len(value))), kind="stable")
         places = np.empty_like(order)
         places[order] = np.arange(len(order))
         return value, order, places, _reach(problem, places)
 
-    def _number(self, delay: Delay | None, length: int) -> Numbering:
-        value, order, places, _ = self._ordered(delay)
+    def _number(self, objective: Objective, length: int) -> Numbering:
+        value, order, places, _ = self._ordered(objective)
         ranks, sizes = np.arange(length) if order is None else order[:length], self.demand.sizes
         catalog = Catalog.of(self.demand.names(ranks.tolist()), value[ranks], None if sizes is None else sizes[ranks])
         return Numbering(catalog, self.demand, ranks, places)

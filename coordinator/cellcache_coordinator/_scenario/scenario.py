@@ -45,7 +45,7 @@ class Analysis:
         self.left_out = left_out = {*rules.banned, *(rules.absent.keys() - rules.pinned)}
         self.problem = problem = Problem(network, demand, rules.pinned, left_out)
         self.independent = Draws(problem, "independent")
-        self.for_delay = lru_cache(1)(partial(Problem, network, demand, rules.pinned, left_out, None))
+        self.for_objective = lru_cache(1)(partial(Problem, network, demand, rules.pinned, left_out, None))
         self.joint = lru_cache(1)(partial(Draws, problem))
         self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
         self._bound = next(upper_bounds(problem, lambda: True, timed=False))
@@ -79,13 +79,13 @@ class Scenario:
 
     def __post_init__(self) -> None:
         if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
-            raise InputError("dsa is defined for slots and hits only; choose another algorithm")
+            raise InputError("dsa is defined for slots only, and not for delay; choose another algorithm")
         _ = self.shared, self.draws  # slow, and they may refuse the policy
 
     @cached_property
     def problem(self) -> Problem:
         aim = self.policy.aim() if self.policy.algorithm in NEGOTIATED else None
-        return self.analysis.for_delay(aim) if aim else self.analysis.problem
+        return self.analysis.for_objective(aim) if aim else self.analysis.problem
 
     @cached_property
     def draws(self) -> Draws | None:

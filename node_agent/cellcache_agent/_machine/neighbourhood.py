@@ -61,7 +61,7 @@ class Neighbourhood:
         held = np.zeros(self._end, np.bool_)
         held[self._below_end(own.numbers)] = True
         self.held: Flags = held[self._kept]
-        #: The hit probability, or share of delay saved, that the station's copy adds or would add.
+        #: The hit probability, or share of bytes or delay saved, that the station's copy adds or would add.
         self.gain, price = self._gain(), config.policy.move_price
         #: The gain, less the price of fetching the item.
         self.worth: Floats = self.gain - price * self.size * ~self.held if price else self.gain
@@ -82,9 +82,9 @@ class Neighbourhood:
 
     def _gain(self) -> Floats:
         held = [self._below_end(offer.wanted.numbers) for offer in self._offers]
-        delay, catalog = self._config.policy.aim(), self._config.catalog
-        if delay and catalog.sizes is not None:
-            shares = self._graded_shares(held, delay, catalog.sizes)
+        aim, catalog = self._config.policy.aim(), self._config.catalog
+        if isinstance(aim, Delay) and catalog.sizes is not None:
+            shares = self._graded_shares(held, aim, catalog.sizes)
         else:
             shares = exclusive_shares(self._end, held, self._covers, self._shares)
         return (catalog.popularity[: self._end] * shares)[self._kept]

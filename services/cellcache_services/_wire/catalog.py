@@ -29,7 +29,7 @@ class Catalog:
 
     def __init__(self, text: str, starts: Ints, popularity: Floats, sizes: Ints | None) -> None:
         self._text, self._starts = text, starts
-        #: What an item's first copy is worth for each user: its popularity, or the share of delay that it saves.
+        #: What an item's first copy is worth for each user: its popularity, or the share of bytes or delay it saves.
         self.popularity = popularity
         self.sizes = sizes
         #: Equal for catalogs that give the same names the same numbers.

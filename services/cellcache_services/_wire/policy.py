@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from cellcache._cooling import Cooling
 from cellcache._delay import Delay
 from cellcache._errors import InputError
+from cellcache._model.objective import Objective, checked_objective
 from cellcache._online.policies import POLICIES
 from cellcache._online.policy import OnlinePolicy, online_policy
 from cellcache._planners import BLIND
@@ -35,7 +36,7 @@ class Policy(BaseModel):
 
     algorithm: LiveAlgorithm = "robr"
     seed: int = Field(0, ge=0, lt=2**53)
-    objective: Literal["hit", "delay"] = "hit"
+    objective: Literal["hit", "bytes", "delay"] = "hit"
     delay: Delay = Field(Delay(), description="The model of joint transmission, for the delay objective")
     group_size: int | None = Field(None, ge=1, le=64, description="joint: the largest group; else the best size")
     steps: int = Field(30, ge=1, le=100_000, description="ssa, dsa, gibbs: each station's turns before best response")
@@ -44,7 +45,7 @@ class Policy(BaseModel):
     greed: float = Field(Cooling.greed, gt=0, lt=1, description="ssa: the chance of a best response")
     tau: float = Field(Cooling.tau, gt=0, le=1, description="dsa: the first tau, as a share of capacity / items")
     move_price: float = Field(
-        0, ge=0, le=1, description="The hit probability that one item, or byte, fetched must earn"
+        0, ge=0, le=1, description="How much of the objective one item, or byte, fetched must earn"
     )
     q: float = Field(0.01, gt=0, le=1, description="qLRU policies: the chance of admission")
     fill: bool = Field(True, description="Whether agents with an origin fetch what they want")
@@ -63,8 +64,8 @@ class Policy(BaseModel):
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
     dead_s: Seconds = Field(6.0, description="Silence after which a neighbour counts as holding nothing")
 
-    def aim(self) -> Delay | None:
-        return self.delay if self.objective == "delay" else None
+    def aim(self) -> Objective:
+        return self.delay if self.objective == "delay" else checked_objective(self.objective)
 
     def online(self) -> OnlinePolicy | None:
         return online_policy(f"{self.algorithm}:{self.q},{self.beta or 0}") if self.algorithm in POLICIES else None

@@ -55,7 +55,9 @@ class ReleasedConfig(Frozen):
 
     @field_serializer("policy")
     def _as_released(self, policy: Policy) -> dict[str, Any]:
-        return policy.model_dump(include=set(_POLICY_FIELDS))
+        # A released agent rejects "bytes". With the byte values as its popularity, "hit" is the same game.
+        objective = "hit" if policy.objective == "bytes" else policy.objective
+        return policy.model_dump(include=set(_POLICY_FIELDS)) | {"objective": objective}
 
     def translated(self) -> StationConfig:
         """The station gets a catalog of its own, so it and its neighbours tell each other names."""

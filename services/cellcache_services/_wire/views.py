@@ -274,6 +274,9 @@ class PlanJob(Frozen):
     hit_probability: float | None = Field(None, description="So far, while it runs")
     upper_bound: float | None = None
     gap: float | None = None
+    byte_hit_ratio: float | None = Field(None, description="Under the objective bytes; so far, while it runs")
+    byte_upper_bound: float | None = None
+    byte_gap: float | None = None
     gain: float | None = Field(None, description="In hit probability, over the live placement")
     moved: int | None = Field(None, description="The items, or bytes, that stations would fetch")
     move_price: float = 0
