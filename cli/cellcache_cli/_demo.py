@@ -127,7 +127,11 @@ def demo(
         )
         note(status_line(start))
         end = _follow(testbed, until_converged, traffic)
-        _print_result(testbed, start, end, time.perf_counter() - began, as_json)
+        seconds, measures = time.perf_counter() - began, {}
+        if objective == "bytes" and demand and not policy.learn:
+            placed = testbed.client.placement().placement
+            measures["byte_hit_ratio"] = cellcache.evaluate(network, demand, placed).byte_hit_ratio
+        _print_result(testbed, start, end, seconds, measures, as_json)
 
 
 def _generated(inputs: Inputs, seed: int) -> "cellcache.Network":
@@ -196,7 +200,9 @@ def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status
         time.sleep(0.05 if until_converged else 0.5)
 
 
-def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: float, as_json: bool) -> None:
+def _print_result(
+    testbed: "Testbed", start: "Status", end: "Status", seconds: float, measures: dict[str, float | None], as_json: bool
+) -> None:
     from cellcache._files.writers import placement_document
 
     result = testbed.client.placement(item_limit=None if as_json else 0)
@@ -204,12 +210,13 @@ def _print_result(testbed: "Testbed", start: "Status", end: "Status", seconds: f
         facts = end.model_dump(
             include={"algorithm", "moves", "upper_bound", "gap", "expected_hit_probability"}, exclude_none=True
         )
-        facts["start_hit_probability"] = start.hit_probability
+        facts |= {"start_hit_probability": start.hit_probability, **measures}
         return print_json(placement_document(result.placement, result.hit_probability, seconds=seconds, **facts))
     return print_facts(
         {
             "Hit probability": f"{result.hit_probability:.6f} (most popular: {start.hit_probability:.6f})",
             "Miss probability": result.miss_probability,
+            **{name.replace("_", " ").capitalize(): value for name, value in measures.items()},
             "Converged after": f"{seconds:.1f} s and {end.moves:,} moves",
         }
     )

@@ -25,7 +25,10 @@ def option(panel: str, help: str, *names: str, **settings: Any) -> Any:
     return typer.Option(*names, help=help, rich_help_panel=panel, **settings)
 
 
-Objective = Annotated[Literal["hit", "delay"], option("Delay", "Raise the hit probability, or lower the mean delay.")]
+Objective = Annotated[
+    Literal["hit", "bytes", "delay"],
+    option("Objective", "Raise the hit probability or the byte hit ratio, or lower the mean delay."),
+]
 
 
 @dataclass(frozen=True)

@@ -69,9 +69,10 @@ def compare(
         note(f"Left out, as unsuited to this problem: {', '.join(sorted(unsuited))}")
     if plot:
         cellcache.plot_convergence(plot, plans)
-    yardstick = cellcache.infeasible_greedy(network, demand, options["objective"]) if options["objective"] else None
+    yardstick = cellcache.infeasible_greedy(network, demand, search.model()) if search.objective == "delay" else None
     if as_json:
-        extra = {"infeasible_greedy": _facts(yardstick)} if yardstick else {}
+        extra: dict[str, Any] = {"infeasible_greedy": _facts(yardstick)} if yardstick else {}
+        extra |= {"byte_upper_bound": plans[0].byte_upper_bound} if search.objective == "bytes" else {}
         return print_json({"upper_bound": plans[0].upper_bound, "plans": list(map(_facts, plans))} | extra)
     if yardstick:
         rows = [(each.algorithm, each.hit_probability, each.mean_delay, f"{each.seconds:.3f}") for each in plans]
@@ -79,13 +80,24 @@ def compare(
             (f"IGA (infeasible: {yardstick.overfill:.0%} over)", yardstick.hit_probability, yardstick.mean_delay, "")
         )
         return print_table(["Planner", "Hit probability", "Mean delay, s", "Seconds"], rows)
+    if search.objective == "bytes":
+        return _compare_bytes(plans)
     gaps = [(each.algorithm, each.hit_probability, f"{each.gap:.2%}", f"{each.seconds:.3f}") for each in plans]
     return print_table(["Planner", "Hit probability", "Gap", "Seconds"], [*gaps, ("upper bound", plans[0].upper_bound)])
 
 
+def _compare_bytes(plans: list["cellcache.Plan"]) -> None:
+    rows = [
+        (each.algorithm, each.hit_probability, each.byte_hit_ratio, f"{each.byte_gap:.2%}", f"{each.seconds:.3f}")
+        for each in plans
+    ]
+    bounds = ("upper bound", plans[0].upper_bound, plans[0].byte_upper_bound)
+    print_table(["Planner", "Hit probability", "Byte hit ratio", "Byte gap", "Seconds"], [*rows, bounds])
+
+
 def _facts(result: "cellcache.Evaluation") -> dict[str, Any]:
     names = "algorithm hit_probability expected_hit_probability upper_bound gap seconds moved overfill".split()
-    names += ["byte_hit_ratio", "mean_delay", "empty_delay", "backhaul_bytes"]
+    names += ["byte_hit_ratio", "byte_upper_bound", "byte_gap", "mean_delay", "empty_delay", "backhaul_bytes"]
     return {name: value for name in names if (value := getattr(result, name, None)) is not None}
 
 
@@ -127,6 +139,10 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
         facts["Upper bound"] = f"{document['upper_bound']:.6f} (at most {document['gap']:.2%} is left)"
     if "mean_delay" in document:
         facts["Byte hit ratio"] = document["byte_hit_ratio"]
+        if "byte_gap" in document:
+            facts["Byte upper bound"] = (
+                f"{document['byte_upper_bound']:.6f} (at most {document['byte_gap']:.2%} is left)"
+            )
         facts["Mean delay"] = f"{document['mean_delay']:.6g} s (with empty caches, {document['empty_delay']:.6g} s)"
         facts["Backhaul"] = f"{document['backhaul_bytes']:,.0f} bytes a request"
     if "moved" in document:

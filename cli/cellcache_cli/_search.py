@@ -11,6 +11,8 @@ import cellcache
 from cellcache_cli._options import DelayOptions, Objective, Seed, option
 from cellcache_cli._output import note, progress_line, warn
 
+_MEASURES = {"hit": "hit probability", "bytes": "byte hit ratio", "delay": "delay saved"}
+
 
 @dataclass(frozen=True)
 class Search(DelayOptions):
@@ -34,7 +36,7 @@ class Search(DelayOptions):
     ] = None
     move_budget: Annotated[str | None, option("Constraints", "The most to fetch: items, or a size like 2TB.")] = None
     move_price: Annotated[
-        float | None, option("Constraints", "The hit probability that one item, or one byte, fetched must earn.")
+        float | None, option("Constraints", "How much of the objective one item, or one byte, fetched must earn.")
     ] = None
 
     def options(self, network: "cellcache.Network") -> dict[str, Any]:
@@ -49,7 +51,7 @@ class Search(DelayOptions):
                 for name in ("seed", "time_limit", "steps", "workers", "group_size", "move_price")
             },
             "cooling": cellcache.Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau),
-            "objective": self.model() if self.objective == "delay" else None,
+            "objective": self.model() if self.objective == "delay" else self.objective,
             "pinned": self.pin or (),
             "banned": self.ban or (),
             "previous": None if self.previous is None else cellcache.read_placement(self.previous, on_warning=warn),
@@ -60,7 +62,7 @@ class Search(DelayOptions):
 @contextmanager
 def watched(search: Search) -> Iterator[dict[str, Any]]:
     """`progress` and `stop` for a planner. The first Ctrl-C keeps the best so far, and the second gives up."""
-    stop, label = threading.Event(), "delay saved" if search.objective == "delay" else "hit probability"
+    stop, label = threading.Event(), _MEASURES[search.objective]
 
     def interrupt(*_: object) -> None:
         signal.signal(signal.SIGINT, signal.default_int_handler)

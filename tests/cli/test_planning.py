@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -84,3 +85,15 @@ def test_probabilities_of_overlaid_networks_and_of_providers():
     assert sum(result["probabilities"].values()) == pytest.approx(5)
     providers = ["--provider", "a=zipf:1,50", "--provider", "b=zipf:0,50", "--guarantee", "b=0.4"]
     assert "40.0%" in run("probabilities", SMALL10.path(), "--radius", 400, "--capacity", 5, *providers).stdout
+
+
+def test_compare_by_bytes_shows_the_byte_hit_ratio_and_its_bound(tmp_path):
+    (demand := tmp_path / "demand.csv").write_text("item,weight,size\nclip,3,1\nfilm,1,9\n")
+    options = ["--radius", 1, "--capacity", 1, "--demand", demand, "--objective", "bytes", "--plot", tmp_path / "p.svg"]
+    printed = run("compare", SMALL10.path(), *options, "--algorithm", "popular", "--algorithm", "rrbr").stdout
+    assert [re.findall(r"0\.\d{6}", line) for line in printed.splitlines()[-3:]] == [
+        ["0.750000", "0.250000"],
+        ["0.250000", "0.750000"],
+        ["0.750000", "0.750000"],
+    ]
+    assert "byte hit ratio" in (tmp_path / "p.svg").read_text()
