@@ -6,8 +6,8 @@ from pyroaring import BitMap
 
 from cellcache import Demand
 from cellcache._coverage.holders import exclusive_shares
+from cellcache._learning.hit_meter import HitMeter
 from cellcache_agent._machine import packing
-from cellcache_coordinator._monitor.hit_meter import HitMeter
 from tests.support import plain
 
 

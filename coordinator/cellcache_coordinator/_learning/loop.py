@@ -12,8 +12,8 @@ from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
-from cellcache_coordinator._learning.estimate import Estimate
-from cellcache_coordinator._learning.gate import gain_of_replanning
+from cellcache._learning.gate import gain_of_replanning
+from cellcache_coordinator._learning.stored import StoredEstimate
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._scenario.building import NO_ITEM
@@ -32,7 +32,7 @@ class LearningLoop:
     def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
         self._redis: Any = redis
         self._store, self._monitor, self._random = store, monitor, np.random.default_rng()
-        self._estimate: Estimate | None = None
+        self._estimate: StoredEstimate | None = None
         self._outage = Outage("Redis, for learning,")
         self._due_at, self._has_news, self._unsaved_reports = 0.0, False, 0
 
@@ -68,24 +68,22 @@ class LearningLoop:
         policy = state.scenario.policy
         if self._estimate is None:
             saved = await self._store.bulk.mget(_redis.POPULARITY, _redis.ESTIMATE)
-            self._estimate = await asyncio.to_thread(Estimate.read, *saved)
+            self._estimate = await asyncio.to_thread(StoredEstimate.read, *saved)
         estimate = self._estimate
         while entries := await self._redis.xrange(_redis.REQUESTS, f"({estimate.position}", count=_MAX_READ):
             reports = (RequestCounts.model_validate_json(fields["counts"]) for _, fields in entries)
-            await asyncio.to_thread(estimate.add, reports, self._random, state.scenario.network)
+            await asyncio.to_thread(estimate.add_reports, reports, self._random, state.scenario.network)
             estimate.position, self._has_news = entries[-1][0], True
             self._unsaved_reports += len(entries)
         if not self._has_news or time.monotonic() < self._due_at + policy.learn_every_s:
             return
         self._due_at, self._has_news = time.monotonic(), False
-        # Limit the decay after a quiet spell, or it would erase the counts.
-        estimate.time = max(estimate.time, time.time() - 2 * policy.learn_every_s)
-        await asyncio.to_thread(estimate.decay, time.time(), policy.half_life_s or 10 * policy.learn_every_s)
+        await asyncio.to_thread(estimate.decay, time.time(), policy.learn_every_s, policy.half_life_s)
         await self._save(estimate)
         if policy.learn and self._monitor.status.state == "converged":
             await self._publish(estimate, state)
 
-    async def _save(self, estimate: Estimate) -> None:
+    async def _save(self, estimate: StoredEstimate) -> None:
         """The stream keeps what is not saved, so a large estimate is written only when enough has changed."""
         if self._unsaved_reports >= len(estimate) // _ITEMS_SAVED_FOR_EACH_REPORT:
             await self._store.bulk.set(_redis.POPULARITY, await asyncio.to_thread(estimate.written))
@@ -93,13 +91,23 @@ class LearningLoop:
             await self._redis.xtrim(_redis.REQUESTS, minid=estimate.position, approximate=False)
             self._unsaved_reports = 0
 
-    async def _publish(self, estimate: Estimate, state: NetworkState) -> None:
+    async def _publish(self, estimate: StoredEstimate, state: NetworkState) -> None:
         scenario, placement = state.scenario, state.placement()
-        network = scenario.network
+        network, policy, rules = scenario.network, scenario.policy, scenario.rules
         live = network.with_capacity(
             network.capacity * [name in placement for name in network.ids], network.capacity_in_bytes
         )
-        gain = await asyncio.to_thread(gain_of_replanning, estimate, placement, live, scenario.rules, scenario.policy)
+        gain = await asyncio.to_thread(
+            gain_of_replanning,
+            estimate,
+            placement,
+            live,
+            policy.algorithm,
+            seed=policy.seed,
+            objective=policy.aim(),
+            pinned=rules.pinned,
+            banned=[*rules.banned, *rules.absent],
+        )
         if gain is None or (demand := await asyncio.to_thread(estimate.demand)) is None:
             return
         text = await self._store.builder.text_of(demand)

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from pyroaring import BitMap
 
 from cellcache import POLICIES
+from cellcache._learning.hit_meter import HitMeter
 from cellcache_coordinator._monitor.catalogs import Catalogs, LivePlacement
-from cellcache_coordinator._monitor.hit_meter import HitMeter
 from cellcache_coordinator._monitor.ledger import Account, Ledger
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.items import ItemSet

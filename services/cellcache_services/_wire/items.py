@@ -2,29 +2,18 @@
 
 from __future__ import annotations
 
-import array
 import base64
 from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BaseModel, PlainSerializer, PlainValidator
 from pyroaring import BitMap
 
-from cellcache._arrays import Ints
+from cellcache._model.bitmaps import array_of as array_of
+from cellcache._model.bitmaps import bitmap_of as bitmap_of
 
 #: An item's number in a catalog, or its name if that catalog lacks it.
 Key = int | str
-
-
-def bitmap_of(numbers: Ints) -> BitMap:
-    bitmap = BitMap(array.array("I", np.sort(numbers.astype(np.uint32)).tobytes()))  # in order, it is much quicker
-    bitmap.run_optimize()
-    return bitmap
-
-
-def array_of(bitmap: BitMap) -> Ints:
-    return np.frombuffer(bitmap.to_array(), np.uint32).astype(np.int64)
 
 
 class ItemSet:

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from pyroaring import BitMap
 
-from cellcache import Network
 from cellcache._arrays import Flags, Floats
 from cellcache._coverage.holders import exclusive_shares
-from cellcache_services._wire.items import array_of
+from cellcache._model.bitmaps import array_of
+from cellcache._network import Network
 
 _BLOCK_ITEMS = 2_048
 _NOTHING = BitMap()

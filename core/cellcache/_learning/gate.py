@@ -1,0 +1,82 @@
+"""Whether the learnt popularity is worth acting on. No I/O.
+
+A re-plan is made on one half of the requests and scored on the other, so noise cannot pass for a gain.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+import cellcache
+from cellcache._arrays import Ragged
+from cellcache._demand import Demand
+from cellcache._learning.estimate import Estimate, Item
+from cellcache._learning.hit_meter import HitMeter
+from cellcache._model.bitmaps import array_of, bitmap_of
+from cellcache._model.objective import Objective
+from cellcache._network import Network
+from cellcache._placement import in_catalog, named
+from cellcache._planners import BLIND
+
+_STANDARD_ERRORS, _LEAST_GAIN = 2.0, 0.005
+
+
+def gain_of_replanning(
+    estimate: Estimate[Item],
+    placement: Mapping[str, Iterable[Item]],
+    network: Network,
+    algorithm: str,
+    *,
+    seed: int = 0,
+    objective: Objective = None,
+    pinned: Iterable[Item] = (),
+    banned: Iterable[Item] = (),
+) -> float | None:
+    """What a re-plan would add to the hit probability, if that is both real and worth the refill.
+
+    Under the objective `bytes` it is the share of bytes served. An item that is pinned and banned counts as pinned.
+    """
+    sized = network.capacity_in_bytes or objective is not None
+    planned_on, scored_on = estimate.ranking(0, sized=sized), estimate.ranking(1, sized=sized)
+    if planned_on is None or scored_on is None:
+        return None
+    demand, held = planned_on.demand, estimate.rows_held(network, placement)
+    pins, bans = ({*planned_on.ranks[estimate.rows_of(items)].tolist()} - {-1} for items in (pinned, banned))
+    better = cellcache.plan(
+        network,
+        demand,
+        algorithm if algorithm in BLIND else "robr",
+        seed=seed,
+        previous=named(network, demand, planned_on.of(held)),
+        pinned=demand.names(pins),
+        banned=demand.names(bans - pins),
+        objective=objective,
+        certify=False,
+    ).placement
+    ranks, _ = in_catalog(network, demand, better)
+    old, new = scored_on.of(held), scored_on.of(Ragged(ranks.start, planned_on.rows.astype(np.int32)[ranks.values]))
+    return proven_gain(network, scored_on.demand, estimate.requests(1), old, new, by_size=objective == "bytes")
+
+
+def proven_gain(
+    network: Network, demand: Demand, requests: float, old: Ragged, new: Ragged, by_size: bool
+) -> float | None:
+    """Of one placement over another, where the demand is from so many `requests`: half of all that are remembered.
+
+    A refill is worth it if, over all those requests, it saves more from the origin than it fetches.
+    """
+    shares, fetched = demand.popularity, 0.0
+    # What a hit or a fetch of each item counts for. The mean request counts for 1.
+    weight = demand.sizes / (shares @ demand.sizes) if by_size and demand.sizes is not None else np.ones(len(demand))
+    before, after = (HitMeter(network, shares, network._surroundings) for _ in range(2))
+    for station in range(len(network)):
+        had, has = bitmap_of(old.row(station)), bitmap_of(new.row(station))
+        before.set(station, had)
+        after.set(station, has)
+        fetched += weight[array_of(has - had)].sum()
+    change, served = weight * (after.reach - before.reach), float(shares @ (weight * before.reach))
+    gain, error = float(shares @ change), math.sqrt(float(shares @ change**2) / requests)
+    return gain if gain > max(_STANDARD_ERRORS * error, _LEAST_GAIN * served, fetched / (2 * requests)) else None
