@@ -1,21 +1,55 @@
 """`simulate` and `reproduce`."""
 
 import time
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
 import cellcache
+from cellcache._units import requests_or_duration
 from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Seed, Stations, option
 from cellcache_cli._output import label_of, note, print_json, print_table, progress_line, warn
+
+
+@dataclass(frozen=True)
+class Replanning:
+    replan_every: Annotated[
+        list[str] | None,
+        option("Re-planning", "Learn as a live network does, every so many requests, or as in 60s.", metavar="PERIOD"),
+    ] = None
+    replan_with: Annotated[list[str] | None, option("Re-planning", "The planner.", show_default="robr")] = None
+    half_life: Annotated[
+        str | None, option("Re-planning", "Of the counts, in the period's unit.", show_default="10 periods")
+    ] = None
+    fill_rate: Annotated[
+        str | None, option("Re-planning", "Each station's bytes a second, as in 10MB.", show_default="--backhaul")
+    ] = None
+    replan_ideal: Annotated[
+        bool, option("Re-planning", "A yardstick: plan in every period, and fill in no time.", "--replan-ideal")
+    ] = False
+    objective: Annotated[
+        Literal["hit", "bytes", "delay"], option("Re-planning", "The most hits or bytes served, or the least delay.")
+    ] = "hit"
+
+    def contenders(self) -> list["cellcache.Replan"]:
+        if not self.replan_every and (self.half_life or self.fill_rate or self.replan_ideal or self.objective != "hit"):
+            warn("--half-life, --fill-rate, --replan-ideal and --objective have no effect without --replan-every")
+        half_life = None if self.half_life is None else requests_or_duration(self.half_life, "--half-life")
+        periods = [requests_or_duration(every, "--replan-every") for every in self.replan_every or ()]
+        return [
+            cellcache.Replan(every, planner, half_life, fill_rate=self.fill_rate, ideal=self.replan_ideal)
+            for every in periods
+            for planner in self.replan_with or ["robr"]
+        ]
 
 
 def simulate(
     stations: Stations,
     inputs: Inputs,
     delay: DelayOptions,
+    replanning: Replanning,
     policy: Annotated[
         list[str] | None, option("Contenders", f"{', '.join(cellcache.POLICIES)}, or all. Or as qlru-hs:q=0.001.")
     ] = None,
@@ -23,16 +57,17 @@ def simulate(
         list[float] | None, option("Contenders", "Run each qLRU policy with each q.", "--q", show_default="0.01")
     ] = None,
     placement: Annotated[list[str] | None, option("Contenders", "A fixed placement.", metavar="FILE")] = None,
-    replan_every: Annotated[
-        list[int] | None, option("Contenders", "Plan from the past, every so many requests.")
-    ] = None,
-    replan_with: Annotated[list[str] | None, option("Contenders", "The planner for that.", show_default="robr")] = None,
     trace: Annotated[str | None, option("Requests", "A trace or an access log.", metavar="FILE")] = None,
     requests: Annotated[int | None, option("Requests", "Generate so many, after the warm-up.", min=1)] = None,
     lifetime: Annotated[
         float | None, option("Requests", "Generated items rise and fade over so many requests.")
     ] = None,
-    warmup: Annotated[int, option("Requests", "Requests that are not measured.", min=0)] = 0,
+    rate: Annotated[
+        float | None, option("Requests", "Requests a second.", show_default="the trace's own times")
+    ] = None,
+    warmup: Annotated[
+        Any, option("Requests", "Not measured: so many requests, or as in 2h.", parser=str, metavar="LENGTH")
+    ] = 0,
     seed: Seed = 0,
     plot: Plot = None,
     as_json: Json = False,
@@ -51,19 +86,23 @@ def simulate(
             [f"{name}:q={each:g}" for each in q] if q and name.startswith("qlru") and ":" not in name else [name]
         )
     ]
-    contenders += [
-        cellcache.Replan(every, planner) for every in replan_every or () for planner in replan_with or ["robr"]
-    ]
+    contenders += replanning.contenders()
     contenders += [cellcache.read_placement(file, on_warning=warn) for file in placement or ()]
     if not contenders:
         raise cellcache.InputError("give a --policy, a --placement or --replan-every")
+    options: dict[str, Any] = {
+        "warmup": requests_or_duration(str(warmup), "--warmup"),
+        "rate": rate,
+        "delay": delay.model(),
+        "objective": {"hit": None, "bytes": "bytes", "delay": delay.model()}[replanning.objective],
+        "seed": seed,
+    }
     network = inputs.read_network(stations)
     if trace is None:
         traffic = cellcache.Traffic.generate(inputs.read_demand(), requests or 0, lifetime=lifetime)
     else:
         traffic = cellcache.Traffic.read(trace, **inputs.reading(where=None))
     with progress_line() as show:
-        options: dict[str, Any] = {"warmup": warmup, "delay": delay.model(), "seed": seed}
         replays = cellcache.simulate(
             network,
             traffic,
@@ -87,17 +126,18 @@ def _show(results: list[dict[str, Any]]) -> None:
     if first["unplaced"]:
         print(f"{first['unplaced']:,} more had no station in reach.")
     labels = {"hit_ratio": "Hit ratio", "byte_hit_ratio": "Byte hit ratio", "mean_delay": "Mean delay, s"}
-    measures, written = list(first["intervals"]), "bytes_written" if "bytes_written" in first else "items_written"
+    measures = list(first["intervals"])
+    amounts = [name for name in ("backhaul_bytes", "backhaul_items", "bytes_written", "items_written") if name in first]
     rows = [
         [
             each["policy"],
             *(f"{each[m]:.4f} ± {each['intervals'][m]:.4f}" for m in measures),
-            f"{each[written]:,}",
+            *(f"{each[name]:,}" for name in amounts),
             f"{each['seconds']:.2f}",
         ]
         for each in results
     ]
-    print_table(["Policy", *map(labels.__getitem__, measures), label_of(written), "Seconds"], rows)
+    print_table(["Policy", *map(labels.__getitem__, measures), *map(label_of, amounts), "Seconds"], rows)
 
 
 def reproduce(

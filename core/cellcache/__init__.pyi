@@ -12,10 +12,10 @@ from ._files.networks import read_network as read_network
 from ._files.placements import read_placement as read_placement
 from ._files.placements import write_placement as write_placement
 from ._network import Network as Network
-from ._online.players import Replan as Replan
 from ._online.policies import POLICIES as POLICIES
 from ._online.policy import OnlinePolicy as OnlinePolicy
 from ._online.policy import Sight as Sight
+from ._online.replanning import Replan as Replan
 from ._online.simulation import Replay as Replay
 from ._online.simulation import simulate as simulate
 from ._online.traffic import Traffic as Traffic

@@ -1,6 +1,8 @@
-"""Lengths and sizes as people write them."""
+"""Lengths, sizes and durations as people write them."""
 
 import re
+from contextlib import suppress
+from datetime import timedelta
 
 from cellcache._errors import InputError
 
@@ -16,6 +18,7 @@ SIZES = {
     **{prefix + "ib": 1024.0**power for power, prefix in enumerate("kmgtp", 1)},
 }
 SLOTS = dict.fromkeys(("slot", "slots", "item", "items", "files"), 1.0)
+DURATIONS = {"ms": 0.001, "s": 1.0, "m": 60.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
 
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-z]*)\s*")
 
@@ -32,6 +35,26 @@ def capacity_of(value: float | str) -> tuple[float, bool]:
     """The amount, and whether it is in bytes."""
     amount, unit = _quantity(value, SIZES | SLOTS, "a capacity is slots, as in 10, or bytes, as in 50GB")
     return (round(amount), True) if unit in SIZES else (amount, False)
+
+
+def requests_or_duration(text: str, name: str) -> int | timedelta:
+    """A plain whole number is requests."""
+    with suppress(ValueError):
+        return int(text)
+    rule = f"{name} is a whole number of requests, or a duration such as 90s, 15min, 2h or 7d"
+    seconds, unit = _quantity(text, DURATIONS, rule)
+    if not unit or abs(seconds) >= timedelta.max.total_seconds():
+        raise InputError(f"{rule}, not {text!r}")
+    return timedelta(seconds=seconds)
+
+
+def duration_text(duration: timedelta) -> str:
+    """In the largest unit of which it is a whole number above 1."""
+    seconds = duration.total_seconds()
+    unit = next(
+        (unit for unit in ("d", "h", "min") if seconds > DURATIONS[unit] and not seconds % DURATIONS[unit]), "s"
+    )
+    return f"{seconds / DURATIONS[unit]:.12g}{unit}"
 
 
 def _quantity(value: float | str, units: dict[str, float], rule: str) -> tuple[float, str]:

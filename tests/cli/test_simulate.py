@@ -1,6 +1,10 @@
+from datetime import timedelta
+
 import pytest
 
-from tests.support.command import run_json
+import cellcache
+from tests.support.command import run, run_json
+from tests.support.files import ROOT
 from tests.support.references import SMALL10
 
 pytestmark = pytest.mark.slow
@@ -31,6 +35,33 @@ def test_policies_parameters_and_a_plan_side_by_side(tmp_path):
     assert (result["requests"], [each["policy"] for each in online]) == (200_000, ["qlru-hs:q=0.1", "qlru-hs:q=0.01"])
     assert abs(fixed["mean_delay"] - planned["mean_delay"]) < 2 * fixed["intervals"]["mean_delay"]
     assert "qlru-hs:q=0.01" in (tmp_path / "t.svg").read_text()
+
+
+def test_replanning_by_time_gives_what_the_library_gives():
+    sites, demand = ROOT / "docs/examples/sites.csv", cellcache.Demand.zipf(1, 200).with_sizes("1MB", "9MB")
+    options = "--radius 400 --capacity 5 --zipf 1 --items 200 --sizes 1MB..9MB --requests 5000 --rate 10 --warmup 1min"
+    replanning = "--replan-every 30s --half-life 2min --fill-rate 50kB --objective delay"
+    found = run_json("simulate", sites, *options.split(), *replanning.split())
+    (expected,) = cellcache.simulate(
+        cellcache.read_network(sites, radius=400, capacity=5),
+        cellcache.Traffic.generate(demand, 5000),
+        [cellcache.Replan(timedelta(seconds=30), half_life=timedelta(minutes=2), fill_rate=50_000)],
+        warmup=600,
+        rate=10,
+        objective=cellcache.Delay(),
+    )
+    assert (found["policy"], found["warmup"]) == ("robr every 30s", 600)
+    assert (found["hits"], found["backhaul_bytes"]) == (expected.hits, expected.backhaul_bytes)
+
+
+def test_a_trace_without_times_takes_a_warm_up_in_requests_only(tmp_path):
+    (tmp_path / "trace.csv").write_text("item\n" + "a\nb\n" * 50)
+    options = [ROOT / "docs/examples/sites.csv", "--radius", 400, "--capacity", 2, "--trace", tmp_path / "trace.csv"]
+    options += ["--replan-every", 10, "--replan-ideal", "--warmup"]
+    table = run("simulate", *options, 20).stdout
+    assert all(text in table for text in ("80 requests after 20", "Backhaul items", "robr every 10, ideal"))
+    assert "--rate" in run("simulate", *options, "2h", expect=2).stderr
+    assert "from 0" in run("simulate", *options, -1, expect=2).stderr
 
 
 def test_reproduce_reports_claims_that_hold_and_claims_that_do_not(tmp_path):

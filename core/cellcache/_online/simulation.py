@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from datetime import timedelta
 from itertools import pairwise
 
 import numpy as np
@@ -14,14 +15,18 @@ from scipy.special import stdtrit
 from cellcache._arrays import Floats
 from cellcache._delay import Delay
 from cellcache._errors import InputError
+from cellcache._model.objective import Objective
 from cellcache._network import Network
-from cellcache._online.loop import BYTES, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk
+from cellcache._online.clock import Clock
+from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk
 from cellcache._online.placing import chunks, placed_by
-from cellcache._online.players import FixedPlayer, Player, Replan, ReplanningPlayer
+from cellcache._online.players import Contestant, FixedPlayer, Player
 from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, online_policy
+from cellcache._online.replanning import Replan, ReplanningPlayer
 from cellcache._online.traffic import Traffic
 from cellcache._placement import PlacementLike
 from cellcache._plan import cores
+from cellcache._units import duration_text
 
 Contender = str | OnlinePolicy | Replan | PlacementLike
 _BATCHES, _WINDOWS_EACH, _WARMUP_WINDOWS = 20, 5, 50
@@ -39,13 +44,16 @@ class Replay:
     mean_delay: float | None
     bytes_written: int | None
     items_written: int | None  #: where there are no sizes
+    #: All that came from the origin: what users missed, and what caches fetched besides.
+    backhaul_bytes: int | None = None
+    backhaul_items: int | None = None  #: where there are no sizes
     #: The half-width of a 95 % confidence interval for each ratio and the delay, from the means of 20 batches.
     intervals: dict[str, float]
     seconds: float
     #: `station`, `position` or `region weight`; and how many requests then had no station in reach.
     placed_by: str
     unplaced: int
-    warmup: int
+    warmup: int  #: in requests
     #: For plots, with the warm-up: the requests so far, and the hit ratio and mean delay of each window.
     over_time: dict[str, list[float]] = field(repr=False)
 
@@ -55,23 +63,31 @@ def simulate(
     traffic: Traffic,
     policies: Iterable[Contender] | str,
     *,
-    warmup: int = 0,
+    warmup: int | timedelta = 0,
+    rate: float | None = None,
     delay: Delay | None = None,
+    objective: Objective = None,
     seed: int = 0,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Replay]:
     """Replay the same requests against each contender, in parallel.
 
-    A contender is a name in `POLICIES`, an `OnlinePolicy`, a `Replan` or a placement. The first `warmup` requests
-    are not measured. `progress` is told how many requests are done, of how many.
+    A contender is a name in `POLICIES`, an `OnlinePolicy`, a `Replan` or a placement. The `warmup`, a number of
+    requests or a duration, is not measured. Requests have the times of their trace, or come at `rate` a second if
+    that is given. Re-planning aims at the `objective`. `progress` is told how many requests are done, of how many.
     """
+    if not (objective is None or objective == "bytes" or isinstance(objective, Delay)):
+        raise InputError(f"the objective is None for hits, 'bytes' or a Delay, not {objective!r}")
+    clock = Clock(traffic, rate, len(network))
+    warmup = _requests_of(warmup, clock, traffic)
     total = len(traffic) + warmup * traffic._generated
     if not 0 <= warmup < total:
         raise InputError(f"the warm-up must be from 0 to less than the {total:,} requests there are")
     if network.capacity_in_bytes and traffic._sizes is None:
         raise InputError("capacities are in bytes, but the requests have no sizes; give sizes, or count slots")
     listed = [policies] if isinstance(policies, str) else policies
-    players = [_player(contender, network, traffic, delay or Delay(), seed) for contender in listed]
+    delay = delay or (objective if isinstance(objective, Delay) else Delay())
+    players = [_player(contender, network, traffic, delay, seed, clock, objective) for contender in listed]
     warm = np.linspace(0, warmup, _WARMUP_WINDOWS + 1)[:-1]
     edges = np.append(warm, np.linspace(warmup, total, _BATCHES * _WINDOWS_EACH + 1)).astype(np.int64)
     totals, done = np.zeros((len(players), len(edges) - 1, 8)), 0
@@ -91,17 +107,36 @@ def simulate(
     return [_result(player, rows, edges.tolist(), traffic) for player, rows in zip(players, totals, strict=True)]
 
 
-def _player(contender: Contender, network: Network, traffic: Traffic, delay: Delay, seed: int) -> Player:
+def _requests_of(warmup: int | timedelta, clock: Clock, traffic: Traffic) -> int:
+    if not isinstance(warmup, timedelta):
+        return warmup
+    clock.require("a warm-up that is a duration")
+    if warmup < timedelta(0):
+        raise InputError("the warm-up must be 0s or longer")
+    count = clock.requests_within(warmup)
+    if count >= len(traffic) and not traffic._generated:
+        length = timedelta(seconds=clock.times(len(traffic) - 1, len(traffic))[0])
+        raise InputError(f"the warm-up leaves no request to measure: the last comes after {duration_text(length)}")
+    return count
+
+
+def _player(
+    contender: Contender,
+    network: Network,
+    traffic: Traffic,
+    delay: Delay,
+    seed: int,
+    clock: Clock,
+    objective: Objective,
+) -> Contestant:
     if isinstance(contender, Replan):
-        return ReplanningPlayer(contender, network, traffic, delay)
+        return ReplanningPlayer(contender, network, traffic, delay, seed, clock, objective)
     if isinstance(contender, Mapping):
-        fixed = FixedPlayer("placement", network, traffic, delay)
-        fixed.hold(contender)
-        return fixed
+        return FixedPlayer("placement", contender, network, traffic, delay)
     return Player(online_policy(contender) if isinstance(contender, str) else contender, network, traffic, delay, seed)
 
 
-def _result(player: Player, windows: Floats, edges: list[int], traffic: Traffic) -> Replay:
+def _result(player: Contestant, windows: Floats, edges: list[int], traffic: Traffic) -> Replay:
     batches = windows[_WARMUP_WINDOWS:].reshape(_BATCHES, _WINDOWS_EACH, -1).sum(axis=1)
     total, sized, warmup = batches.sum(axis=0), traffic._sizes is not None, edges[_WARMUP_WINDOWS]
     if not total[REQUESTS]:
@@ -111,7 +146,7 @@ def _result(player: Player, windows: Floats, edges: list[int], traffic: Traffic)
     )
     means = {name: float(total[part] / total[whole]) for name, (part, whole) in ratios.items()}
     spread = stdtrit(_BATCHES - 1, 0.975) * np.sqrt(_BATCHES)
-    used = windows[:, REQUESTS] > 0
+    used, backhaul = windows[:, REQUESTS] > 0, total[BYTES] - total[HIT_BYTES] + total[FILLED]
     return Replay(
         policy=player.name,
         requests=int(total[REQUESTS]),
@@ -121,6 +156,8 @@ def _result(player: Player, windows: Floats, edges: list[int], traffic: Traffic)
         mean_delay=means.get("mean_delay"),
         bytes_written=int(total[WRITTEN]) if sized else None,
         items_written=None if sized else round(total[WRITTEN] / USUAL_SIZE),
+        backhaul_bytes=int(backhaul) if sized else None,
+        backhaul_items=None if sized else round(backhaul / USUAL_SIZE),
         intervals={
             name: float(spread * np.std(batches[:, part] - means[name] * batches[:, whole], ddof=1) / total[whole])
             for name, (part, whole) in ratios.items()

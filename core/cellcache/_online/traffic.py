@@ -39,6 +39,7 @@ class Traffic:
         self._generated = False
         self._stations: Sequence[str] = ()
         self._degrees: bool | None = None
+        self._times: Floats | None = None  # of each request, in seconds
 
     def __len__(self) -> int:
         return self._count
@@ -74,13 +75,21 @@ class Traffic:
         return traffic
 
     @classmethod
-    def of(cls, items: ArrayLike, sizes: ArrayLike | None = None) -> Traffic:
-        """Requests for items numbered from 0, which are named by their numbers. `sizes` is by item."""
+    def of(cls, items: ArrayLike, sizes: ArrayLike | None = None, *, times: ArrayLike | None = None) -> Traffic:
+        """Requests for items numbered from 0, which are named by their numbers.
+
+        `sizes` is by item. `times` is by request, in seconds.
+        """
         numbers, by_item = np.asarray(items), None if sizes is None else np.ceil(np.asarray(sizes, np.float64))
         if numbers.ndim != 1 or not len(numbers) or numbers.dtype.kind not in "iu" or numbers.min() < 0:
             raise InputError("items must be a list of whole numbers, 0 or more")
         if by_item is not None and not (by_item.ndim == 1 and len(by_item) > numbers.max() and (by_item >= 1).all()):
             raise InputError("sizes must give every item a size of 1 or more")
+        seconds = None if times is None else np.asarray(times, np.float64)
+        if seconds is not None and not (
+            seconds.shape == numbers.shape and np.isfinite(seconds).all() and (np.diff(seconds) >= 0).all()
+        ):
+            raise InputError("times must give every request a number of seconds, in rising order")
         count = int(numbers.max()) + 1
 
         def number(name: str) -> int | None:
@@ -88,6 +97,7 @@ class Traffic:
 
         traffic = cls(len(numbers), lambda items: list(map(str, items)), number, by_item)
         traffic._columns = lambda total, _: ({"item": numbers[at : at + CHUNK]} for at in range(0, total, CHUNK))
+        traffic._times = seconds
         return traffic
 
     @classmethod
@@ -117,6 +127,7 @@ class Traffic:
                 spool.count, lambda items: [catalog.names[item] for item in items], index.get, catalog.sizes(reading)
             )
         traffic._columns, traffic._stations, traffic._degrees = lambda total, _: spool.chunks(), stations.names, degrees
+        traffic._times = spool.times()
         return traffic
 
     def _sizes_of(self, items: Ints, usual: float) -> Floats:
@@ -150,6 +161,13 @@ class _Spool:
         records = np.frombuffer(self._file.read(), self._record)
         self._file.seek(0)
         self._file.write(records[np.argsort(records["time"], kind="stable")].tobytes())
+
+    def times(self) -> Floats | None:
+        """Mapped from the file, so that they take no memory until they are used."""
+        if "time" not in (self._record.names or ()):
+            return None
+        self._file.flush()
+        return np.asarray(np.memmap(self._file, self._record, "r")["time"])
 
     def chunks(self) -> Iterator[Columns]:
         for begin in range(0, self.count, CHUNK):

@@ -1,0 +1,212 @@
+"""A network that learns its demand, in a replay: the coordinator's rule, on the requests' own clock."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import KW_ONLY, dataclass
+from datetime import timedelta
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints
+from cellcache._delay import Delay
+from cellcache._errors import InputError
+from cellcache._learning.estimate import Estimate
+from cellcache._learning.gate import gain_of_replanning
+from cellcache._model.objective import Objective
+from cellcache._network import Network
+from cellcache._online.clock import Clock
+from cellcache._online.filling import Filling
+from cellcache._online.loop import Chunk
+from cellcache._online.policy import USUAL_SIZE
+from cellcache._online.traffic import Traffic
+from cellcache._placement import in_catalog, named
+from cellcache._plan import plan
+from cellcache._planners import ALGORITHMS, BLIND
+from cellcache._units import byte_count, duration_text
+
+_SWEEPS = 200
+# A live network's own delays: until the coordinator has a count, and from a new demand until stations fetch for it.
+_REPORTING_S, _SETTLING_S = 0.5, 1.0
+_DOWNLOADS = 8  # that an agent has under way at a time
+_LONGEST_TALLY = 2**22
+
+
+@dataclass(frozen=True)
+class Replan:
+    """A network with `learn=true`, from cold. `every` so many requests, or so often, it re-plans if that pays.
+
+    Counts halve every `half_life`, in the same unit. `docs/policies.md` has the model.
+    """
+
+    every: int | timedelta
+    algorithm: str = "robr"
+    half_life: float | timedelta | None = None  #: by default, ten times `every`
+    _: KW_ONLY
+    #: The bytes a second at which each station fills, as in 5e6 or "5MB"; by default, the backhaul's of the `Delay`.
+    fill_rate: float | str | None = None
+    #: A yardstick: re-plan in every period, whether or not it pays, and fill in no time.
+    ideal: bool = False
+
+    def __post_init__(self) -> None:
+        timed = isinstance(self.every, timedelta)
+        if self.half_life is not None and isinstance(self.half_life, timedelta) != timed:
+            raise InputError("the period and the half-life must both be requests, or both be durations")
+        if not (
+            _amount(self.every) >= (1e-6 if timed else 1) and (self.half_life is None or _amount(self.half_life) > 0)
+        ):
+            raise InputError("re-planning needs a period, and a half-life, of 1 request or more, or longer than 0s")
+        if self.fill_rate is not None and self.ideal:
+            raise InputError("ideal re-planning fills in no time, so it takes no fill rate")
+        if self.fill_rate is not None and byte_count(self.fill_rate, "the fill rate") < 1:
+            raise InputError("the fill rate must be 1 byte a second or more")
+
+
+def _amount(span: float | timedelta) -> float:
+    return span.total_seconds() if isinstance(span, timedelta) else span
+
+
+class ReplanningPlayer:
+    """It starts empty, and counts a request only after it was scored on it."""
+
+    def __init__(
+        self,
+        replan: Replan,
+        network: Network,
+        traffic: Traffic,
+        delay: Delay,
+        seed: int,
+        clock: Clock,
+        objective: Objective,
+    ) -> None:
+        _check(replan, traffic, clock, objective)
+        every = duration_text(replan.every) if isinstance(replan.every, timedelta) else f"{replan.every:,}"
+        self.name, self.seconds = f"{replan.algorithm} every {every}{', ideal' * replan.ideal}", 0.0
+        self._replan, self._network, self._traffic, self._delay = replan, network, traffic, delay
+        self._seed, self._clock, self._objective = seed, clock, objective
+        self._timed, self._period = isinstance(replan.every, timedelta), _amount(replan.every)
+        self._halves, self._picks = np.random.default_rng([seed % 2**64, 1]).spawn(2)
+        self._estimate, self._tally = Estimate[int](time=-math.inf), _Tally()
+        self._filling = Filling(network, delay._rates(len(network) + 1), self._sizes_of, self._fill_s)
+        self._wanted = [np.zeros(0, np.int64)] * len(network)
+        self._played = 0
+        #: The next look at the counts, in the period's unit; and the second at which stations take up a new plan.
+        self._due_at, self._settled_at = math.inf, math.inf
+
+    def play(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
+        began, first = time.perf_counter(), self._played
+        times, picks = self._clock.times(first, first + end - begin), self._picks.random(end - begin)
+        ticks = times if self._timed else np.arange(first, first + end - begin, dtype=np.float64)
+        items, rows = chunk.items[begin:end], chunk.rows[begin:end]
+        placed = chunk.reach.start[rows + 1] > chunk.reach.start[rows]
+        self._filling.serve(chunk, begin, times[:0], picks[:0], totals)
+        at = 0
+        while at < len(times):
+            self._catch_up(ticks[at], times[at], totals)
+            stop = min(int(ticks.searchsorted(self._due_at)), int(times.searchsorted(self._settled_at)))
+            self._filling.serve(chunk, begin + at, times[at:stop], picks[at:stop], totals)
+            self._tally.add(items[at:stop][placed[at:stop]])
+            at = stop
+        self._played += end - begin
+        self.seconds += time.perf_counter() - began if end > begin else 0
+
+    def _catch_up(self, tick: float, now: float, totals: Floats) -> None:
+        """All that happens before the request at this time. Afterwards nothing is due until a later one."""
+        if self._due_at <= tick:
+            looked_at = self._due_at if self._timed else now
+            self._settle(looked_at, totals)
+            self._look(looked_at)
+            self._due_at = math.inf
+        self._settle(now, totals)
+        if self._due_at == math.inf:
+            # Like the coordinator, it looks only when there are new counts, and at the first ones at once.
+            reported_at = tick + (min(_REPORTING_S, self._period) if self._timed else 0)
+            since = self._estimate.time if self._timed else tick
+            self._due_at = max(since + self._period, reported_at, math.nextafter(tick, math.inf))
+
+    def _look(self, now: float) -> None:
+        replan, estimate, (items, counts) = self._replan, self._estimate, self._tally.take()
+        estimate.add(items.tolist(), counts, self._sizes_of(items).astype(np.int64), self._halves, self._network)
+        estimate.decay(self._due_at, self._period, None if replan.half_life is None else _amount(replan.half_life))
+        if self._settled_at == math.inf and (wanted := self._new_plan()) is not None:
+            self._wanted, self._settled_at = wanted, now + (0 if replan.ideal else _SETTLING_S)
+
+    def _new_plan(self) -> list[Ints] | None:
+        replan, estimate, network, objective = self._replan, self._estimate, self._network, self._objective
+        placement = {name: items.tolist() for name, items in zip(network.ids, self._wanted, strict=True)}
+        if (ranking := estimate.ranking(sized=network.capacity_in_bytes or objective is not None)) is None:
+            return None
+        demand = ranking.demand
+        if network.capacity_in_bytes and demand.sizes is not None and demand.sizes.min() > network.capacity.max():
+            return None
+        if not replan.ideal and not gain_of_replanning(
+            estimate, placement, network, replan.algorithm, seed=self._seed, objective=objective
+        ):
+            return None
+        result = plan(
+            network,
+            demand,
+            replan.algorithm,
+            seed=self._seed,
+            steps=_SWEEPS * len(network),
+            previous=named(network, demand, ranking.of(estimate.rows_held(network, placement))),
+            # By default agents put no price on a move, where a planner puts a small one.
+            move_price=None if replan.ideal or replan.algorithm in BLIND else 0.0,
+            objective=objective,
+            certify=False,
+        )
+        ranks, _ = in_catalog(network, demand, result.placement)
+        by_rank = np.array(estimate.items_at(ranking.rows[: ranks.values.max(initial=0) + 1]), np.int64)
+        return [by_rank[np.sort(row)] for row in ranks.rows()]
+
+    def _settle(self, now: float, totals: Floats) -> None:
+        if self._settled_at <= now:
+            estimate = self._estimate
+            self._filling.want(self._wanted, lambda items: estimate.counts_of(items.tolist()), self._settled_at, totals)
+            self._settled_at = math.inf
+
+    def _sizes_of(self, items: Ints) -> Floats:
+        return self._traffic._sizes_of(items, USUAL_SIZE)
+
+    def _fill_s(self, sizes: Floats) -> Floats:
+        replan, delay = self._replan, self._delay
+        least = np.full(len(sizes), 0.0 if replan.ideal else delay.latency / _DOWNLOADS)
+        if replan.ideal or self._traffic._sizes is None:
+            return least
+        rate = delay.backhaul / 8 if replan.fill_rate is None else byte_count(replan.fill_rate, "the fill rate")
+        return np.asarray(np.maximum(least, sizes / rate))
+
+
+def _check(replan: Replan, traffic: Traffic, clock: Clock, objective: Objective) -> None:
+    if replan.algorithm not in ALGORITHMS:
+        raise InputError(f"there is no algorithm {replan.algorithm!r}; choose from {', '.join(ALGORITHMS)}")
+    if isinstance(replan.every, timedelta):
+        clock.require("a period that is a duration")
+    if replan.fill_rate is not None:
+        clock.require("a fill rate")
+    for needed_by, given in (("a fill rate", replan.fill_rate), ("this objective", objective)):
+        if given is not None and traffic._sizes is None:
+            raise InputError(f"{needed_by} needs the items' sizes; give a trace with a size column, or --sizes")
+
+
+class _Tally:
+    """The requests since the last look. Its memory follows the items, however long the period is."""
+
+    def __init__(self) -> None:
+        self._items = self._counts = np.zeros(0, np.int64)
+        self._new: list[Ints] = []
+        self._new_count = 0
+
+    def add(self, items: Ints) -> None:
+        self._new.append(items)
+        self._new_count += len(items)
+        if self._new_count > _LONGEST_TALLY:
+            self._items, self._counts = self.take()
+
+    def take(self) -> tuple[Ints, Ints]:
+        items, counts = np.unique(np.concatenate([self._items, *self._new]), return_counts=True)
+        counts[items.searchsorted(self._items)] += self._counts - 1
+        self._items = self._counts = items[:0]
+        self._new, self._new_count = [], 0
+        return items, counts
