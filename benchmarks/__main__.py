@@ -4,7 +4,7 @@ import platform
 import sys
 
 QUICK = ["planners", "randomised", "replay", "live", "serving"]
-SLOW = ["logs", "optima", "scale", "live_annealing", "policies", "faults", "seeds", "crowd", "soak"]
+SLOW = ["logs", "optima", "scale", "live_annealing", "policies", "adaptive", "faults", "seeds", "crowd", "soak"]
 SLOW += ["capacity", "live_capacity", "full_cache", "containers"]
 
 names = sys.argv[1:] or QUICK

@@ -31,6 +31,11 @@ class Ragged(NamedTuple):
         values = np.fromiter(chain.from_iterable(lists), np.int32)
         return cls(starts_of(np.array([len(row) for row in lists], np.int64)), values)
 
+    @classmethod
+    def joined(cls, parts: Sequence[Ragged]) -> Ragged:
+        lengths = np.concatenate([part.lengths() for part in parts])
+        return cls(starts_of(lengths), np.concatenate([part.values for part in parts]))
+
     @property
     def row_count(self) -> int:
         return len(self.start) - 1

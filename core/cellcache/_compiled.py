@@ -56,9 +56,15 @@ def callable_when_compiled(*functions: Callable[..., Any]) -> None:
         _register(function)
 
 
+def lean_when_compiled(*functions: Callable[..., Any], built_in: bool) -> None:
+    """The same for functions that allocate nothing, and so may be called by `lean` code."""
+    for function in functions:
+        _register(function, _nrt=False, forceinline=built_in)
+
+
 @cache
-def _register(function: Callable[..., Any]) -> None:
-    numba.extending.register_jitable(error_model="numpy")(function)
+def _register(function: Callable[..., Any], **options: bool) -> None:
+    numba.extending.register_jitable(error_model="numpy", **options)(function)
 
 
 def view(function: Callable[P, R]) -> Callable[P, R]:

@@ -7,7 +7,7 @@ import pytest
 
 import cellcache
 from cellcache import Delay, Demand, InputError, Network, Replan, Traffic, simulate
-from cellcache._online import replanning
+from cellcache._online import tally as tally_module
 from cellcache._online.filling import Filling
 from cellcache._online.loop import FILLED, HITS, WRITTEN
 from cellcache._online.placing import chunks
@@ -44,8 +44,8 @@ def test_a_seed_fixes_the_result_however_the_requests_are_cut_into_windows(monke
 
 
 def test_a_long_period_is_tallied_in_parts_without_loss(monkeypatch):
-    monkeypatch.setattr(replanning, "_LONGEST_TALLY", 50)
-    tally, items = replanning._Tally(), np.random.default_rng(0).integers(-5, 40, 1000)
+    monkeypatch.setattr(tally_module, "_LONGEST_TALLY", 50)
+    tally, items = tally_module.Tally(), np.random.default_rng(0).integers(-5, 40, 1000)
     for part in np.split(items, 50):
         tally.add(part)
     assert np.array_equal(tally.take(), np.unique(items, return_counts=True))

@@ -5,22 +5,20 @@ Each request falls at random into one of two halves, so that a plan made on one 
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._demand import Demand
+from cellcache._learning.counts import CountTable, Item
 from cellcache._network import Network
 
 FEWEST_ITEMS, MOST_ITEMS = 200_000, 2_000_000
 _ITEMS_FOR_EACH_SLOT = 4
 _FORGOTTEN = 0.01
 _HALF_LIFE_PERIODS, _LONGEST_DECAY_PERIODS = 10, 2
-
-#: An item's name in the coordinator, and its number in a replay.
-Item = TypeVar("Item", bound=Hashable)
 
 
 class Ranking(NamedTuple):
@@ -36,15 +34,11 @@ class Ranking(NamedTuple):
         return Ragged.from_rows([ranks[ranks >= 0] for ranks in map(self.ranks.take, rows.rows())])
 
 
-class Estimate(Generic[Item]):
+class Estimate(CountTable[Item]):
     def __init__(self, items: Iterable[Item] = (), table: Floats | None = None, time: float = 0.0) -> None:
+        """The table has each item's count in the two halves, and its size or 0."""
+        super().__init__(items, np.zeros((0, 3)) if table is None else table)
         self.time = time  # of the last decay
-        self._row_of = {item: row for row, item in enumerate(items)}
-        #: Each item's count in the two halves, and its size or 0. There may be rows to spare.
-        self._table = np.zeros((0, 3)) if table is None else table
-
-    def __len__(self) -> int:
-        return len(self._row_of)
 
     def contents(self) -> tuple[list[Item], Floats]:
         """What the constructor takes."""
@@ -52,23 +46,17 @@ class Estimate(Generic[Item]):
 
     def most_items(self, network: Network) -> int:
         """Several for each that the whole network can hold."""
-        slots = network.capacity.sum(dtype=np.float64) / (self._usual_size() if network.capacity_in_bytes else 1)
-        return int(np.clip(_ITEMS_FOR_EACH_SLOT * slots, FEWEST_ITEMS, MOST_ITEMS))
+        return int(np.clip(_ITEMS_FOR_EACH_SLOT * self._slots_in(network), FEWEST_ITEMS, MOST_ITEMS))
 
     def add(
         self, items: Iterable[Item], counts: Ints, sizes: Ints, random: np.random.Generator, network: Network
     ) -> None:
         """An item may be listed twice. A size of 0 is unknown."""
-        index = self._row_of
-        rows = np.array([index.setdefault(item, len(index)) for item in items], np.int64)
-        if len(self) > len(self._table):
-            self._table = np.pad(self._table, ((0, len(self) + len(self) // 4 - len(self._table)), (0, 0)))
-        first = random.binomial(counts, 0.5)
+        rows, first = self._enter(items, sizes), random.binomial(counts, 0.5)
         np.add.at(self._table[:, 0], rows, first)
         np.add.at(self._table[:, 1], rows, counts - first)
-        self._table[rows[sizes > 0], 2] = sizes[sizes > 0]
         if len(self) > FEWEST_ITEMS and len(self) > (most := self.most_items(network)):
-            self._keep(np.sort(np.argsort(-self._totals()[: len(self)], kind="stable")[: most * 3 // 4]))
+            self._keep_most(self._totals(), most * 3 // 4)
 
     def decay(self, now: float, period: float, half_life: float | None = None) -> None:
         """Once a period, if there were requests. The unit of time is the caller's."""
@@ -99,11 +87,6 @@ class Estimate(Generic[Item]):
             return None
         return Demand._sorted(self.items_at(rows), totals[rows], self._sizes(rows).astype(np.float64))
 
-    def rows_of(self, items: Iterable[Item]) -> Ints:
-        """-1 for an item that was never counted."""
-        row_of = self._row_of.get
-        return np.array([row_of(item, -1) for item in items], np.int64)
-
     def counts_of(self, items: Iterable[Item]) -> Floats:
         rows = self.rows_of(items)
         counts = np.zeros(len(rows))
@@ -113,20 +96,5 @@ class Estimate(Generic[Item]):
     def rows_held(self, network: Network, placement: Mapping[str, Iterable[Item]]) -> Ragged:
         return Ragged.from_rows([self.rows_of(placement.get(name, ())) for name in network.ids])
 
-    def items_at(self, rows: Ints) -> list[Item]:
-        items = list(self._row_of)
-        return [items[row] for row in rows.tolist()]
-
     def _totals(self) -> Floats:
         return self._table[:, 0] + self._table[:, 1]
-
-    def _keep(self, rows: Ints) -> None:
-        self._row_of, self._table = {item: row for row, item in enumerate(self.items_at(rows))}, self._table[rows]
-
-    def _sizes(self, rows: Ints) -> Ints:
-        known = self._table[rows, 2]
-        return np.ceil(known if known.all() else np.where(known > 0, known, self._usual_size())).astype(np.int64)
-
-    def _usual_size(self) -> float:
-        known = self._table[self._table[:, 2] > 0, 2]
-        return float(np.median(known)) if len(known) else 1.0

@@ -13,7 +13,8 @@ import numpy as np
 import cellcache
 from cellcache._arrays import Ragged
 from cellcache._demand import Demand
-from cellcache._learning.estimate import Estimate, Item
+from cellcache._learning.counts import Item
+from cellcache._learning.estimate import Estimate
 from cellcache._learning.hit_meter import HitMeter
 from cellcache._model.bitmaps import array_of, bitmap_of
 from cellcache._model.objective import Objective
@@ -79,4 +80,9 @@ def proven_gain(
         fetched += weight[array_of(has - had)].sum()
     change, served = weight * (after.reach - before.reach), float(shares @ (weight * before.reach))
     gain, error = float(shares @ change), math.sqrt(float(shares @ change**2) / requests)
-    return gain if gain > max(_STANDARD_ERRORS * error, _LEAST_GAIN * served, fetched / (2 * requests)) else None
+    return gain if is_real(gain, error, served) and gain > fetched / (2 * requests) else None
+
+
+def is_real(gain: float, standard_error: float, served: float) -> bool:
+    """Whether a gain is more than noise, and more than a trifle beside what is served already."""
+    return gain > max(_STANDARD_ERRORS * standard_error, _LEAST_GAIN * served)

@@ -19,7 +19,7 @@ from cellcache._compiled import called, hot, lean, whole
 from cellcache._delay import Rates, seconds_for
 from cellcache._network import Network
 from cellcache._online.caches import NONE, SPARE, Caches, empty_caches, find, grown
-from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk, preload
+from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk, home_of, preload
 
 _seconds = hot(seconds_for)
 _COPY = np.dtype(
@@ -156,13 +156,11 @@ def _serve(stock: Stock, rates: Rates, chunk: Chunk, begin: int, times: Floats, 
         in_reach = chunk.reach.start[chunk.rows[request] + 1] - first
         if in_reach == 0:
             continue
-        holders, home = 0, whole(members[first + int(picks[at] * in_reach)])
+        holders, home = 0, whole(members[first + home_of(chunk, request, first, in_reach, picks[at])])
         for place in range(first, first + in_reach):
             station = whole(members[place])
             if stations[station].done_at <= now:
                 _advance(stations, copies, station, now, totals)
-            if len(chunk.homes) and station == chunk.homes[request]:
-                home = station
             node = find(stock.finder, station, item)
             holders += node != NONE and copies[stock.copy_at[node]].held
         totals[REQUESTS] += 1

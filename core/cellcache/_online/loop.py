@@ -69,9 +69,18 @@ def replay_for(
 
 
 @hot
-def _roll(dice: NDArray[np.uint64]) -> float:
+def roll(dice: NDArray[np.uint64]) -> float:
     dice[0] = dice[0] * _STEP + _INCREMENT
     return float(whole(dice[0] >> _DROPPED_BITS) * 2.0**-53)
+
+
+@hot
+def home_of(chunk: Chunk, request: int, first: int, in_reach: int, pick: float) -> int:
+    """Which of the stations in reach the user asks: the one that the trace names, or else by a `pick` from 0 to 1."""
+    home = int(pick * in_reach)
+    for at in range(in_reach if len(chunk.homes) else 0):
+        home = at if chunk.reach.values[first + at] == chunk.homes[request] else home
+    return home
 
 
 @hot
@@ -111,10 +120,8 @@ def _replay(
         in_reach = chunk.reach.start[chunk.rows[request] + 1] - first
         if in_reach == 0:
             continue
-        pick = _roll(setting.dice) if in_reach > 1 else 0.0
-        home = int(pick * in_reach)
-        for at in range(in_reach if len(chunk.homes) else 0):
-            home = at if members[first + at] == chunk.homes[request] else home
+        pick = roll(setting.dice) if in_reach > 1 else 0.0
+        home = home_of(chunk, request, first, in_reach, pick)
         if _HASHED:
             home = _hashed_to(members, first, in_reach, item)
         if _SINGLE:
@@ -159,7 +166,7 @@ def _replay(
                     setting.beta,
                 )
             )
-            if odds > _CERTAIN or (odds > 0 and _roll(setting.dice) < odds):
+            if odds > _CERTAIN or (odds > 0 and roll(setting.dice) < odds):
                 if holds:
                     if _RANKED:
                         promote_ranked(caches, station, node, flag(_BY_SIZE), flag(_COUNTED))

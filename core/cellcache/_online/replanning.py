@@ -6,11 +6,13 @@ import math
 import time
 from dataclasses import KW_ONLY, dataclass
 from datetime import timedelta
+from typing import Any
 
 import numpy as np
 
-from cellcache._arrays import Floats, Ints
+from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._delay import Delay
+from cellcache._demand import Demand
 from cellcache._errors import InputError
 from cellcache._learning.estimate import Estimate
 from cellcache._learning.gate import gain_of_replanning
@@ -20,6 +22,7 @@ from cellcache._online.clock import Clock
 from cellcache._online.filling import Filling
 from cellcache._online.loop import Chunk
 from cellcache._online.policy import USUAL_SIZE
+from cellcache._online.tally import Tally
 from cellcache._online.traffic import Traffic
 from cellcache._placement import in_catalog, named
 from cellcache._plan import plan
@@ -28,9 +31,8 @@ from cellcache._units import byte_count, duration_text
 
 _SWEEPS = 200
 # A live network's own delays: until the coordinator has a count, and from a new demand until stations fetch for it.
-_REPORTING_S, _SETTLING_S = 0.5, 1.0
+REPORTING_S, SETTLING_S = 0.5, 1.0
 _DOWNLOADS = 8  # that an agent has under way at a time
-_LONGEST_TALLY = 2**22
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class ReplanningPlayer:
         self._seed, self._clock, self._objective = seed, clock, objective
         self._timed, self._period = isinstance(replan.every, timedelta), _amount(replan.every)
         self._halves, self._picks = np.random.default_rng([seed % 2**64, 1]).spawn(2)
-        self._estimate, self._tally = Estimate[int](time=-math.inf), _Tally()
+        self._estimate, self._tally = Estimate[int](time=-math.inf), Tally()
         self._filling = Filling(network, delay._rates(len(network) + 1), self._sizes_of, self._fill_s)
         self._wanted = [np.zeros(0, np.int64)] * len(network)
         self._played = 0
@@ -121,7 +123,7 @@ class ReplanningPlayer:
         self._settle(now, totals)
         if self._due_at == math.inf:
             # Like the coordinator, it looks only when there are new counts, and at the first ones at once.
-            reported_at = tick + (min(_REPORTING_S, self._period) if self._timed else 0)
+            reported_at = tick + (min(REPORTING_S, self._period) if self._timed else 0)
             since = self._estimate.time if self._timed else tick
             self._due_at = max(since + self._period, reported_at, math.nextafter(tick, math.inf))
 
@@ -130,7 +132,7 @@ class ReplanningPlayer:
         estimate.add(items.tolist(), counts, self._sizes_of(items).astype(np.int64), self._halves, self._network)
         estimate.decay(self._due_at, self._period, None if replan.half_life is None else _amount(replan.half_life))
         if self._settled_at == math.inf and (wanted := self._new_plan()) is not None:
-            self._wanted, self._settled_at = wanted, now + (0 if replan.ideal else _SETTLING_S)
+            self._wanted, self._settled_at = wanted, now + (0 if replan.ideal else SETTLING_S)
 
     def _new_plan(self) -> list[Ints] | None:
         replan, estimate, network, objective = self._replan, self._estimate, self._network, self._objective
@@ -144,19 +146,10 @@ class ReplanningPlayer:
             estimate, placement, network, replan.algorithm, seed=self._seed, objective=objective
         ):
             return None
-        result = plan(
-            network,
-            demand,
-            replan.algorithm,
-            seed=self._seed,
-            steps=_SWEEPS * len(network),
-            previous=named(network, demand, ranking.of(estimate.rows_held(network, placement))),
-            # By default agents put no price on a move, where a planner puts a small one.
-            move_price=None if replan.ideal or replan.algorithm in BLIND else 0.0,
-            objective=objective,
-            certify=False,
-        )
-        ranks, _ = in_catalog(network, demand, result.placement)
+        # By default agents put no price on a move, where a planner puts a small one.
+        price = None if replan.ideal or replan.algorithm in BLIND else 0.0
+        previous = ranking.of(estimate.rows_held(network, placement))
+        ranks = replanned(network, demand, replan.algorithm, previous, price, self._seed, objective)
         by_rank = np.array(estimate.items_at(ranking.rows[: ranks.values.max(initial=0) + 1]), np.int64)
         return [by_rank[np.sort(row)] for row in ranks.rows()]
 
@@ -178,6 +171,22 @@ class ReplanningPlayer:
         return np.asarray(np.maximum(least, sizes / rate))
 
 
+def replanned(
+    network: Network,
+    demand: Demand,
+    algorithm: str,
+    previous: Ragged,
+    move_price: float | None,
+    seed: int,
+    objective: Objective,
+) -> Ragged:
+    """Each station's ranks, once they have moved on from the `previous` ones."""
+    options: dict[str, Any] = {"seed": seed, "move_price": move_price, "objective": objective}
+    before, steps = named(network, demand, previous), _SWEEPS * len(network)
+    result = plan(network, demand, algorithm, steps=steps, previous=before, certify=False, **options)
+    return in_catalog(network, demand, result.placement)[0]
+
+
 def _check(replan: Replan, traffic: Traffic, clock: Clock, objective: Objective) -> None:
     if replan.algorithm not in ALGORITHMS:
         raise InputError(f"there is no algorithm {replan.algorithm!r}; choose from {', '.join(ALGORITHMS)}")
@@ -188,25 +197,3 @@ def _check(replan: Replan, traffic: Traffic, clock: Clock, objective: Objective)
     for needed_by, given in (("a fill rate", replan.fill_rate), ("this objective", objective)):
         if given is not None and traffic._sizes is None:
             raise InputError(f"{needed_by} needs the items' sizes; give a trace with a size column, or --sizes")
-
-
-class _Tally:
-    """The requests since the last look. Its memory follows the items, however long the period is."""
-
-    def __init__(self) -> None:
-        self._items = self._counts = np.zeros(0, np.int64)
-        self._new: list[Ints] = []
-        self._new_count = 0
-
-    def add(self, items: Ints) -> None:
-        self._new.append(items)
-        self._new_count += len(items)
-        if self._new_count > _LONGEST_TALLY:
-            self._items, self._counts = self.take()
-
-    def take(self) -> tuple[Ints, Ints]:
-        items, counts = np.unique(np.concatenate([self._items, *self._new]), return_counts=True)
-        counts[items.searchsorted(self._items)] += self._counts - 1
-        self._items = self._counts = items[:0]
-        self._new, self._new_count = [], 0
-        return items, counts

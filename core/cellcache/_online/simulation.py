@@ -15,12 +15,14 @@ from scipy.special import stdtrit
 from cellcache._arrays import Floats
 from cellcache._delay import Delay
 from cellcache._errors import InputError
-from cellcache._model.objective import Objective
+from cellcache._model.objective import Objective, checked_objective
 from cellcache._network import Network
+from cellcache._online.adaptive.player import AdaptivePlayer
 from cellcache._online.clock import Clock
 from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk
 from cellcache._online.placing import chunks, placed_by
 from cellcache._online.players import Contestant, FixedPlayer, Player
+from cellcache._online.policies import ADAPTIVE
 from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, online_policy
 from cellcache._online.replanning import Replan, ReplanningPlayer
 from cellcache._online.traffic import Traffic
@@ -74,11 +76,10 @@ def simulate(
 
     A contender is a name in `POLICIES`, an `OnlinePolicy`, a `Replan` or a placement. The `warmup`, a number of
     requests or a duration, is not measured. Requests have the times of their trace, or come at `rate` a second if
-    that is given. Re-planning aims at the `objective`. `progress` is told how many requests are done, of how many.
+    that is given. Re-planning and `adaptive` aim at the `objective`. `progress` is told how many requests are
+    done, of how many.
     """
-    if not (objective is None or objective == "bytes" or isinstance(objective, Delay)):
-        raise InputError(f"the objective is None for hits, 'bytes' or a Delay, not {objective!r}")
-    clock = Clock(traffic, rate, len(network))
+    objective, clock = checked_objective(objective), Clock(traffic, rate, len(network))
     warmup = _requests_of(warmup, clock, traffic)
     total = len(traffic) + warmup * traffic._generated
     if not 0 <= warmup < total:
@@ -131,6 +132,8 @@ def _player(
 ) -> Contestant:
     if isinstance(contender, Replan):
         return ReplanningPlayer(contender, network, traffic, delay, seed, clock, objective)
+    if contender == ADAPTIVE:
+        return AdaptivePlayer(network, traffic, delay, seed, clock, objective)
     if isinstance(contender, Mapping):
         return FixedPlayer("placement", contender, network, traffic, delay)
     return Player(online_policy(contender) if isinstance(contender, str) else contender, network, traffic, delay, seed)

@@ -2,6 +2,8 @@
 
 from types import MappingProxyType
 
+#: It plans as well as follows requests, so it is no `OnlinePolicy`. Its rules are in `_online/adaptive/`.
+ADAPTIVE = "adaptive"
 #: Every online policy's name, and what it does.
 POLICIES = MappingProxyType(
     {
@@ -19,5 +21,6 @@ POLICIES = MappingProxyType(
         "hashed-lru": "the item's hash picks one station in reach, which runs LRU",
         "hashed-sieve": "the item's hash picks one station in reach, which runs SIEVE",
         "gdsf-all": "every station in reach runs greedy-dual-size with counts by itself",
+        ADAPTIVE: "a negotiated part and a part that follows requests; it learns the demand and the reach",
     }
 )

@@ -1,0 +1,77 @@
+"""`adaptive` beside every other online policy, on traffic of many kinds. All start cold, and none looks ahead."""
+
+from functools import partial
+
+import cellcache
+from benchmarks import workloads
+from benchmarks.measure import present, table
+from cellcache import POLICIES, Network
+from tests.support.files import CASES, DATA
+
+BASELINES = [name for name in POLICIES if name != "adaptive"]
+BASELINES += [f"{name}:q={q}" for name in POLICIES if name.startswith("qlru") for q in (0.1, 0.001)]
+
+
+def sites(file, radius, capacity):
+    return cellcache.read_network(file, radius=radius, capacity=capacity, on_warning=lambda text: None)
+
+
+def lone(capacity):
+    return Network.from_regions([("a", 1)], capacity=capacity)
+
+
+melbourne, dense = partial(sites, DATA / "melbourne_sites.csv", 150), partial(sites, CASES / "dense62.csv", 700)
+small, hotspots = partial(sites, CASES / "small10.csv", 400), partial(sites, DATA / "melbourne_sites.csv", 80)
+ratings = partial(workloads.recorded, file="movielens_ratings.csv", columns={"item": "movieId"})
+log = partial(workloads.recorded, file="web_access.log")
+
+#: The constants of `adaptive` were chosen on these,
+TUNED = {
+    "Steady Zipf, 1,000 slots": lambda: workloads.steady(melbourne(1000), 10**7, 0.8, 10**6),
+    "Rise and fade": lambda: workloads.rise_and_fade(melbourne(100), 10**6, 0.8, 10**5, 10**5),
+    "Flash crowds": lambda: workloads.flash_crowd(melbourne(100), 10**6, 0.8, 10**5, 20, 0.5),
+    "Live stream beside a library": lambda: workloads.live_stream(melbourne(100), 10**6, 0.8, 10**5, 200, 0.5),
+    "Scan": lambda: workloads.scan(melbourne(100), 10**6, 0.8, 10**5, 10**5),
+    "MovieLens, 50 slots": lambda: ratings(melbourne(50)),
+    "Access log, 1 MB": lambda: log(melbourne("1MB")),
+}
+#: and never on these.
+HELD_OUT = {
+    "`dense62`: Zipf 1.1": lambda: workloads.steady(dense(30), 10**6, 1.1, 10**5),
+    "`small10`: Zipf 0.6": lambda: workloads.steady(small(500), 10**6, 0.6, 10**5),
+    "`dense62`: rise and fade": lambda: workloads.rise_and_fade(dense(200), 10**6, 0.9, 10**5, 30_000),
+    "`small10`: flash crowds": lambda: workloads.flash_crowd(small(50), 300_000, 0.7, 30_000, 100, 0.3, seed=1),
+    "`small10`: 8 live channels": lambda: workloads.live_stream(small(60), 300_000, 0.9, 10**4, 30, 0.7, 8, seed=1),
+    "`dense62`: short scans": lambda: workloads.scan(dense(50), 500_000, 1.0, 50_000, 5_000, seed=1),
+    "`small10`: MovieLens, 200 slots": lambda: ratings(small(200)),
+    "`dense62`: access log, 5 MB": lambda: log(dense("5MB")),
+    "Melbourne at 80 m: MovieLens, 20 slots": lambda: ratings(hotspots(20)),
+    "One station: Zipf 0.9": lambda: workloads.steady(lone(2000), 10**6, 0.9, 10**5),
+    "One station: MovieLens, 500 slots": lambda: ratings(lone(500)),
+}
+
+
+def backhaul(replay, workload):
+    """As a share of what users asked for."""
+    if replay.backhaul_bytes is None:
+        return replay.backhaul_items / replay.requests
+    return replay.backhaul_bytes / workload.traffic._sizes_of(workload.traffic._items[workload.warmup :], 0).sum()
+
+
+def row(name, workload):
+    ours, *others = cellcache.simulate(*workload[:2], ["adaptive", *BASELINES], warmup=workload.warmup)
+    best, hashed = max(others, key=lambda each: each.hits), others[BASELINES.index("hashed-sieve")]
+    return {
+        "Traffic": name,
+        "`adaptive`": f"{ours.hit_ratio:.4f}",
+        "`hashed-sieve`": f"{hashed.hit_ratio:.4f}",
+        "Best baseline": f"{best.hit_ratio:.4f} `{best.policy}`",
+        "Hits, against the best": f"{ours.hits / best.hits:.1%}",
+        "Backhaul, ours and the best's": f"{backhaul(ours, workload):.3f}, {backhaul(best, workload):.3f}",
+    }
+
+
+def main():
+    if all(map(present, ("melbourne_sites.csv", "movielens_ratings.csv", "web_access.log"))):
+        for rows in (TUNED, HELD_OUT):
+            table(row(name, make()) for name, make in rows.items())

@@ -1,0 +1,130 @@
+"""The demand that `adaptive` plans for. It needs no period and no half-life. No I/O.
+
+Requests are counted under ten half-lives at once. Each is scored on the next requests, before they are counted, and
+the best is used. A new demand is published only if it would have served those requests better than the one in force.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints
+from cellcache._demand import Demand
+from cellcache._learning.counts import CountTable, Item
+from cellcache._learning.estimate import MOST_ITEMS
+from cellcache._learning.gate import is_real
+from cellcache._model.objective import Objective
+from cellcache._network import Network
+from cellcache._online.adaptive.keeping import worths_of
+
+#: The coordinator looks at the counts at most this often, and rests so long after it has published something.
+LOOK_EVERY_S, REST_S = 0.5, 2.0
+_HALF_LIVES = 250.0 * 4.0 ** np.arange(10)  # in requests
+_SHORTEST_PERIOD, _MOST_PATIENCE = 100, 12
+_FEWEST_ITEMS = 20_000
+# An item that was asked for once says little, and any other is likely to have been lucky by most of one request.
+_LEAST_COUNT, _LUCK = 1.2, 0.7
+_STEPS_AN_OCTAVE = 8
+
+
+class Prediction(NamedTuple):
+    demand: Demand  # without names
+    rows: Ints  # in the forecast, by rank
+    share: float  # of all requests, that its items get
+    horizon: float  # the requests that it remembers, and so about how long it will hold
+
+
+class Forecast(CountTable[Item]):
+    def __init__(self) -> None:
+        super().__init__((), np.zeros((0, len(_HALF_LIVES) + 1), order="F"))
+        #: The requests to wait for until the next look.
+        self.period = _SHORTEST_PERIOD
+        self._scores, self._remembered = np.zeros(len(_HALF_LIVES)), np.zeros(len(_HALF_LIVES))
+        self._best, self._patience = len(_HALF_LIVES) - 1, 0
+        self._pool: _Pool | None = None
+
+    def look(
+        self,
+        items: Iterable[Item],
+        counts: Ints,
+        sizes: Ints,
+        network: Network,
+        objective: Objective,
+        current: tuple[Demand, Ints] | None,
+    ) -> bool:
+        """Take in the requests since the last look, each item once. True if a new demand is worth publishing.
+
+        `current` is the demand in force, with the rank that each of these items has in it, or -1.
+        """
+        rows = self._enter(items, sizes)
+        if self._pool is None or self._pool.network is not network:
+            self._pool = _Pool(network)
+        pool, known = self._pool, self._sizes(np.arange(len(self)))
+        worths = worths_of(known, objective)
+        served = np.array([pool.served(self._weights(each), known, worths, rows) for each in range(len(_HALF_LIVES))])
+        before = pool.served_by(*current, objective) if current else np.zeros(len(rows))
+        change, worths = worths[rows] * (served[self._best] - before), worths[rows]
+        has_news = is_real(float(counts @ change), math.sqrt(counts @ change**2), float(counts @ (worths * before)))
+
+        self._scores = 0.8 * self._scores + served @ (counts * worths) / (counts @ worths)
+        self._best = len(_HALF_LIVES) - 1 - int(self._scores[::-1].argmax())  # the longest of equals
+        fading = 0.5 ** (counts.sum() / _HALF_LIVES)
+        self._table[:, :-1] *= fading
+        self._table[rows, :-1] += counts[:, None]
+        self._remembered = fading * self._remembered + counts.sum()
+        self._pace(network, has_news)
+        return has_news
+
+    def _pace(self, network: Network, has_news: bool) -> None:
+        slots = self._slots_in(network)
+        if len(self) > (most := int(np.clip(4 * slots, _FEWEST_ITEMS, MOST_ITEMS))):
+            self._keep_most(self._table[:, min(self._best + 1, len(_HALF_LIVES) - 1)], most * 3 // 4)
+        self._patience = 0 if has_news else min(self._patience + 1, _MOST_PATIENCE)
+        period = max(_SHORTEST_PERIOD, min(len(self) / 4, slots / 4, _HALF_LIVES[self._best] / 2))
+        self.period = int(period * 1.25**self._patience)
+
+    def _weights(self, half_life: int) -> Floats:
+        counts = self._table[: len(self), half_life]
+        return np.where(counts > _LEAST_COUNT, counts - _LUCK, 0.0)
+
+    def prediction(self, network: Network, objective: Objective) -> Prediction | None:
+        """None if it has nothing that a station could hold. It is valid until the next look."""
+        weights, horizon = self._weights(self._best), float(self._remembered[self._best])
+        rows = np.flatnonzero(weights)
+        rows = rows[np.argsort(-weights[rows], kind="stable")]
+        sizes = self._sizes(rows)
+        if not len(rows) or (network.capacity_in_bytes and sizes.min() > network.capacity.max()):
+            return None
+        demand = Demand(weights[rows], None, sizes if network.capacity_in_bytes or objective is not None else None)
+        return Prediction(demand, rows, float(weights.sum()) / horizon, horizon)
+
+
+class _Pool:
+    """A quick stand-in for a plan: each user's stations act as one cache, which holds the best items that fit."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        room = np.add.reduceat(network.capacity[network._regions.values].astype(float), network._regions.start[:-1])
+        order = np.argsort(room)
+        self._room, self._users_with_more = room[order], np.append(np.cumsum(network._shares[order][::-1])[::-1], 0)
+
+    def served(self, weights: Floats, sizes: Ints, worths: Floats, rows: Ints) -> Floats:
+        """The share of users who would reach each of the items in these rows."""
+        if not len(listed := np.flatnonzero(weights)):
+            return np.zeros(len(rows))
+        takes = sizes[listed] if self.network.capacity_in_bytes else np.ones(len(listed))
+        # Items of nearly equal worth share a step, which spares a sort.
+        steps = (-_STEPS_AN_OCTAVE * np.log2(weights[listed] * worths[listed] / takes) + 2**14).astype(np.int64)
+        steps -= steps.min()
+        on_step = np.bincount(steps, takes)
+        users = self._users_with_more[self._room.searchsorted(np.cumsum(on_step) - on_step / 2)]
+        at = np.minimum(listed.searchsorted(rows), len(listed) - 1)
+        return np.where(listed[at] == rows, users[steps[at]], 0.0)
+
+    def served_by(self, demand: Demand, ranks: Ints, objective: Objective) -> Floats:
+        sizes = np.ones(len(demand), np.int64) if demand.sizes is None else demand.sizes
+        return self.served(demand.popularity, sizes, worths_of(sizes, objective), ranks)

@@ -1,0 +1,150 @@
+"""`adaptive` in a replay: the agents' rules and the coordinator's, from cold, on the requests' own clock."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+from cellcache._arrays import Floats, Ints, Ragged
+from cellcache._delay import Delay
+from cellcache._errors import InputError
+from cellcache._learning.forecast import LOOK_EVERY_S, REST_S, Forecast, Prediction
+from cellcache._learning.reach import ReachEstimate, with_reach
+from cellcache._model.objective import Objective
+from cellcache._network import Network
+from cellcache._online.adaptive import loop
+from cellcache._online.adaptive.book import KNOWN, SHARE, empty_books, end_other_promises, widened
+from cellcache._online.adaptive.earnings import CELLS
+from cellcache._online.adaptive.keeping import worths_of
+from cellcache._online.clock import Clock
+from cellcache._online.loop import FILLED, WRITTEN, Chunk
+from cellcache._online.policies import ADAPTIVE
+from cellcache._online.policy import USUAL_SIZE
+from cellcache._online.replanning import REPORTING_S, SETTLING_S, replanned
+from cellcache._online.tally import Tally
+from cellcache._online.traffic import Traffic
+
+
+class _Published(NamedTuple):
+    prediction: Prediction
+    items: Ints  # by rank
+    by_item: Ints  # the ranks, in the order of their items
+
+    def ranks_of(self, items: Ints) -> Ints:
+        """-1 for an item that it lacks."""
+        at = np.minimum(self.items.searchsorted(items, sorter=self.by_item), len(self.items) - 1)
+        return np.where(self.items[self.by_item[at]] == items, self.by_item[at], -1)
+
+
+class AdaptivePlayer:
+    """It counts a request only after it was scored on it."""
+
+    def __init__(
+        self, network: Network, traffic: Traffic, delay: Delay, seed: int, clock: Clock, objective: Objective
+    ) -> None:
+        if objective is not None and traffic._sizes is None:
+            raise InputError("this objective needs the items' sizes; give a trace with a size column, or --sizes")
+        self.name, self.seconds = ADAPTIVE, 0.0
+        self._map = self._network = network
+        self._traffic, self._seed, self._clock, self._objective = traffic, seed, clock, objective
+        self.books = empty_books(network.capacity, CELLS, seed % 2**64)
+        self._take_shares()
+        self._setting = loop.Setting(
+            bool(network.capacity_in_bytes),
+            objective != "bytes",
+            delay._rates(len(network) + 1),
+            np.zeros(len(network), np.int64),
+            np.array([seed % 2**64], np.uint64),
+        )
+        self._forecast, self._tally, self._reach = Forecast[int](), Tally(), ReachEstimate(network)
+        self._published: _Published | None = None
+        self._wanted = [np.zeros(0, np.int64)] * len(network)
+        self._played = self._unseen = 0
+        #: In seconds: the coordinator's next chance to look, and when stations take up its last demand.
+        self._free_at, self._settled_at = 0.0, math.inf
+
+    def play(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
+        if begin == end:
+            if not self._played:
+                loop.begin(self.books)
+            return self._serve(chunk, begin, end, totals)
+        began, times = time.perf_counter(), self._clock.times(self._played, self._played + end - begin)
+        at = 0
+        while at < len(times):
+            if self._settled_at <= times[at]:
+                self._settle(totals)
+            if self._unseen >= self._forecast.period and self._free_at <= times[at]:
+                self._look(times[at])
+            due = max(at + self._forecast.period - self._unseen, int(times.searchsorted(self._free_at)))
+            stop = max(at + 1, min(due, int(times.searchsorted(self._settled_at))))
+            self._serve(chunk, begin + at, begin + stop, totals)
+            self._count(chunk, begin + at, begin + stop)
+            at = stop
+        self._played += end - begin
+        self.seconds += time.perf_counter() - began
+        return None
+
+    def _serve(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
+        while True:
+            worths = worths_of(chunk.sizes[begin:end], self._objective)
+            if (begin := loop.serve(self.books, self._setting, chunk, worths, begin, end, totals)) == end:
+                return
+            self.books = widened(self.books, self.books.key.shape[1] + 1)
+
+    def _count(self, chunk: Chunk, begin: int, end: int) -> None:
+        rows, start = chunk.rows[begin:end], chunk.reach.start
+        placed = start[rows + 1] > start[rows]
+        rows, counts = np.unique(rows[placed], return_counts=True)
+        self._tally.add(chunk.items[begin:end][placed])
+        self._reach.add(chunk.reach.take(rows), counts)
+        self._unseen += int(counts.sum())
+
+    def _look(self, now: float) -> None:
+        (items, counts), old, self._unseen = self._tally.take(), self._published, 0
+        sizes = self._traffic._sizes_of(items, USUAL_SIZE).astype(np.int64)
+        current = (old.prediction.demand, old.ranks_of(items)) if old else None
+        has_news = self._forecast.look(items.tolist(), counts, sizes, self._network, self._objective, current)
+        if has_news and (prediction := self._forecast.prediction(self._network, self._objective)):
+            by_rank = np.array(self._forecast.items_at(prediction.rows), np.int64)
+            self._published = _Published(prediction, by_rank, np.argsort(by_rank))
+        if reach := self._reach.look(self._network):
+            self._network = with_reach(self._map, *reach)
+        self._free_at = now + LOOK_EVERY_S
+        if reach or self._published is not old:
+            self._free_at, self._settled_at = now + REST_S, now + REPORTING_S + SETTLING_S
+
+    def _take_shares(self) -> None:
+        regions_of = self._network._regions_of
+        shares = np.bincount(regions_of.row_of_values(), self._network._shares[regions_of.values], len(self._network))
+        self.books.levels[:, SHARE] = np.where(shares > 0, shares, 1)
+
+    def _settle(self, totals: Floats) -> None:
+        self._settled_at, network = math.inf, self._network
+        self._take_shares()
+        if (published := self._published) is None:
+            return
+        demand = published.prediction.demand
+        previous = Ragged.from_rows([ranks[ranks >= 0] for ranks in map(published.ranks_of, self._wanted)])
+        plan = replanned(network, demand, "robr", previous, 0.0, self._seed, self._objective)
+        ranks, by_item, sole = plan.values.astype(np.int64), np.argsort(plan.values), np.zeros(len(plan.values))
+        stations = plan.row_of_values().astype(np.int64)
+        sole[by_item] = loop.sole_shares(stations[by_item], ranks[by_item], network._regions_of, network._shares)
+        shares = sole * demand.popularity[ranks] * published.prediction.share
+        self._wanted = [published.items[row] for row in plan.rows()]
+        self.books = widened(self.books, int((self.books.state[:, KNOWN] + plan.lengths()).max()))
+        for station, own in enumerate(np.split(shares, plan.start[1:-1])):
+            totals[[WRITTEN, FILLED]] += self._take_plan(station, own, published.prediction.horizon)
+
+    def _take_plan(self, station: int, shares: Floats, horizon: float) -> float:
+        """Returns the bytes that it fetches ahead."""
+        items = self._wanted[station]
+        sizes, slots = self._traffic._sizes_of(items, USUAL_SIZE), np.zeros(len(items), np.int64)
+        takes = sizes.astype(np.int64) if self._setting.in_bytes else np.ones(len(items), np.int64)
+        worths = worths_of(sizes, self._objective)
+        loop.enter_plan(self.books, station, items, takes, worths, shares, slots)
+        end_other_promises(self.books, station, slots)
+        best_first = np.argsort(-shares * worths / takes, kind="stable")[: len(items) * self._setting.may_fetch]
+        return loop.fetch_planned(self.books, station, slots[best_first], sizes[best_first], horizon)
