@@ -59,7 +59,7 @@ def callable_when_compiled(*functions: Callable[..., Any]) -> None:
 def lean_when_compiled(*functions: Callable[..., Any], built_in: bool) -> None:
     """The same for functions that allocate nothing, and so may be called by `lean` code."""
     for function in functions:
-        _register(function, _nrt=False, forceinline=built_in)
+        _register(function, _nrt=False, forceinline=built_in, no_cfunc_wrapper=True)
 
 
 @cache

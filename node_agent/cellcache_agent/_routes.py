@@ -13,7 +13,7 @@ from cellcache_agent._serving.neighbours import RELAY_PATH
 from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._wire.listing import ListPage, listed
-from cellcache_services._wire.messages import Batch, Invalidation, Lookup, LookupAnswer, Notice
+from cellcache_services._wire.messages import Batch, Hearsay, HearsayAnswer, Invalidation, Lookup, LookupAnswer, Notice
 from cellcache_services._wire.reports import Holdings
 from cellcache_services._wire.views import InventoryView, ReachRows
 
@@ -58,6 +58,10 @@ def add_routes(app: FastAPI, host: Host, content: Content | None) -> None:
     @app.post("/v1/notices", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
     async def receive_notice(notice: Notice) -> None:
         with_origin().neighbours.hear(notice)
+
+    @app.post("/v1/hearsay", dependencies=NEEDS_BEARER, tags=["agents"])
+    async def receive_hearsay(hearsay: Hearsay) -> HearsayAnswer:
+        return with_origin().following.answer(hearsay)
 
     @app.post("/v1/invalidations", status_code=204, dependencies=NEEDS_BEARER, tags=["agents"])
     async def receive_invalidation(invalidation: Invalidation) -> None:

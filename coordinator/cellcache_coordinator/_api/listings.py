@@ -25,7 +25,7 @@ async def station_views(state: NetworkState, stations: list[int], page: ListPage
         record |= {"capacity": int(network.capacity[station]), "capacity_in_bytes": network.capacity_in_bytes}
         if account := state.account(station):
             record |= await _lists(state, account, page)
-        views.append(StationView(state=STATION_STATES[states[station]], **record))
+        views.append(StationView(state=STATION_STATES[states[station]], parts=state.parts(station), **record))
     return views
 
 

@@ -1,4 +1,4 @@
-"""What the leading coordinator changes by itself: the learnt demand, and which items cannot be kept."""
+"""What the leading coordinator changes by itself: the learnt demand and reach, and which items cannot be kept."""
 
 from __future__ import annotations
 
@@ -12,19 +12,23 @@ from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
+from cellcache._learning.forecast import LOOK_EVERY_S, REST_S
 from cellcache._learning.gate import gain_of_replanning
+from cellcache_coordinator._learning.adapting import Adapting
 from cellcache_coordinator._learning.stored import StoredEstimate
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._scenario.building import NO_ITEM
+from cellcache_coordinator._scenario.learnt import LearntDemand, LearntReach
 from cellcache_coordinator._scenario.parts import Texts, rules_in
+from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ABSENT = 10_000
-_PASS_S, _MAX_READ = 0.5, 500
+_PASS_S, _MAX_READ = LOOK_EVERY_S, 500
 _ITEMS_SAVED_FOR_EACH_REPORT = 200
 
 
@@ -33,6 +37,10 @@ class LearningLoop:
         self._redis: Any = redis
         self._store, self._monitor, self._random = store, monitor, np.random.default_rng()
         self._estimate: StoredEstimate | None = None
+        self._adapting: Adapting | None = None
+        #: Under `adaptive`: when it last published, until the network has converged on that; and when it next may.
+        self._published_at: float | None = None
+        self._rested_at = 0.0
         self._outage = Outage("Redis, for learning,")
         self._due_at, self._has_news, self._unsaved_reports = 0.0, False, 0
 
@@ -41,7 +49,7 @@ class LearningLoop:
             await asyncio.sleep(_PASS_S)
             try:
                 if not (self._monitor.leads and (state := self._monitor.state)):
-                    self._estimate = None  # another coordinator may move it on
+                    self._estimate = self._adapting = None  # another coordinator may move it on
                     continue
                 await self._leave_out_absent(state)
                 await self._learn(state)
@@ -54,7 +62,7 @@ class LearningLoop:
     async def _leave_out_absent(self, state: NetworkState) -> None:
         known, now = state.scenario.rules.absent, time.time()
         kept = {item: since for item, since in known.items() if now < since + state.scenario.policy.retry_absent_s}
-        new = [] if state.scenario.policy.online() else sorted(state.unkeepable() - known.keys())
+        new = [] if state.scenario.policy.follows_requests() else sorted(state.unkeepable() - known.keys())
         absent = kept | dict.fromkeys(new[: MAX_ABSENT - len(kept)], now)
 
         def change(stored: Texts, epoch: int) -> Texts:
@@ -70,18 +78,50 @@ class LearningLoop:
             saved = await self._store.bulk.mget(_redis.POPULARITY, _redis.ESTIMATE)
             self._estimate = await asyncio.to_thread(StoredEstimate.read, *saved)
         estimate = self._estimate
+        adapting = self._adapting = (self._adapting or Adapting()) if policy.adapts() else None
         while entries := await self._redis.xrange(_redis.REQUESTS, f"({estimate.position}", count=_MAX_READ):
-            reports = (RequestCounts.model_validate_json(fields["counts"]) for _, fields in entries)
+            reports = await asyncio.to_thread(_reports_in, entries)
             await asyncio.to_thread(estimate.add_reports, reports, self._random, state.scenario.network)
+            if adapting:
+                await asyncio.to_thread(adapting.add_reports, reports, state.scenario)
             estimate.position, self._has_news = entries[-1][0], True
             self._unsaved_reports += len(entries)
+        if adapting:
+            await self._adapt(adapting, state.scenario)
         if not self._has_news or time.monotonic() < self._due_at + policy.learn_every_s:
             return
         self._due_at, self._has_news = time.monotonic(), False
         await asyncio.to_thread(estimate.decay, time.time(), policy.learn_every_s, policy.half_life_s)
         await self._save(estimate)
-        if policy.learn and self._monitor.status.state == "converged":
+        if policy.learn and not adapting and self._monitor.status.state == "converged":
             await self._publish(estimate, state)
+
+    async def _adapt(self, adapting: Adapting, scenario: Scenario) -> None:
+        """A network whose negotiations take long spends at most a third of its time on them."""
+        now, converged = time.monotonic(), self._monitor.status.state == "converged"
+        if converged and self._published_at is not None:
+            self._rested_at = self._published_at + max(REST_S, 3 * (now - self._published_at - _PASS_S))
+            self._published_at = None
+        await asyncio.to_thread(adapting.look_if_due, scenario)
+        if not (adapting.has_news and converged and now >= self._rested_at):
+            return
+        parts, news = {}, []
+        if found := await asyncio.to_thread(adapting.take_demand, scenario):
+            demand, prediction = found
+            parts["demand"] = text = await self._store.builder.text_of(demand)
+            digest = self._store.builder.recent.of("demand", text).digest
+            learnt = LearntDemand(demand=digest, share=prediction.share, horizon=prediction.horizon)
+            parts["forecast"] = learnt.model_dump_json()
+            news.append(f"a new demand of {len(demand):,} items")
+        if reach := adapting.take_reach(scenario):
+            sets, counts = [row.tolist() for row in reach[0].rows()], reach[1].tolist()
+            learnt_reach = LearntReach(network=scenario.parts["network"].digest, sets=sets, counts=counts)
+            parts["reach"] = learnt_reach.model_dump_json()
+            news.append(f"that a user reaches {np.average(reach[0].lengths(), weights=counts):.2f} stations on average")
+        if parts:
+            await self._store.replace(f"learnt {', and '.join(news)}", parts, f'"{scenario.epoch}"')
+            await self._monitor.update()
+            self._published_at = time.monotonic()
 
     async def _save(self, estimate: StoredEstimate) -> None:
         """The stream keeps what is not saved, so a large estimate is written only when enough has changed."""
@@ -113,3 +153,7 @@ class LearningLoop:
         text = await self._store.builder.text_of(demand)
         why = f"learnt a new demand of {len(demand):,} items, for a gain of about {gain:.3f}"
         await self._store.replace(why, {"demand": text}, f'"{scenario.epoch}"')
+
+
+def _reports_in(entries: list[tuple[str, dict[str, str]]]) -> list[RequestCounts]:
+    return [RequestCounts.model_validate_json(fields["counts"]) for _, fields in entries]

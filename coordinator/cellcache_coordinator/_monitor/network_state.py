@@ -10,14 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 from pyroaring import BitMap
 
-from cellcache import POLICIES
 from cellcache._learning.hit_meter import HitMeter
 from cellcache_coordinator._monitor.catalogs import Catalogs, LivePlacement
 from cellcache_coordinator._monitor.ledger import Account, Ledger
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import LogEntry, view_token
-from cellcache_services._wire.views import Holders, State, StationState, Status
+from cellcache_services._wire.views import Holders, Parts, State, StationState, Status
 
 STATION_STATES: tuple[StationState, ...] = ("down", "moving", "settled")
 
@@ -49,6 +48,7 @@ class NetworkState:
         self._process_of: dict[int, str] = {}
         self._stations_of: dict[str, set[int]] = defaultdict(set)
         self._moves = np.zeros(count, np.int64)
+        self._parts = np.zeros((count, 2), np.int64)
         self._live = np.zeros(count, np.bool_)
         self._settled = np.zeros(count, np.bool_)
         self._token = np.zeros(count, np.uint64)
@@ -117,6 +117,9 @@ class NetworkState:
         self.wanted.set(station, ranks.wanted | ranks.admitted if live else BitMap())
         self.held.set(station, ranks.held.copy() if live else BitMap())
         self.has_origin |= account.holdings is not None
+        if self.scenario.policy.adapts() and account.holdings:
+            planned = len(account.holdings.held & account.wanted)
+            self._parts[station] = (planned * live, (len(account.holdings.held) - planned) * live)
         failing = live and current and account.holdings and account.holdings.failed
         (self._failing.add if failing else self._failing.discard)(station)
         self.changes += 1
@@ -124,6 +127,13 @@ class NetworkState:
 
     def account(self, station: int) -> Account | None:
         return self.ledger.accounts.get(self.scenario.network.ids[station])
+
+    def parts(self, station: int | None = None) -> Parts | None:
+        """Of one station, or of all."""
+        if not (self.scenario.policy.adapts() and self.has_origin):
+            return None
+        planned, following = (self._parts.sum(axis=0) if station is None else self._parts[station]).tolist()
+        return Parts(planned=planned, following=following)
 
     def is_live(self, station: int) -> bool:
         return bool(self._live[station])
@@ -162,7 +172,7 @@ class NetworkState:
     def status(self, now: float) -> Status:
         _, _, (_, moving, settled), moves = self._summed()
         state: State = "converging" if moving else "converged" if settled else "waiting"
-        if state != "waiting" and self.scenario.policy.algorithm in POLICIES:
+        if state != "waiting" and self.scenario.policy.online():
             state = "online"
         hit, bound = self.wanted.hit_probability(), self.scenario.analysis.upper_bound
         return Status(
@@ -181,4 +191,5 @@ class NetworkState:
             stations_settled=settled,
             moves=moves,
             levels=self.scenario.analysis.levels,
+            parts=self.parts(),
         )

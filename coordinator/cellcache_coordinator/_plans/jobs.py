@@ -90,7 +90,8 @@ class Plans:
             if self._store.builder.recent.of("network", stored.get("network", "")).digest != result["network"]:
                 raise HTTPException(409, "the network has changed since this plan was made; plan again")
             policy = policy_in(stored)
-            keeps = {"algorithm": "rrbr" if policy.algorithm == "rrbr" else "robr", "move_price": job.move_price}
+            stays = policy.algorithm == "rrbr" or policy.adapts()
+            keeps = {"algorithm": policy.algorithm if stays else "robr", "move_price": job.move_price}
             rollout = f'{{"epoch": {epoch}, "placement": {placement}}}'  # a `Rollout`, too large to be made here
             return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout}
 

@@ -39,8 +39,9 @@ class Numbering:
 
 
 class Basis:
-    def __init__(self, network: Network, demand: Demand) -> None:
-        self.network, self.demand = network, demand
+    def __init__(self, network: Network, demand: Demand, mapped: Network | None = None) -> None:
+        """With `mapped`, the network has the reach that was learnt, and that is the one that the operator gave."""
+        self.network, self.demand, self.mapped = network, demand, mapped or network
         #: The shares of a station's regions, and which of them each neighbour covers.
         self.overlaps = lru_cache(_REMEMBERED_STATIONS)(network._surroundings)
         self._ordered, self._numbered = lru_cache(1)(self._order), lru_cache(1)(self._number)
@@ -73,8 +74,11 @@ class Basis:
     def surroundings(self, station: int) -> Surroundings:
         (shares, covers), network = self.overlaps(station), self.network
         others = zip(network._neighbours.row(station).tolist(), np.packbits(covers, axis=1), strict=True)
+        mapped = set(self.mapped._neighbours.row(station).tolist())
         neighbours = (
-            Neighbour(id=network.ids[other], earlier=other < station, covers=bits.tobytes().hex())
+            Neighbour(
+                id=network.ids[other], earlier=other < station, covers=bits.tobytes().hex(), mapped=other in mapped
+            )
             for other, bits in others
         )
         return Surroundings(shares=shares.tolist(), neighbours=tuple(neighbours))

@@ -17,7 +17,7 @@ Parsed = TypeVar("Parsed")
 #: By the name of their field in the scenario's hash.
 Texts = Mapping[str, str]
 #: The fields that agents keep a backup of.
-KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "keys", "changed_at")
+KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "keys", "forecast", "reach", "changed_at")
 
 
 def rules_in(stored: Texts) -> Rules:

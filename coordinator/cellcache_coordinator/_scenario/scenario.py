@@ -12,13 +12,15 @@ from pydantic import Field
 from cellcache import Demand, InputError, Network
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._model.keys import NO_RULES, KeyRules
+from cellcache._online.adaptive.keeping import worths_of
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
 from cellcache._score import score
 from cellcache_coordinator._scenario.basis import Basis, Numbering, including
+from cellcache_coordinator._scenario.learnt import LearntDemand
 from cellcache_coordinator._scenario.parts import Part
-from cellcache_services._wire.config import Epoch, Purges, Site, Terms
+from cellcache_services._wire.config import Epoch, Foresight, Purges, Site, Terms
 from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.messages import Frozen
@@ -130,7 +132,8 @@ class Scenario:
             epoch=self.epoch,
             revision=self.revision,
             policy=self.policy,
-            network=digests.get("network", ""),
+            network=digests.get("network", "")
+            + (digests["reach"] if self.basis.network is not self.basis.mapped else ""),
             draws=digest_of(repr(drawn_from)) if self.draws else "",
             capacity_in_bytes=self.problem.sized,
             pinned=self.rules.pinned,
@@ -142,8 +145,18 @@ class Scenario:
             item_count=len(self.demand),
             typical_worth=self.problem.typical_worth,
             start_epoch=self.rollout.epoch if self.rollout else 0,
+            foresight=self._foresight() if self.policy.adapts() else Foresight(),
         )
         return Epoch.of(terms, self.numbering.catalog)
+
+    def _foresight(self) -> Foresight:
+        part, demand = self.parts.get("forecast"), self.basis.demand
+        worth = worths_of(1 if demand.sizes is None else demand.sizes[0], self.problem.objective)
+        scale = float(demand.popularity[0] * worth / self.problem.values[0])
+        learnt = part.parsed(LearntDemand.model_validate_json) if part and part.text else None
+        if learnt and "demand" in self.parts and learnt.demand == self.parts["demand"].digest:
+            return Foresight(scale=scale * learnt.share, horizon=learnt.horizon)
+        return Foresight(scale=scale)
 
     @cached_property
     def _heads(self) -> Ints:
@@ -164,7 +177,7 @@ class Scenario:
 
     def _room_at(self, station: int) -> int:
         """A plan cannot use more slots than the demand has items, but an online policy is not bound to those."""
-        if self.policy.online() and not self.problem.sized:
+        if self.policy.follows_requests() and not self.problem.sized:
             return max(0, int(self.network.capacity[station]) - len(self.rules.pinned))
         return int(self.problem.capacity[station])
 

@@ -27,7 +27,7 @@ from cellcache_services._wire.views import Event, Rules
 
 _ATTEMPTS = 5
 _REPLICA_WAIT_MS = 500
-_LARGE = {"network", "demand", "rollout"}
+_LARGE = {"network", "demand", "rollout", "reach"}
 _REBUILDING_S = 10  # for every agent to register again
 
 # Writes only if nothing changed since the caller looked: it checked the parts together. The event names the new

@@ -40,7 +40,7 @@ class Prediction(NamedTuple):
 
 class Forecast(CountTable[Item]):
     def __init__(self) -> None:
-        super().__init__((), np.zeros((0, len(_HALF_LIVES) + 1), order="F"))
+        super().__init__((), np.zeros((0, len(_HALF_LIVES) + 1)))
         #: The requests to wait for until the next look.
         self.period = _SHORTEST_PERIOD
         self._scores, self._remembered = np.zeros(len(_HALF_LIVES)), np.zeros(len(_HALF_LIVES))
@@ -65,7 +65,8 @@ class Forecast(CountTable[Item]):
             self._pool = _Pool(network)
         pool, known = self._pool, self._sizes(np.arange(len(self)))
         worths = worths_of(known, objective)
-        served = np.array([pool.served(self._weights(each), known, worths, rows) for each in range(len(_HALF_LIVES))])
+        by_half_life = np.ascontiguousarray(self._table[: len(self), :-1].T)
+        served = np.array([pool.served(*_weights(each), known, worths, rows) for each in by_half_life])
         before = pool.served_by(*current, objective) if current else np.zeros(len(rows))
         change, worths = worths[rows] * (served[self._best] - before), worths[rows]
         has_news = is_real(float(counts @ change), math.sqrt(counts @ change**2), float(counts @ (worths * before)))
@@ -87,20 +88,21 @@ class Forecast(CountTable[Item]):
         period = max(_SHORTEST_PERIOD, min(len(self) / 4, slots / 4, _HALF_LIVES[self._best] / 2))
         self.period = int(period * 1.25**self._patience)
 
-    def _weights(self, half_life: int) -> Floats:
-        counts = self._table[: len(self), half_life]
-        return np.where(counts > _LEAST_COUNT, counts - _LUCK, 0.0)
-
-    def prediction(self, network: Network, objective: Objective) -> Prediction | None:
+    def prediction(self, network: Network, sized: bool) -> Prediction | None:
         """None if it has nothing that a station could hold. It is valid until the next look."""
-        weights, horizon = self._weights(self._best), float(self._remembered[self._best])
-        rows = np.flatnonzero(weights)
-        rows = rows[np.argsort(-weights[rows], kind="stable")]
-        sizes = self._sizes(rows)
+        (rows, weights), horizon = _weights(self._table[:, self._best]), float(self._remembered[self._best])
+        order = np.argsort(-weights, kind="stable")
+        rows, sizes = rows[order], self._sizes(rows[order])
         if not len(rows) or (network.capacity_in_bytes and sizes.min() > network.capacity.max()):
             return None
-        demand = Demand(weights[rows], None, sizes if network.capacity_in_bytes or objective is not None else None)
+        demand = Demand(weights[order], None, sizes if sized else None)
         return Prediction(demand, rows, float(weights.sum()) / horizon, horizon)
+
+
+def _weights(counts: Floats) -> tuple[Ints, Floats]:
+    """The rows worth planning for, and their weights."""
+    rows = np.flatnonzero(counts > _LEAST_COUNT)
+    return rows, counts[rows] - _LUCK
 
 
 class _Pool:
@@ -112,13 +114,13 @@ class _Pool:
         order = np.argsort(room)
         self._room, self._users_with_more = room[order], np.append(np.cumsum(network._shares[order][::-1])[::-1], 0)
 
-    def served(self, weights: Floats, sizes: Ints, worths: Floats, rows: Ints) -> Floats:
-        """The share of users who would reach each of the items in these rows."""
-        if not len(listed := np.flatnonzero(weights)):
+    def served(self, listed: Ints, weights: Floats, sizes: Ints, worths: Floats, rows: Ints) -> Floats:
+        """The share of users who would reach the items in these `rows`, if the `listed` rows had these weights."""
+        if not len(listed):
             return np.zeros(len(rows))
         takes = sizes[listed] if self.network.capacity_in_bytes else np.ones(len(listed))
         # Items of nearly equal worth share a step, which spares a sort.
-        steps = (-_STEPS_AN_OCTAVE * np.log2(weights[listed] * worths[listed] / takes) + 2**14).astype(np.int64)
+        steps = (-_STEPS_AN_OCTAVE * np.log2(weights * worths[listed] / takes) + 2**14).astype(np.int64)
         steps -= steps.min()
         on_step = np.bincount(steps, takes)
         users = self._users_with_more[self._room.searchsorted(np.cumsum(on_step) - on_step / 2)]
@@ -127,4 +129,5 @@ class _Pool:
 
     def served_by(self, demand: Demand, ranks: Ints, objective: Objective) -> Floats:
         sizes = np.ones(len(demand), np.int64) if demand.sizes is None else demand.sizes
-        return self.served(demand.popularity, sizes, worths_of(sizes, objective), ranks)
+        listed = np.flatnonzero(demand.popularity)
+        return self.served(listed, demand.popularity[listed], sizes, worths_of(sizes, objective), ranks)

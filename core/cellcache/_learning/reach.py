@@ -35,7 +35,8 @@ class _Table(NamedTuple):
         by_station = np.random.default_rng(0).integers(2**64, size=sets.values.max(initial=0) + 1, dtype=np.uint64)
         codes = np.add.reduceat(by_station[sets.values], sets.start[:-1]) if sets.row_count else by_station[:0]
         codes, first, same = np.unique(codes, return_index=True, return_inverse=True)
-        return cls(sets.take(first), np.bincount(same, np.concatenate([weights for _, weights in parts])), codes)
+        weights = np.bincount(same, np.concatenate([weights for _, weights in parts]))
+        return cls(sets.take(first), weights.astype(np.float64), codes)
 
     def weights_at(self, codes: NDArray[np.uint64]) -> Floats:
         if not len(self.codes):

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
 
 from redis.asyncio import Redis
 
@@ -15,6 +17,7 @@ from cellcache_services._wire.reports import RequestCounts
 MAX_ITEMS, MAX_REQUEST_IDS = 10_000, 50_000
 _FLUSH_S = 0.5
 _BYTES_BESIDE_A_NAME = 30
+_Counted = TypeVar("_Counted")
 
 # A report whose answer was lost is sent again under the same number, and ignored.
 _REPORT = f"""
@@ -33,12 +36,15 @@ class Counts:
     def __init__(self, redis: Redis, process: str) -> None:
         self._report, self._process = redis.register_script(_REPORT), process
         self._items: dict[str, tuple[int, int]] = {}
+        self._reach: Counter[tuple[str, ...]] = Counter()
         self._requests = self._hits = 0
         self._outage = Outage("Redis, for the counts of requests,")
         self._seen: dict[int, None] = {}
         self._seen_before: dict[int, None] = {}
 
-    def add(self, item: str | None, size: int, hit: bool, request_id: str | None = None) -> bool:
+    def add(
+        self, item: str | None, size: int, hit: bool, request_id: str | None = None, reach: Iterable[str] = ()
+    ) -> bool:
         """False for a retry. An item that cannot be kept is given as None, and is no demand."""
         if request_id:
             if (key := hash((request_id, item))) in self._seen or key in self._seen_before:
@@ -48,6 +54,8 @@ class Counts:
             self._seen[key] = None
         self._requests, self._hits = self._requests + 1, self._hits + hit
         (_HITS if hit else _MISSES).inc()
+        if (stations := tuple(sorted(reach))) and (len(self._reach) < MAX_ITEMS or stations in self._reach):
+            self._reach[stations] += 1
         if item is not None:
             if len(self._items) >= MAX_ITEMS and item not in self._items:
                 self._items = dict(sorted(self._items.items(), key=lambda pair: -pair[1][0])[: MAX_ITEMS // 2])
@@ -62,8 +70,8 @@ class Counts:
             await asyncio.sleep(_FLUSH_S)
             if unsent is None and self._requests:
                 number += 1
-                unsent = [number, self._requests, self._hits, *_entries(self._items)]
-                self._items, self._requests, self._hits = {}, 0, 0
+                unsent = [number, self._requests, self._hits, *_entries(self._items, self._reach)]
+                self._items, self._reach, self._requests, self._hits = {}, Counter(), 0, 0
             if unsent:
                 try:
                     await self._report([_redis.COUNTED + self._process, _redis.TRAFFIC, _redis.REQUESTS], unsent)
@@ -74,15 +82,23 @@ class Counts:
                     unsent = None
 
 
-def _entries(counts: dict[str, tuple[int, int]]) -> Iterator[str]:
+def _entries(items: dict[str, tuple[int, int]], reach: Counter[tuple[str, ...]]) -> Iterator[str]:
+    for part in _in_parts(items.items(), lambda pair: pair[0]):
+        yield RequestCounts(items=dict(part)).model_dump_json()
+    for sets in _in_parts(reach.items(), lambda pair: '","'.join(pair[0])):
+        yield RequestCounts(items={}, reach=sets).model_dump_json()
+
+
+def _in_parts(counts: Iterable[_Counted], name_of: Callable[[_Counted], str]) -> Iterator[list[_Counted]]:
     """Small ones, so that the stream's limit in entries is one in bytes too."""
-    part: dict[str, tuple[int, int]] = {}
+    part: list[_Counted] = []
     size = 0
-    for item, count in counts.items():
-        cost = len(item.encode(errors="replace")) + _BYTES_BESIDE_A_NAME
+    for counted in counts:
+        cost = len(name_of(counted).encode(errors="replace")) + _BYTES_BESIDE_A_NAME
         if part and size + cost > _redis.FULL_COUNTS_BYTES:
-            yield RequestCounts(items=part).model_dump_json()
-            part, size = {}, 0
-        part[item], size = count, size + cost
+            yield part
+            part, size = [], 0
+        part.append(counted)
+        size += cost
     if part:
-        yield RequestCounts(items=part).model_dump_json()
+        yield part

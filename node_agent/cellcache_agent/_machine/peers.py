@@ -22,6 +22,7 @@ class Peer:
     #: When it last showed that it hears us too. A link that works one way only is no use, and counts as down.
     linked_at: float
     dead: bool = False
+    mapped: bool = True  # as in `Neighbour`
     latest: Header | None = None
     #: Our copy of its placement, the catalog that we had when we got it, and its (incarnation, version).
     offer: Offer = field(default_factory=Offer)
@@ -80,7 +81,7 @@ class Peers:
         known, self.by_id = self.by_id, {}
         for neighbour in neighbours:
             peer = self.by_id[neighbour.id] = known.get(neighbour.id) or Peer(neighbour.id, False, now, now)
-            peer.earlier = neighbour.earlier
+            peer.earlier, peer.mapped = neighbour.earlier, neighbour.mapped
             if peer.dead and peer.catalog.numbering != catalog.numbering:  # or it would keep the old one in memory
                 peer.offer, peer.catalog = Offer(), NO_CATALOG
 

@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellcache._arrays import Ints
+from cellcache._arrays import Floats, Ints
 from cellcache._cooling import dsa_items
-from cellcache._online.policies import POLICIES
 from cellcache._response import EXACT_UP_TO, best_items, gibbs_items, ssa_items
 from cellcache_agent._machine import packing
 from cellcache_agent._machine.neighbourhood import Neighbourhood, Offer, choosable, ranking_of
@@ -70,7 +69,7 @@ def decides_quickly(config: StationConfig) -> bool:
 def opening(config: StationConfig, epoch: int, before: Choice) -> Choice:
     """What a station that was in `epoch` wants as soon as it has a configuration, without asking anyone."""
     site, starts = config.site, epoch < config.terms.start_epoch
-    if config.policy.algorithm in POLICIES:
+    if config.policy.online():
         return Choice(Offer(config.pinned), "follows requests")
     if site.drawn is not None:
         return Choice(Offer(config.pinned | site.drawn), "drew from the placement probabilities")
@@ -122,6 +121,11 @@ class Question:
         else:
             offer = Offer(self._wanting(around, self._ssa(around, random)))
         return Choice(offer, f"{policy.algorithm}: {reason}")
+
+    def gains(self) -> tuple[Ints, Floats]:
+        """The numbers of the items that the station has chosen, and what each of them adds."""
+        around = Neighbourhood(self.config, self.own.wanted, self.offers, whole_head=False)
+        return around.numbers[around.held], around.gain[around.held]
 
     def _improvement(self) -> Choice | None:
         """The best response, if it is a move."""

@@ -14,6 +14,7 @@ from cellcache_agent._host import Host
 from cellcache_agent._serving.downloads import Downloads
 from cellcache_agent._serving.engine import Engine
 from cellcache_agent._serving.entrances import ContentRoute, Doors, Proxies, Relay
+from cellcache_agent._serving.following import Following
 from cellcache_agent._serving.neighbours import Neighbours
 from cellcache_agent._serving.origin import Origins
 from cellcache_agent._serving.reach import Reach
@@ -47,12 +48,12 @@ class Content:
         door_urls = {each.station: each.url for each in settings.door_url}
         self.neighbours = Neighbours(host, self.caches, identity.public_url or identity.url, door_urls, link)
         self.table = ReachTable(settings.reach_table, settings.state)
-        engine = Engine(
-            self.caches, downloads, self.neighbours, Reach(host, self.table), counts, settings.stale_if_down
-        )
+        self.following, reach = Following(self.caches, self.neighbours), Reach(host, self.table)
+        engine = Engine(self.caches, downloads, self.neighbours, self.following, reach, counts, settings.stale_if_down)
         parts = (engine, host, origins, Proxies(settings.trusted_proxy))
         self.route, self.relay = ContentRoute(*parts), Relay(*parts)
         self.loops = [self.caches.run, self.caches.inspect, self.caches.scrub, counts.run, self.table.follow_file]
+        self.loops += [self.caches.take_plans, self.following.run]
 
         listeners = {listen(door.host or settings.host, door.port): door.station for door in settings.door}
         stations = {listener.getsockname()[:2]: station for listener, station in listeners.items()}

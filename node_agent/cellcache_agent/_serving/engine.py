@@ -6,7 +6,6 @@ import asyncio
 import json
 import logging
 import math
-import random
 import time
 from collections.abc import AsyncGenerator
 from contextlib import suppress
@@ -19,20 +18,22 @@ from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._metrics import SERVED, SERVED_BYTES
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.downloads import Download, Downloads, Need
+from cellcache_agent._serving.following import Following, Keeper
 from cellcache_agent._serving.http_rules import Use
 from cellcache_agent._serving.neighbours import Neighbours, Sighting
 from cellcache_agent._serving.origin import Answer, Fetch, FetchError, as_fetch_error
 from cellcache_agent._serving.reach import Reach, redirect_to
 from cellcache_agent._serving.replies import Reply
-from cellcache_agent._serving.request import Entrance, UserRequest
-from cellcache_agent._serving.responses import RELAYED_DATE, Responder, cache_name, own_headers
+from cellcache_agent._serving.request import Entrance, GoodFor, UserRequest
+from cellcache_agent._serving.responses import RELAYED_DATE, RELAYED_GOOD_FOR, Responder, cache_name, own_headers
 from cellcache_agent._serving.resuming import resumed
 from cellcache_agent._serving.spool import SourceLostError
+from cellcache_agent._storage.adaptive_cache import AdaptiveCache
 from cellcache_agent._storage.caches import Caches
 from cellcache_agent._storage.disk_store import Entry
+from cellcache_agent._storage.eviction import OnlineCache
 from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._http.problems import MEDIA_TYPE, problem_document
-from cellcache_services._wire.messages import Notice
 
 _MAX_REFRESHES = 64
 _SOURCES = {name: (SERVED.labels(name), SERVED_BYTES.labels(name)) for name in ("station", "neighbour", "origin")}
@@ -55,6 +56,7 @@ class _Visit:
     to_count: bool
     #: Under an online policy, what the other stations in reach have.
     sightings: dict[str, Sighting] = field(default_factory=dict)
+    keeper: Keeper | None = None
     source: str | None = None
 
 
@@ -64,12 +66,13 @@ class Engine:
         caches: Caches,
         downloads: Downloads,
         neighbours: Neighbours,
+        following: Following,
         reach: Reach,
         counts: Counts,
         stale_if_down_s: float,
     ) -> None:
         self._caches, self._downloads, self._neighbours, self._reach = caches, downloads, neighbours, reach
-        self._counts, self._stale_if_down_s = counts, stale_if_down_s
+        self._following, self._counts, self._stale_if_down_s = following, counts, stale_if_down_s
         self._origins, self._responder = downloads.origins, Responder(downloads.origins)
         self._refreshes: dict[tuple[str, str], asyncio.Task[None]] = {}
 
@@ -101,24 +104,22 @@ class Engine:
 
     async def _get(self, visit: _Visit) -> None:
         request, cache = visit.request, visit.cache
-        online = self._caches.online.get(request.station)
-        alone = online is not None and online.policy.single
-        if online and not alone and visit.to_count:
+        online, is_users = self._caches.online.get(request.station), request.entrance is not Entrance.NEIGHBOUR
+        policy = online.policy if isinstance(online, OnlineCache) else None
+        if policy and policy.hashed and is_users:
+            visit.keeper = self._following.hashed_to(request, self._reach.others(request)[0])
+            if await self._hand_over(visit):
+                return
+            cache = self._caches.by_station.get(visit.keeper.station)
+        elif policy and not policy.single and visit.to_count:
             visit.sightings = await self._neighbours.look_up(self._reach.others(request)[0], request.item)
         copy = await self._copy_at(cache, request) if cache else None
-        if copy is None and request.entrance is Entrance.NEIGHBOUR:
+        if copy is None and not (is_users or request.handed_over):
             raise FetchError("the station does not hold it", 404)
-        if copy is None and cache and not alone:
-            others, within_reach = self._reach.likely_holders(request, visit.sightings)
-            if within_reach and others:
-                sightings = visit.sightings or await self._neighbours.look_up(others, request.item)
-                others = [name for name in others if name in sightings and sightings[name].found.held]
-                if others and await self._redirect(visit, others[0], sightings[others[0]]):
-                    return
-            if request.entrance is Entrance.DOOR:
-                copy = await self._copy_in_this_agent(others, request)
-                if copy is None and await self._relay(visit, others):
-                    return
+        if copy is None and cache and is_users and not (policy and policy.single):
+            if (found := await self._from_neighbours(visit, isinstance(online, AdaptiveCache))) is True:
+                return
+            copy = found or None
         if copy and copy.use is Use.WHILE_CONFIRMING:
             self._refresh_later(visit, copy)
         if copy and copy.use is not Use.ONCE_CONFIRMED:
@@ -133,7 +134,7 @@ class Engine:
     async def _copy_at(self, cache: StationCache, request: UserRequest) -> _Copy | None:
         item = request.item if cache.config.station == request.station else cache.id_for(request.key, request.item)
         entry = await cache.whole_soon(item)
-        if entry is None or (entry.followed and request.entrance is not Entrance.CONTENT_ROUTE):
+        if entry is None or (entry.followed and not request.on_route):
             return None
         use = http_rules.use_for(entry, request.headers, time.time())
         if use is Use.NOT_FOR_THIS:
@@ -148,35 +149,65 @@ class Engine:
 
     async def _send_copy(self, visit: _Visit, copy: _Copy, outcome: str, confirmed: Download | None = None) -> bool:
         """False if its file has gone meanwhile."""
-        await self._count(visit, copy.entry.size, hit=True, is_demand=copy.entry.status in (200, 203))
+        await self._count(visit, copy.entry.size, True, _good_for(copy.entry.status))
         visit.source = "station" if copy.cache is visit.cache else "neighbour"
         outcome += "; detail=neighbour" * (copy.cache is not visit.cache)
-        personal = (
-            confirmed.answer.personal if confirmed and visit.request.entrance is not Entrance.CONTENT_ROUTE else ()
-        )
+        personal = confirmed.answer.personal if confirmed and not visit.request.on_route else ()
         path = copy.cache.store.path(copy.entry.file)
         return await self._responder.from_file(visit.reply, visit.request, path, copy.entry, outcome, personal)
 
     # From a neighbour
 
+    async def _from_neighbours(self, visit: _Visit, adaptive: bool) -> _Copy | bool:
+        """A copy in this agent; or else whether the request has been answered."""
+        request = visit.request
+        if adaptive:
+            visit.sightings = await self._neighbours.look_up(self._reach.others(request)[0], request.item)
+        others, within_reach = self._reach.likely_holders(request, visit.sightings)
+        if within_reach and others:
+            sightings = visit.sightings or await self._neighbours.look_up(others, request.item)
+            others = [name for name in others if name in sightings and sightings[name].found.held]
+            if others and await self._redirect(visit, others[0], sightings[others[0]]):
+                return True
+        at_door = request.entrance is Entrance.DOOR
+        if at_door and (found := await self._copy_in_this_agent(others, request) or await self._relay(visit, others)):
+            return found
+        if adaptive and visit.to_count:
+            visit.keeper = self._following.highest_bidder(request, visit.sightings)
+        return await self._hand_over(visit)
+
     async def _redirect(self, visit: _Visit, holder: str, sighting: Sighting) -> bool:
         if (headers := redirect_to(holder, sighting.agent, request := visit.request)) is None:
             return False
-        await self._count(visit, sighting.found.size or 0, hit=True, is_demand=True)
+        await self._count(visit, sighting.found.size or 0, True, GoodFor.PLANS)
         own_headers(headers, request, self._origins.via, True, "fwd=uri-miss; detail=redirect")
         await visit.reply.whole(307, headers)
         return True
 
-    async def _relay(self, visit: _Visit, stations: list[str]) -> bool:
+    async def _hand_over(self, visit: _Visit) -> bool:
+        """To a keeper in another agent, so that the download passes through it. If that fails, the station keeps it."""
+        request, keeper = visit.request, visit.keeper
+        if keeper is None or keeper.station in self._caches.by_station:
+            return False
+        # Such an answer is seldom for others, and credentials should travel no further than they must.
+        if not http_rules.has_credentials(request.headers) and await self._relay(visit, [keeper.station], True):
+            return True
+        visit.keeper = Keeper(request.station)
+        return False
+
+    async def _relay(self, visit: _Visit, stations: list[str], hands_over: bool = False) -> bool:
         request, remote = visit.request, [name for name in stations if name not in self._caches.by_station]
-        if not remote or (answer := await self._neighbours.relay(remote, request)) is None:
+        passed = replace(request, headers=_for_origin(request)) if hands_over else request
+        fetch_s = self._origins.timeout_s if hands_over else None
+        if not remote or (answer := await self._neighbours.relay(remote, passed, fetch_s)) is None:
             return False
         try:
             headers = http_rules.end_to_end(answer.headers)
             headers["date"] = headers.pop(RELAYED_DATE) or headers["date"]
             part = http_rules.part_of(headers) if answer.status == 206 else None
             size, hit = (part[2] if part else http_rules.length_of(answer.headers)), headers.get("x-cache") == "HIT"
-            await self._count(visit, size or 0, hit, is_demand=answer.status in (200, 203, 206, 304))
+            told = headers.pop(RELAYED_GOOD_FOR, "")
+            await self._count(visit, size or 0, hit, GoodFor(told) if told in [*GoodFor] else _good_for(answer.status))
             visit.source = "neighbour" if hit else "origin"
             own_headers(headers, request, self._origins.via, hit, "fwd=uri-miss; detail=neighbour")
             pieces = _relayed(answer, resumable=bool(part) or answer.status == 200)
@@ -197,7 +228,7 @@ class Engine:
         try:
             download = await self._downloads.open(need)
         except FetchError:
-            down_s = 0 if request.entrance is Entrance.CONTENT_ROUTE else self._stale_if_down_s
+            down_s = 0 if request.on_route else self._stale_if_down_s
             if copy and _serves_despite_error(copy, request, down_s):
                 return await self._send_copy(visit, copy, "hit; detail=origin-down")
             raise
@@ -212,7 +243,7 @@ class Engine:
             if copy:
                 self._take_news(request, copy, download)
             hit = not leads and download.complete  # it costs the origin nothing more
-            await self._count(visit, download.item_size, hit, self._is_demand(visit, download), download)
+            await self._count(visit, download.item_size, hit, self._good_for(visit, download), download)
             if visit.cache and not copy:
                 visit.cache.offer(request.item, download)
             visit.source = "station" if hit else "origin"
@@ -221,14 +252,15 @@ class Engine:
         finally:
             download.release()
 
-    def _is_demand(self, visit: _Visit, download: Download) -> bool:
-        """Whether a copy would serve later users."""
+    def _good_for(self, visit: _Visit, download: Download) -> GoodFor:
         request = visit.request
         if download.why_not_kept or (request.signed and not (visit.cache and visit.cache.config.terms.key_rules.check)):
-            return False
+            return GoodFor.NOTHING
         # A plan may fetch, in nobody's name, what came with a cookie. An online policy would do so on every request.
         for_a_plan = request.station not in self._caches.online and not http_rules.has_credentials(request.headers)
-        return for_a_plan or not download.personal
+        if download.personal and not for_a_plan:
+            return GoodFor.NOTHING
+        return GoodFor.LATER_USERS if download.why_not_planned else GoodFor.PLANS
 
     def _need(self, visit: _Visit, copy: _Copy | None) -> Need:
         """A request from the first byte on becomes one for the whole item, which others can share and a cache keep."""
@@ -240,8 +272,7 @@ class Engine:
             headers = _without_range(headers)
         if validators := http_rules.validators(copy.entry) if copy else {}:
             headers = {name: text for name, text in headers.items() if name not in http_rules.CONDITIONS} | validators
-        follows = request.entrance is Entrance.CONTENT_ROUTE
-        fetch = Fetch(request.host, request.target, headers, request.method, follows=follows)
+        fetch = Fetch(request.host, request.target, headers, request.method, follows=request.on_route)
         stored = copy.entry if copy and validators else None
         return Need(request.key, fetch, request.headers, first_byte, stored, may_join=not request.signed)
 
@@ -306,19 +337,29 @@ class Engine:
             )
 
     async def _count(
-        self, visit: _Visit, size: int, hit: bool, is_demand: bool, download: Download | None = None
+        self, visit: _Visit, size: int, hit: bool, good_for: GoodFor, download: Download | None = None
     ) -> None:
-        """Count the request once, and under an online policy tell the stations in reach."""
-        request, counts, visit.to_count = visit.request, visit.to_count, False
-        planned = is_demand and not (download and download.why_not_planned)
-        counted = counts and self._counts.add(request.item if planned else None, size, hit, request.request_id)
-        if counted and (is_demand or (hit and not download)) and (online := self._caches.online.get(request.station)):
-            holders = [name for name, seen in visit.sightings.items() if seen.found.size is not None]
-            size = size or max((visit.sightings[name].found.size or 0 for name in holders), default=0)
-            holders += [request.station] * (online.size_of(request.item) is not None)
-            to, chosen = (request.station, *visit.sightings), random.choice(holders or [request.station])
-            notice = Notice(to=to, item=request.item, size=size, copies=len(holders), in_reach=len(to), chosen=chosen)
-            await self._neighbours.tell(notice, download if download and download.can_be_kept else None)
+        """Count the request once, and under a policy that follows requests tell the stations in reach."""
+        request, is_new, visit.to_count = visit.request, visit.to_count, False
+        if not is_new:
+            return
+        online = self._caches.online.get(request.station)
+        others = self._reach.others(request)[0] if isinstance(online, AdaptiveCache) else None
+        if request.handed_over:  # the neighbour counts it
+            request.good_for = good_for
+        else:
+            item = request.item if good_for is GoodFor.PLANS else None
+            reach = () if others is None else (request.station, *others)
+            if not self._counts.add(item, size, hit, request.request_id, reach):
+                return
+        if online and (good_for is not GoodFor.NOTHING or (hit and not download)):
+            kept = download if download and download.can_be_kept else None
+            await self._following.tell(request, size, others or [], visit.sightings, visit.keeper, kept)
+
+
+def _good_for(status: int) -> GoodFor:
+    """Of a copy that is held."""
+    return GoodFor.PLANS if status in (200, 203, 206, 304) else GoodFor.NOTHING
 
 
 def _for_origin(request: UserRequest) -> dict[str, str]:

@@ -100,9 +100,11 @@ class ContentRoute(_Entrance):
         item = written if written.startswith("/") else unquote(route[2]) + written[len(route[2]) :]
         host, target = self._origins.where(item)
         passed = {name: headers[name] for name in _FROM_THE_ROUTE if name in headers}
-        return UserRequest(
+        request = UserRequest(
             Entrance.CONTENT_ROUTE, station, scope["method"], item, target, host, passed, written, redirected
         )
+        request.on_route = True
+        return request
 
 
 class Relay(_Entrance):
@@ -112,9 +114,11 @@ class Relay(_Entrance):
         except ValueError:
             raise FetchError(f"the header {RELAY_HEADER} does not describe a request", 422) from None
         self._check_station(asked.station)
-        return UserRequest(
+        request = UserRequest(
             Entrance.NEIGHBOUR, asked.station, scope["method"], asked.item, asked.target, asked.host, asked.headers
         )
+        request.on_route, request.handed_over = asked.on_route, asked.handed_over
+        return request
 
 
 class Doors(_Entrance):

@@ -75,10 +75,10 @@ class Neighbours:
             if url is None:
                 return await self.answer(Lookup(to=names, item=item))
             with suppress(ValidationError):
-                return LookupAnswer.model_validate_json(await self._post(url, "lookups", Lookup(to=names, item=item)))
+                return LookupAnswer.model_validate_json(await self.post(url, "lookups", Lookup(to=names, item=item)))
             return None
 
-        answers = await asyncio.gather(*(ask(*group) for group in self._by_agent(stations).items()))
+        answers = await asyncio.gather(*(ask(*group) for group in self.by_agent(stations).items()))
         found = {name: Sighting(has, agent) for agent in answers if agent for name, has in agent.found.items()}
         return {name: found[name] for name in stations if name in found}
 
@@ -92,14 +92,23 @@ class Neighbours:
             self._caches.invalidate(name, item)
         await self._post_to_each("invalidations", Invalidation(to=tuple(stations), item=item))
 
-    async def relay(self, stations: list[str], request: UserRequest) -> Answer | None:
-        """The answer of the first of these stations that holds the item, which the caller must close."""
-        deadline = asyncio.get_running_loop().time() + WAIT_S
+    async def relay(self, stations: list[str], request: UserRequest, fetch_s: float | None = None) -> Answer | None:
+        """The answer of the first of these stations that holds the item, which the caller must close.
+
+        With `fetch_s`, the request is handed over: the station fetches what it lacks, and has so much longer.
+        """
+        deadline = asyncio.get_running_loop().time() + WAIT_S + (fetch_s or 0)
         for name in stations:
             if not (url := self._address_of(name)):
                 continue
             asked = Relayed(
-                station=name, item=request.item, host=request.host, target=request.target, headers=request.headers
+                station=name,
+                item=request.item,
+                host=request.host,
+                target=request.target,
+                headers=request.headers,
+                handed_over=fetch_s is not None,
+                on_route=request.on_route,
             )
             headers = {RELAY_HEADER: asked.model_dump_json(ensure_ascii=True)}
             try:
@@ -110,7 +119,7 @@ class Neighbours:
                 if isinstance(error, TimeoutError):
                     return None
                 continue
-            if RELAYED_DATE in (answer := Answer(response, _SILENCE_S)).headers:
+            if RELAYED_DATE in (answer := Answer(response, _SILENCE_S + (fetch_s or 0))).headers:
                 return answer
             answer.close()
         return None
@@ -124,7 +133,7 @@ class Neighbours:
             logging.getLogger("cellcache").warning("users are not served by the agent at %s for now: %r", url, cause)
         self._shunned_until[url] = time.monotonic() + _SHUNNED_S
 
-    def _by_agent(self, stations: list[str] | tuple[str, ...]) -> dict[str | None, tuple[str, ...]]:
+    def by_agent(self, stations: list[str] | tuple[str, ...]) -> dict[str | None, tuple[str, ...]]:
         """None stands for this agent."""
         groups: dict[str | None, tuple[str, ...]] = defaultdict(tuple)
         for name in stations:
@@ -135,10 +144,10 @@ class Neighbours:
         return groups
 
     async def _post_to_each(self, what: str, message: Notice | Invalidation) -> None:
-        if remote := [(url, names) for url, names in self._by_agent(message.to).items() if url]:
-            await asyncio.gather(*(self._post(url, what, message.model_copy(update={"to": to})) for url, to in remote))
+        if remote := [(url, names) for url, names in self.by_agent(message.to).items() if url]:
+            await asyncio.gather(*(self.post(url, what, message.model_copy(update={"to": to})) for url, to in remote))
 
-    async def _post(self, url: str, what: str, body: Frozen) -> bytes:
+    async def post(self, url: str, what: str, body: Frozen) -> bytes:
         try:
             return (await self._link.post(f"{url}/v1/{what}", body.model_dump_json(), WAIT_S))[1]
         except UNREACHABLE as error:

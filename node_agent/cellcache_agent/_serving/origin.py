@@ -101,7 +101,7 @@ class Origins:
     ) -> None:
         """`routes` has each origin's URL by a host and the beginning of a path. An empty one matches any."""
         self._routes = sorted(routes.items(), key=lambda route: (not route[0][0], -len(route[0][1])))
-        self._timeout_s, self._authorities = timeout_s, authorities
+        self.timeout_s, self._authorities = timeout_s, authorities
         self.hosts = {host for host, _ in routes} - {""}
         self.via = f"1.1 {name}"
 
@@ -112,7 +112,7 @@ class Origins:
     @cached_property
     def _fresh_session(self) -> aiohttp.ClientSession:
         """For what cannot be sent twice, and so must not meet a connection that the origin has just closed."""
-        return new_session(self._authorities, once_within_s=self._timeout_s)
+        return new_session(self._authorities, once_within_s=self.timeout_s)
 
     def where(self, item: str) -> tuple[str, str]:
         """The host and the target of an id. A URL of a host that has no route is a plain name like any other."""
@@ -163,7 +163,7 @@ class Origins:
         session = self._session if repeatable else self._fresh_session
         for attempts_left in reversed(range(_ATTEMPTS if repeatable else 1)):  # and aiohttp makes two of each
             try:
-                async with asyncio.timeout(self._timeout_s if repeatable else None):
+                async with asyncio.timeout(self.timeout_s if repeatable else None):
                     response = await session.request(
                         fetch.method, url, headers=headers, data=fetch.body, allow_redirects=False
                     )
@@ -174,7 +174,7 @@ class Origins:
         if not 200 <= response.status <= 599:
             response.close()
             raise FetchError(f"the origin answered {response.status}, which is no final status")
-        return Answer(response, self._timeout_s)
+        return Answer(response, self.timeout_s)
 
 
 def _joined(url: URL, location: str) -> URL:

@@ -31,10 +31,11 @@ class Reach:
         elif (listed := self._table.stations_of(request.client)) is not None:
             named = (name for cell in listed for name in ([cell] if cell in peers else re.split(r"[,;|\s]+", cell)))
         elif request.entrance is Entrance.DOOR and station.config.policy.unknown_reach == "neighbours":
-            return [peer.id for peer in station.peers.live()], False
+            return [peer.id for peer in station.peers.live() if peer.mapped], False
         else:
             named = ()
-        return [name for name in dict.fromkeys(named) if name in peers and not peers[name].dead], True
+        known = filter(None, map(peers.get, dict.fromkeys(named)))
+        return [peer.id for peer in known if peer.mapped and not peer.dead], True
 
     def likely_holders(self, request: UserRequest, sightings: Mapping[str, Sighting]) -> tuple[list[str], bool]:
         """Like `others`, in random order, so that holders share the load."""
@@ -51,8 +52,9 @@ class Reach:
         """Under a plan, the neighbours that want it. Under an online policy they do not say."""
         if (own := self._host.stations.get(station)) is None:
             return []
-        if online := own.config.policy.online():
-            return [] if online.single else [peer.id for peer in own.peers.live()]
+        if own.config.policy.follows_requests():
+            online = own.config.policy.online()
+            return [] if online and online.single and not online.hashed else [peer.id for peer in own.peers.live()]
         return [peer.id for peer in own.peers.live() if peer.wants(item)]
 
 

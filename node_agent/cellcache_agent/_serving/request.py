@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, StrEnum, auto
 from string import punctuation
 from urllib.parse import quote
 
@@ -18,6 +18,12 @@ class Entrance(Enum):
     DOOR = auto()
     CONTENT_ROUTE = auto()
     NEIGHBOUR = auto()  # on behalf of a user at its own door
+
+
+class GoodFor(StrEnum):
+    NOTHING = auto()
+    LATER_USERS = auto()
+    PLANS = auto()  # and so for later users too
 
 
 @dataclass(slots=True)
@@ -41,15 +47,21 @@ class UserRequest:
     #: Whether an nginx in front sends files for us.
     behind_nginx: bool = False
     body: AsyncIterator[bytes] | None = None
+    #: Whether the user came by the content route, here or at the neighbour that passed the request on.
+    on_route: bool = False
+    #: A neighbour has chosen this station to keep the item.
+    handed_over: bool = False
     # The engine fills these in, by the network's key rules.
     key: str = ""
     signed: bool = False
+    #: Of a request that was handed over: what the answer is good for, which the neighbour is told.
+    good_for: GoodFor | None = None
 
     @property
     def is_new(self) -> bool:
         """Whether it counts as a request for the item. A later range of one viewing does not."""
-        first_hand = self.method == "GET" and not self.redirected and self.entrance is not Entrance.NEIGHBOUR
-        return first_hand and self.headers.get("range", "bytes=0-").startswith("bytes=0-")
+        first_hand = self.handed_over or not (self.redirected or self.entrance is Entrance.NEIGHBOUR)
+        return first_hand and self.method == "GET" and self.headers.get("range", "bytes=0-").startswith("bytes=0-")
 
 
 def headers_of(scope: Scope) -> dict[str, str]:

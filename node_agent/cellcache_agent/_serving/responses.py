@@ -35,6 +35,7 @@ _SMALL_BYTES = 2**17  # read at once, which is quicker than a trip through nginx
 _NOT_WITHOUT_A_BODY = ("content-length", "content-type", "content-encoding", "content-language", "content-range")
 #: In an answer to a neighbour: proof that it is one, and the origin's `Date`, which our server would replace.
 RELAYED_DATE = "cellcache-date"
+RELAYED_GOOD_FOR = "cellcache-good-for"
 
 Read = Callable[[int, float], AsyncGenerator[bytes]]
 
@@ -53,7 +54,7 @@ def own_headers(headers: dict[str, str], request: UserRequest, via: str, hit: bo
     if request.entrance is not Entrance.DOOR:
         date = headers.pop("date", "")
         if request.entrance is Entrance.NEIGHBOUR:
-            headers[RELAYED_DATE] = date
+            headers[RELAYED_DATE], headers[RELAYED_GOOD_FOR] = date, request.good_for or ""
 
 
 @lru_cache(256)
@@ -89,7 +90,7 @@ class Responder:
     ) -> bool:
         """False if the file has gone or changed since it was looked up."""
         headers = self._headers(entry, request, True, outcome)
-        if request.entrance is Entrance.CONTENT_ROUTE:
+        if request.on_route:
             headers = {"etag": f'"{entry.sha256[:32]}"', "content-type": "application/octet-stream", **headers}
         if entry.status == 200:
             headers["accept-ranges"] = "bytes"
@@ -122,7 +123,7 @@ class Responder:
         self, reply: Reply, request: UserRequest, download: Download, hit: bool, outcome: str, leads: bool
     ) -> None:
         answer, headers = download.answer, self._headers(download.description, request, hit, outcome)
-        personal = answer.personal if leads and request.entrance is not Entrance.CONTENT_ROUTE else []
+        personal = answer.personal if leads and not request.on_route else []
         part = http_rules.part_of(answer.headers) if answer.status == 206 else None
         if request.method == "OPTIONS" and "access-control-allow-headers" in headers:
             headers["access-control-allow-headers"] += ", x-reach"

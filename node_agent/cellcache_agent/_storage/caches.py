@@ -9,18 +9,20 @@ from functools import partial
 
 from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
+from cellcache_agent._machine import rules
 from cellcache_agent._machine.events import Admitted
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import HELD_BYTES
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.downloads import Download
+from cellcache_agent._storage.adaptive_cache import AdaptiveCache
 from cellcache_agent._storage.disk_store import DiskStore, Index
 from cellcache_agent._storage.eviction import OnlineCache
 from cellcache_agent._storage.fills import Supply
 from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
-from cellcache_services._wire.messages import Found, Notice
+from cellcache_services._wire.messages import Found, Heard, Notice
 from cellcache_services._wire.policy import OUTAGE_PATIENCE
 
 _PASS_S = 0.25
@@ -32,11 +34,14 @@ _ADMISSION_WAIT_S = 0.3
 class Caches:
     def __init__(self, host: Host, reporter: Reporter, index: Index, supply: Supply) -> None:
         self.by_station: dict[str, StationCache] = {}
-        self.online: dict[str, OnlineCache] = {}
+        #: Of the stations whose policy follows requests: what each has admitted.
+        self.online: dict[str, OnlineCache | AdaptiveCache] = {}
         self._host, self._reporter, self._index, self._pacing = host, reporter, index, supply.pacing
         self._supply, self._slots = supply, supply.slots
         #: When each station last began to fill: the epoch, and since when all near it had been still.
         self._filled: dict[str, tuple[int, float | None]] = {}
+        #: Under `adaptive`: the same when each station last took up its plan, and whether it might fetch then.
+        self._plans_taken: dict[str, object] = {}
         host.on_configured = self._configure
         HELD_BYTES.set_function(lambda: sum(cache.store.bytes for cache in self.by_station.values()))
 
@@ -54,43 +59,63 @@ class Caches:
         cache, online, policy = self.by_station[name], self.online.pop(name, None), config.policy.online()
         cache.configure(config)
         self._slots.serve(())  # until the next pass has seen who may still fetch
-        if (
-            online
-            and before
-            and (online.policy, before.terms.capacity_in_bytes) == (policy, config.terms.capacity_in_bytes)
-        ):
+        if online and before and _follows_alike(before, config):
+            self.online[name] = online
             online.configure(config)
+            self._follow(online, cache)
+            if (before.terms.pinned, bool(before.pinned)) == (config.terms.pinned, bool(config.pinned)):
+                return None
         else:
             cache.tracked.toggle_admitted(admitted := cache.tracked.holdings.admitted.copy())
-            if policy is None:
+            if not config.policy.follows_requests():
                 return admitted
             held = online.sizes() if online else [(item, row[0]) for item, row in cache.store.rows.items()]
-            online = OnlineCache(config, policy)
+            online = self.online[name] = OnlineCache(config, policy) if policy else AdaptiveCache(config)
             for item, size in held:
                 online.admit(item, size)
-        self.online[name] = online
-        cache.tracked.toggle_admitted(config.catalog.set_of(online.take_toggled()))
-        cache.want(config.pinned | cache.tracked.holdings.admitted)
+            self._follow(online, cache)
+        cache.want(config.pinned | config.catalog.set_of(item for item, _ in online.sizes()))
         return None
 
     async def find(self, station: str, item: str) -> Found:
         cache, online = self.by_station[station], self.online.get(station)
-        item = cache.id_for(cache.config.terms.key_rules.key_of(item), item)
-        entry = await cache.whole_soon(item, _ADMISSION_WAIT_S if online else 0)
+        item = cache.own_id(item)
+        entry = await cache.whole_soon(item, _ADMISSION_WAIT_S if isinstance(online, OnlineCache) else 0)
         if entry and http_rules.can_be_used_again(entry, time.time()):
             return Found(held=True, size=entry.size)
-        return Found(held=False, size=online and online.size_of(item))
+        bid = online.bid(item) if isinstance(online, AdaptiveCache) else 0
+        return Found(held=False, size=online and online.size_of(item), bid=bid)
+
+    def has(self, station: str, item: str) -> bool:
+        """Whether a policy that follows requests has admitted it."""
+        return (online := self.online.get(station)) is not None and online.size_of(item) is not None
 
     def notice(self, station: str, notice: Notice, download: Download | None = None) -> None:
-        if online := self.online.get(station):
+        if isinstance(online := self.online.get(station), OnlineCache):
             cache = self.by_station[station]
-            if (item := cache.id_for(cache.config.terms.key_rules.key_of(notice.item), notice.item)) != notice.item:
+            if (item := cache.own_id(notice.item)) != notice.item:
                 notice = notice.model_copy(update={"item": item})
             admitted = online.react(notice)
             self._follow(online, cache)
-            lacks_it = admitted and item not in cache.store.rows
-            if lacks_it and cache.config.policy.fill and (download or not self._slots.full):
-                cache.fill(item, download)
+            if admitted:
+                self._fill(cache, item, download)
+
+    def hear(self, heard: Heard, download: Download | None = None) -> bool:
+        """For those of its stations that are here. True if one of them had the item."""
+        had = False
+        for station, part in heard.parts.items():
+            if isinstance(online := self.online.get(station), AdaptiveCache):
+                cache = self.by_station[station]
+                had |= (known := online.size_of(item := cache.own_id(heard.item)) is not None)
+                admitted = online.hear(item, heard.size, part, self._may_fetch(cache))
+                self._follow(online, cache)
+                if admitted or (known and download and cache.wants(item)):
+                    self._fill(cache, item, download)
+        return had
+
+    def _fill(self, cache: StationCache, item: str, download: Download | None) -> None:
+        if item not in cache.store.rows and cache.config.policy.fill and (download or not self._slots.full):
+            cache.fill(item, download)
 
     def invalidate(self, station: str, item: str) -> None:
         """The origin has changed it. A plan fetches it again; an online policy waits until it is asked for."""
@@ -108,10 +133,11 @@ class Caches:
             self._follow(online, self.by_station[station])
 
     @staticmethod
-    def _follow(online: OnlineCache, cache: StationCache) -> None:
+    def _follow(online: OnlineCache | AdaptiveCache, cache: StationCache) -> None:
         if names := online.take_toggled():
-            cache.tracked.toggle_admitted(toggled := cache.config.catalog.set_of(names))
-            cache.toggle_wanted(toggled)
+            cache.toggle_wanted(toggled := cache.config.catalog.set_of(names))
+            if isinstance(online, OnlineCache):  # under `adaptive`, what a station is said to want is its plan
+                cache.tracked.toggle_admitted(toggled)
 
     async def run(self) -> None:
         while True:
@@ -120,6 +146,7 @@ class Caches:
                 retired = self.by_station.pop(name)
                 self.online.pop(name, None)
                 self._filled.pop(name, None)
+                self._plans_taken.pop(name, None)
                 del self._reporter.holders[name]
                 retired.want(ItemSet())
                 retired.tidy()
@@ -135,7 +162,7 @@ class Caches:
         online, tracked = self.online.get(station.name), cache.tracked
         if online:
             for item in [item for item, failure in tracked.holdings.failed.items() if failure.lasting]:
-                online.discard(item)
+                (online.give_up if isinstance(online, AdaptiveCache) else online.discard)(item)
             self._follow(online, cache)
         ready = station.config.policy.fill and (online is not None or (self._settled(station) and self._pacing.open))
         if ready:
@@ -164,6 +191,24 @@ class Caches:
             self._filled[station.name] = filled = (epoch, since)
         return filled == (epoch, since)
 
+    async def take_plans(self) -> None:
+        """Under `adaptive`, a plan is not fetched as it stands. Once it has settled, it adds to what items earn."""
+        while True:
+            await asyncio.sleep(_PASS_S)
+            for name, online in list(self.online.items()):
+                station, cache = self._host.stations.get(name), self.by_station.get(name)
+                if not (isinstance(online, AdaptiveCache) and station and cache and self._settled(station)):
+                    continue
+                if self._plans_taken.get(name) != (now := (self._filled[name], self._may_fetch(cache))):
+                    self._plans_taken[name], question = now, station.question()
+                    quick = rules.decides_quickly(question.config)
+                    numbers, gains = question.gains() if quick else await asyncio.to_thread(question.gains)
+                    for _ in online.take_plan(question.config, numbers, gains, may_fetch=now[1]):
+                        await asyncio.sleep(0)
+
+    def _may_fetch(self, cache: StationCache) -> bool:
+        return cache.config.policy.fill and self._pacing.open
+
     async def inspect(self) -> None:
         """Notice files that were removed or changed."""
         while True:
@@ -187,3 +232,13 @@ class Caches:
         for cache in list(self.by_station.values()):
             for item in list(cache.store.rows):
                 yield cache.store, item
+
+
+def _follows_alike(before: StationConfig, after: StationConfig) -> bool:
+    """Whether what a station has learnt from requests still holds."""
+
+    def rules_of(config: StationConfig) -> object:
+        policy = config.policy
+        return config.terms.capacity_in_bytes, policy.follows_requests(), policy.online() or policy.aim()
+
+    return rules_of(before) == rules_of(after)

@@ -156,6 +156,10 @@ class StationCache:
         here = (name for name in shared.spellings(key) if name in self.store.rows or name in self.filling)
         return next(here, None) or shared.id_for(key) or otherwise
 
+    def own_id(self, item: str) -> str:
+        """For an item as another station names it."""
+        return self.id_for(self.config.terms.key_rules.key_of(item), item)
+
     def wants(self, item: str) -> bool:
         return self.config.catalog.key(item) in self.backlog.wanted
 
@@ -181,7 +185,7 @@ class StationCache:
             has_place = self.wants(item) and (stored is None or stored.expires <= time.time())
         if not (has_place and download.can_be_kept and item not in self.filling):
             return
-        if self.config.policy.fill and (self.config.policy.online() or not download.why_not_planned):
+        if self.config.policy.fill and (self.config.policy.follows_requests() or not download.why_not_planned):
             self.fill(item, download)
         elif in_place_of:
             self.drop(item)

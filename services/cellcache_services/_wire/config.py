@@ -24,6 +24,15 @@ class Purges(Frozen):
     forgotten_through: Count = 0
 
 
+class Foresight(Frozen):
+    """Under `adaptive`: how far the demand can be trusted."""
+
+    #: Turns an item's value in the catalog into its share of all requests, times what one hit on it is worth.
+    scale: float = 1.0
+    #: The requests for which it is expected to hold. None for a demand that an operator set.
+    horizon: float | None = None
+
+
 class Terms(Frozen):
     """What holds for all stations in one epoch."""
 
@@ -45,12 +54,15 @@ class Terms(Frozen):
     typical_worth: float
     #: On first reaching this epoch or a later one, a station starts afresh from its site's `start`.
     start_epoch: Count = 0
+    foresight: Foresight = Foresight()
 
 
 class Neighbour(Frozen):
     id: str
     earlier: bool  # in the network's order, which round robin follows
     covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
+    #: False if they overlap only by the learnt reach. Such a one is negotiated with, but never asked for content.
+    mapped: bool = Field(True, exclude_if=bool)
 
 
 class Surroundings(Frozen):

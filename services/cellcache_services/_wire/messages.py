@@ -1,6 +1,6 @@
 """What neighbouring stations say to each other. Any message may be lost, repeated or late."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -115,6 +115,7 @@ class Lookup(Frozen):
 class Found(Frozen):
     held: bool  # whole; and fresh, or the origin can confirm it
     size: Count | None  # None unless it is held or, under an online policy, admitted
+    bid: float = Field(0, ge=0)  # under `adaptive`: what keeping it here would gain
 
 
 class LookupAnswer(Frozen):
@@ -132,6 +133,9 @@ class Relayed(Frozen):
     host: str
     target: str = Field(pattern=r"^/[!-~]*$")
     headers: dict[str, Annotated[str, Field(pattern=r"^[\t -\xff]*$")]]
+    #: The station is the one to keep the item: it fetches what it lacks, and takes note of the request.
+    handed_over: bool = False
+    on_route: bool = False  # the user came by the content route
 
 
 class Invalidation(Frozen):
@@ -150,3 +154,22 @@ class Notice(Frozen):
     copies: int = Field(ge=0, le=10_000)
     in_reach: int = Field(ge=1, le=10_000)
     chosen: str
+
+
+class Heard(NamedTuple):
+    """Under `adaptive`: a user in reach of these stations asked for the item. Their parts are those of `keeping`."""
+
+    item: Item
+    size: Count
+    parts: dict[str, Annotated[int, Field(ge=0, le=3)]]
+
+
+MAX_HEARD = 1_000
+
+
+class Hearsay(Frozen):
+    requests: list[Heard] = Field(max_length=MAX_HEARD)
+
+
+class HearsayAnswer(Frozen):
+    had: list[Count]  # the places in the list of the items that one of their stations had

@@ -9,16 +9,16 @@ from cellcache._cooling import Cooling
 from cellcache._delay import Delay
 from cellcache._errors import InputError
 from cellcache._model.objective import Objective, checked_objective
-from cellcache._online.policies import POLICIES
+from cellcache._online.policies import ADAPTIVE, POLICIES
 from cellcache._online.policy import OnlinePolicy, online_policy
 from cellcache._planners import BLIND
 from cellcache_services._invalid import explain
 
-NEGOTIATED = ("robr", "rrbr", "ssa", "dsa", "gibbs")
+NEGOTIATED = ("robr", "rrbr", "ssa", "dsa", "gibbs", ADAPTIVE)
 if TYPE_CHECKING:
     LiveAlgorithm = str
 else:
-    LiveAlgorithm = Literal[(*BLIND, *NEGOTIATED, *POLICIES)]
+    LiveAlgorithm = Literal[tuple(dict.fromkeys((*BLIND, *NEGOTIATED, *POLICIES)))]
 #: Most outages pass. Content is moved to cover for a station only when it has been away for so many times `dead_s`.
 OUTAGE_PATIENCE = 10
 Seconds = Annotated[float, Field(ge=0.01, le=3600)]
@@ -68,7 +68,16 @@ class Policy(BaseModel):
         return self.delay if self.objective == "delay" else checked_objective(self.objective)
 
     def online(self) -> OnlinePolicy | None:
-        return online_policy(f"{self.algorithm}:{self.q},{self.beta or 0}") if self.algorithm in POLICIES else None
+        """Of a policy that only follows requests, and plans nothing."""
+        if self.algorithm in NEGOTIATED or self.algorithm not in POLICIES:
+            return None
+        return online_policy(f"{self.algorithm}:{self.q},{self.beta or 0}")
+
+    def adapts(self) -> bool:
+        return self.algorithm == ADAPTIVE
+
+    def follows_requests(self) -> bool:
+        return self.algorithm in POLICIES
 
     def cooling(self) -> Cooling:
         return Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau)

@@ -23,6 +23,14 @@ _POLICY_FIELDS = frozenset(
     "half_life_s retry_absent_s turn_s heartbeat_s suspect_s dead_s".split()
 )
 
+#: The nearest that a released agent has to each algorithm that it lacks.
+_STAND_INS = {
+    "adaptive": "robr",
+    **dict.fromkeys(("sieve", "s3-fifo", "lfu"), "lru"),
+    **dict.fromkeys(("hashed-lru", "hashed-sieve"), "multi-lru-one"),
+    "gdsf-all": "gdsize-all",
+}
+
 
 class Start(Frozen):
     epoch: Count
@@ -57,7 +65,8 @@ class ReleasedConfig(Frozen):
     def _as_released(self, policy: Policy) -> dict[str, Any]:
         # A released agent rejects "bytes". With the byte values as its popularity, "hit" is the same game.
         objective = "hit" if policy.objective == "bytes" else policy.objective
-        return policy.model_dump(include=set(_POLICY_FIELDS)) | {"objective": objective}
+        algorithm = _STAND_INS.get(policy.algorithm, policy.algorithm)
+        return policy.model_dump(include=set(_POLICY_FIELDS)) | {"objective": objective, "algorithm": algorithm}
 
     def translated(self) -> StationConfig:
         """The station gets a catalog of its own, so it and its neighbours tell each other names."""

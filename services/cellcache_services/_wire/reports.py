@@ -90,3 +90,5 @@ def log_name(process: str, log: int) -> str:
 
 class RequestCounts(Frozen):
     items: dict[str, tuple[Count, Count]]  # requests, and the size or 0
+    #: Under `adaptive`: the stations that users reached together, and how often.
+    reach: list[tuple[tuple[str, ...], Count]] = Field(default_factory=list, exclude_if=lambda sets: not sets)

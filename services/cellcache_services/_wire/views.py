@@ -26,6 +26,13 @@ class Levels(Frozen):
     bound: float = Field(description="No placement misses less")
 
 
+class Parts(Frozen):
+    """Under `adaptive`: the copies on disk."""
+
+    planned: int = Field(description="Those that the negotiated plan wants")
+    following: int = Field(description="Those that are held only because of recent requests")
+
+
 class Status(Frozen):
     state: State = Field(
         description="empty: no network or no demand; waiting: no live station; online: an online policy never "
@@ -48,6 +55,7 @@ class Status(Frozen):
     stations_settled: int = 0
     moves: int = Field(0, description="Made in this epoch")
     levels: Levels | None = None
+    parts: Parts | None = None
 
 
 class HistoryPoint(Frozen):
@@ -84,6 +92,7 @@ class StationView(Frozen):
     wanted_count: int | None = None
     held_count: int | None = None
     failed_count: int | None = None
+    parts: Parts | None = None
 
 
 class StationDetail(StationView):

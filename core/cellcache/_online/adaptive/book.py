@@ -13,7 +13,7 @@ RECENT_ADMISSIONS, LATEST_TICKS = 16, 256
 #: The entries of `Book.state`. The clock ticks once for each request in the station's reach.
 HELD, KNOWN, PLANNED, CAPACITY, ROOM, CLOCK, DICE, VICTIM, ADMISSIONS, REVIEWED_AT, REVIEW_AT, EVICTED = range(12)
 #: The entries of `Book.levels`: the means over recent requests, and the station's share of the network's users.
-USUAL_TAKES, USUAL_WORTH, SHARE = range(3)
+USUAL_TAKES, USUAL_WORTH, HIT_RATIO, SHARE = range(4)
 _BY_SLOT = 11  # the first fields
 
 
@@ -53,7 +53,7 @@ def empty_books(capacity: Ints, cells: int, seed: int) -> Book:
         *(np.zeros((count, 0), kind) for kind in kinds),
         *(np.zeros((count, cells)) for _ in range(3)),
         *(np.zeros((count, length), np.int32) for length in (RECENT_ADMISSIONS, LATEST_TICKS)),
-        np.ones((count, 3)),
+        np.ones((count, 4)),
         state,
     ]
     return widened(Book(*arrays), 1)
@@ -150,4 +150,4 @@ def drawn(book: Book, first: int, end: int) -> int:
 
 
 #: What compiled code calls.
-SHORT_RULES = (slot_of, is_held, enter, forget, hold, release, move, roll, drawn)
+COMMON_RULES = (slot_of, is_held, enter, forget, hold, release, move, roll, drawn)

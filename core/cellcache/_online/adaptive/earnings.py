@@ -153,6 +153,19 @@ def guessed_rate(kind: int, age: float, known: int) -> float:
     return 0.1 * count / (age + 0.25 * known / (1 << 2 * pace))
 
 
-#: What compiled code calls.
-SHORT_RULES = (octave, pace_of, kind_once_asked, request_cell, plan_cell, rate_of, promised_rate, rate_once_asked)
-LONG_RULES = (requests_ahead, count_request, overhear, tick, review, guessed_rate)
+#: What compiled code calls: for every request, and now and then.
+COMMON_RULES = (
+    octave,
+    pace_of,
+    kind_once_asked,
+    request_cell,
+    plan_cell,
+    rate_of,
+    promised_rate,
+    rate_once_asked,
+    requests_ahead,
+    count_request,
+    overhear,
+    tick,
+)
+RARE_RULES = (review, guessed_rate)

@@ -15,6 +15,7 @@ from cellcache._online.adaptive.book import (
     CLOCK,
     EVICTED,
     HELD,
+    HIT_RATIO,
     KNOWN,
     NO_SLOT,
     PLANNED,
@@ -48,6 +49,7 @@ from cellcache._online.adaptive.earnings import (
 KEEPER, BYSTANDER, PASSED_OVER, OVERHEARS = range(4)
 #: The hits that a fill of the usual size must be expected to add: for a further copy, and for a planned item.
 _COPY_PRICE, _PLAN_PRICE = 0.1, 0.25
+_FULL_PRICE_FROM = 0.15  # a hit ratio
 _SAMPLE = 32
 #: The items remembered but not held: for each held one, and at the most.
 _GHOSTS_EACH, _MOST_GHOSTS = 5, 400_000
@@ -67,8 +69,9 @@ def hear(book: Book, key: int, takes: int, worth: float, part: int, may_fetch: b
     else:
         count_request(book, slot, part == PASSED_OVER)
     tick(book, slot)
+    weight, hit = 1 / min(book.state[CLOCK], 256), part == OVERHEARS or is_held(book, slot)
+    book.levels[HIT_RATIO] += weight * (hit - book.levels[HIT_RATIO])
     if takes <= book.state[CAPACITY]:
-        weight = 1 / min(book.state[CLOCK], 256)
         book.levels[USUAL_TAKES] += weight * (takes - book.levels[USUAL_TAKES])
         book.levels[USUAL_WORTH] += weight * (worth - book.levels[USUAL_WORTH])
     look_for_a_weaker_victim(book)
@@ -76,7 +79,7 @@ def hear(book: Book, key: int, takes: int, worth: float, part: int, may_fetch: b
         return False
     if part == KEEPER:
         return offer(book, slot)
-    price = _COPY_PRICE * takes / book.levels[USUAL_TAKES]
+    price = _COPY_PRICE * price_level(book, slot)
     return may_fetch and requests_ahead(book, slot, least_rate(book, slot)) > price and offer(book, slot)
 
 
@@ -93,7 +96,7 @@ def bid(book: Book, key: int) -> float:
     return value
 
 
-def promise(book: Book, keys: Ints, takes: Ints, worths: Floats, shares: Floats, slots: Ints) -> None:
+def promise(book: Book, keys: Any, takes: Any, worths: Any, shares: Any, slots: Ints) -> None:
     """Enter planned items, with the share of the network's requests that only they would serve. Fills in `slots`."""
     for at in range(len(keys)):
         slots[at] = slot = record_of(book, keys[at], takes[at], worths[at])
@@ -106,7 +109,14 @@ def fetch_ahead(book: Book, slot: int, horizon: float) -> bool:
     if is_held(book, slot) or book.promise[slot] == 0:
         return False
     gain = (promised_rate(book, slot) - least_rate(book, slot)) * book.levels[SHARE] * horizon
-    return bool(gain > _PLAN_PRICE * book.takes[slot] / book.levels[USUAL_TAKES]) and offer(book, slot)
+    return bool(gain > _PLAN_PRICE * price_level(book, slot)) and offer(book, slot)
+
+
+def price_level(book: Book, slot: int) -> float:
+    """A larger fill must earn more. Where hits are rare each counts for more, and a fill need earn fewer."""
+    plenty = min(1.0, book.levels[HIT_RATIO] / _FULL_PRICE_FROM)
+    level: float = book.takes[slot] / book.levels[USUAL_TAKES] * plenty * plenty
+    return level
 
 
 def record_of(book: Book, key: int, takes: int, worth: float) -> int:
@@ -200,6 +210,6 @@ def offer(book: Book, slot: int) -> bool:
     return True
 
 
-#: What compiled code calls.
-SHORT_RULES = (density_of, look_for_a_weaker_victim, floor_of, least_rate)
-LONG_RULES = (hear, bid, promise, fetch_ahead, record_of, trim, weakest, offer)
+#: What compiled code calls: for every request, and now and then.
+COMMON_RULES = (hear, bid, record_of, trim, price_level, density_of, look_for_a_weaker_victim, floor_of, least_rate)
+RARE_RULES = (promise, fetch_ahead, weakest, offer)

@@ -14,11 +14,20 @@ from cellcache._online.adaptive import book as records
 from cellcache._online.adaptive import earnings, keeping
 from cellcache._online.adaptive.book import KNOWN, Book, is_held, slot_of
 from cellcache._online.adaptive.earnings import review
-from cellcache._online.adaptive.keeping import BYSTANDER, KEEPER, OVERHEARS, PASSED_OVER, bid, fetch_ahead, hear, promise
+from cellcache._online.adaptive.keeping import (
+    BYSTANDER,
+    KEEPER,
+    OVERHEARS,
+    PASSED_OVER,
+    bid,
+    fetch_ahead,
+    hear,
+    promise,
+)
 from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk, home_of, roll
 
-lean_when_compiled(*records.SHORT_RULES, *earnings.SHORT_RULES, *keeping.SHORT_RULES, built_in=True)
-lean_when_compiled(*earnings.LONG_RULES, *keeping.LONG_RULES, built_in=False)
+lean_when_compiled(*records.COMMON_RULES, *earnings.COMMON_RULES, *keeping.COMMON_RULES, built_in=True)
+lean_when_compiled(*earnings.RARE_RULES, *keeping.RARE_RULES, built_in=False)
 _seconds = hot(seconds_for)
 
 

@@ -107,7 +107,8 @@ class AdaptivePlayer:
         sizes = self._traffic._sizes_of(items, USUAL_SIZE).astype(np.int64)
         current = (old.prediction.demand, old.ranks_of(items)) if old else None
         has_news = self._forecast.look(items.tolist(), counts, sizes, self._network, self._objective, current)
-        if has_news and (prediction := self._forecast.prediction(self._network, self._objective)):
+        sized = self._network.capacity_in_bytes or self._objective is not None
+        if has_news and (prediction := self._forecast.prediction(self._network, sized)):
             by_rank = np.array(self._forecast.items_at(prediction.rows), np.int64)
             self._published = _Published(prediction, by_rank, np.argsort(by_rank))
         if reach := self._reach.look(self._network):
