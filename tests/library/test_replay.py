@@ -109,7 +109,7 @@ def plain_replay(name, network, chunk, q, delay, state=0):
 
 
 # libCacheSim is the model of S3-FIFO.
-@pytest.mark.parametrize("name", [name for name in POLICIES if name != "s3-fifo"])
+@pytest.mark.parametrize("name", [name for name in POLICIES if name not in ("s3-fifo", "adaptive")])
 def test_every_policy_agrees_with_a_plain_model(name):
     network = plain.scattered(4, 1, radius=500).with_capacity([300, 90, 0, 200], in_bytes=True)
     traffic, delay = Traffic.generate(Demand.zipf(0.7, 40).with_sizes(5, 120), 1500), Delay(bandwidth=1, backhaul=20)

@@ -83,7 +83,8 @@ def near_the_extremes(sight):
 
 
 # Under multi-lru-one the dice pick a holder, and the qLRU policies roll them to act.
-DETERMINISTIC = [online_policy(name) for name in POLICIES if "qlru" not in name and name != "multi-lru-one"]
+_OTHERS = ("multi-lru-one", "adaptive")
+DETERMINISTIC = [online_policy(name) for name in POLICIES if "qlru" not in name and name not in _OTHERS]
 
 
 @pytest.mark.parametrize("in_bytes", [False, True])

@@ -52,12 +52,18 @@ def three_stations(names, demand):
     return Network.from_regions([(names, 1)], capacity=-(-len(demand) // 3))
 
 
+def _checksums(*arguments):
+    lines = ffmpeg(*arguments, "-f", "framecrc", "-").splitlines()
+    return [line.split(b",")[5] for line in lines if line[:1] != b"#"]
+
+
 def frames_of(source, *options):
-    return [
-        line.split(b",")[-1]
-        for line in ffmpeg(*options, "-i", source, "-f", "framecrc", "-").splitlines()
-        if line[:1] != b"#"
-    ]
+    return _checksums(*options, "-i", source)
+
+
+def packets_of(source, *options):
+    """Without decoding them, so that many players fit on one machine."""
+    return _checksums(*options, "-i", source, "-c", "copy")
 
 
 def check_all(door, media, browser, origin):

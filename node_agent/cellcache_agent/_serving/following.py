@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from pydantic import ValidationError
@@ -29,11 +30,14 @@ _AGREED_S, _MOST_AGREED = 5.0, 1_000
 _MOST_HITS_EACH = 4
 
 
-class Keeper(NamedTuple):
-    """The station that a miss goes through."""
+@dataclass(slots=True)
+class Keeper:
+    """The station that a miss goes through. A crowd shares one."""
 
     station: str
     wants_it: bool = True
+    #: Whether a request has gone through it. To the other stations, the rest of the crowd are then its hits.
+    has_it: bool = False
 
 
 class _Waiting(NamedTuple):
@@ -45,7 +49,7 @@ class _Waiting(NamedTuple):
 class Following:
     def __init__(self, caches: Caches, neighbours: Neighbours) -> None:
         self._caches, self._neighbours = caches, neighbours
-        self._agreed: dict[tuple[str, str], tuple[str, float]] = {}
+        self._agreed: dict[tuple[str, str], tuple[Keeper, float]] = {}
         self._waiting: list[_Waiting] = []
         self._hits: Counter[tuple[str, str]] = Counter()
         self._wake = asyncio.Event()
@@ -62,16 +66,16 @@ class Following:
             return Keeper(request.station)
         if holders := self._holders(request, sightings):
             return Keeper(holders[-1])
-        agreed, until = self._agreed.get(name, ("", 0.0))
-        if now < until and (agreed == request.station or agreed in sightings):
-            return Keeper(agreed)
+        agreed, until = self._agreed.get(name, (None, 0.0))
+        if agreed and now < until and (agreed.station == request.station or agreed.station in sightings):
+            return agreed
         bids = {request.station: own.bid(request.item)} | {other: seen.found.bid for other, seen in sightings.items()}
         if bids[highest := max(bids, key=bids.__getitem__)] <= 0:
             return Keeper(request.station, wants_it=False)
         if len(self._agreed) >= _MOST_AGREED:
             del self._agreed[next(iter(self._agreed))]
-        self._agreed[name] = (highest, now + _AGREED_S)
-        return Keeper(highest)
+        self._agreed[name] = (keeper := Keeper(highest), now + _AGREED_S)
+        return keeper
 
     def _holders(self, request: UserRequest, sightings: Mapping[str, Sighting]) -> list[str]:
         own = self._caches.has(request.station, request.item)
@@ -97,6 +101,8 @@ class Following:
             return None if knows else await self._neighbours.tell(notice, download)
         if not (sightings or keeper):
             return self._spread(Heard(request.item, size, dict.fromkeys(others, OVERHEARS)), download, request.station)
+        if keeper and not holders:
+            holders, keeper.has_it = [keeper.station] * keeper.has_it, keeper.wants_it
         parts = {name: _part_of(name, holders, keeper) for name in (request.station, *sightings) if name != knows}
         return self._spread(Heard(request.item, size, parts), download, None)
 

@@ -70,13 +70,15 @@ def rate_once_asked(book: Book, slot: int) -> float:
 
 
 def requests_ahead(book: Book, slot: int, least_rate: float) -> float:
-    """What an item that was just asked for will earn above this rate, less a standard error: a guess buys nothing."""
+    """What an item that was just asked for will earn above this rate, less a standard error. A guess buys nothing."""
     first, total, variance = book.kind[slot] * _AGES, 0.0, 0.0
     for age in range(octave(book.state[CLOCK] + 64.0)):
-        if book.rates[first + age] <= least_rate:
+        rate, seen = book.rates[first + age], book.requests[first + age]
+        if rate <= least_rate:
             break
-        total += (book.rates[first + age] - least_rate) * (1 << age)
-        variance += (book.rates[first + age] * (1 << age)) ** 2 / (book.requests[first + age] + 1)
+        if seen > 0.5:
+            total += (rate - least_rate) * (1 << age)
+            variance += (rate * (1 << age)) ** 2 / seen
     return total - math.sqrt(variance)
 
 

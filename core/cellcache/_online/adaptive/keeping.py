@@ -31,6 +31,7 @@ from cellcache._online.adaptive.book import (
     forget,
     hold,
     is_held,
+    move,
     release,
     slot_of,
 )
@@ -114,7 +115,7 @@ def fetch_ahead(book: Book, slot: int, horizon: float) -> bool:
 
 def price_level(book: Book, slot: int) -> float:
     """A larger fill must earn more. Where hits are rare each counts for more, and a fill need earn fewer."""
-    plenty = min(1.0, book.levels[HIT_RATIO] / _FULL_PRICE_FROM)
+    plenty = min(1.0, max(0.2, book.levels[HIT_RATIO] / _FULL_PRICE_FROM))
     level: float = book.takes[slot] / book.levels[USUAL_TAKES] * plenty * plenty
     return level
 
@@ -204,6 +205,7 @@ def offer(book: Book, slot: int) -> bool:
             return False
         release(book, victim)
     book.state[EVICTED] = before - book.state[HELD]
+    move(book, slot, before)  # so that holding it does not part the evicted ones
     hold(book, slot)
     book.recent[book.state[ADMISSIONS] % RECENT_ADMISSIONS] = slot
     book.state[ADMISSIONS] += 1
