@@ -8,7 +8,8 @@ A plan knows what steady demand wants and nothing of what is new. An ordinary ca
    The station also learns how far promises are kept.
 4. It keeps whatever earns most for its size (`keeping`). So the split between the two parts is never set.
 5. A miss is kept by the one station in reach that bids most. The download passes through it, so that fill is free.
-6. Any other fill must be expected to earn its price in hits.
+6. Any other fill must be expected to earn its price in hits, and a planned item gives way only to firm evidence.
+7. A sudden hit is kept after a few requests, whatever items like it have earned.
 
 `book`, `earnings` and `keeping` are the one source of these rules: agents run them as they are, and `player`
 compiles them for a replay. So they use nothing but numbers and indexing.

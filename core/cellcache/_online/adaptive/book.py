@@ -12,9 +12,11 @@ NO_SLOT = -1
 RECENT_ADMISSIONS, LATEST_TICKS = 16, 256
 #: The entries of `Book.state`. The clock ticks once for each request in the station's reach.
 HELD, KNOWN, PLANNED, CAPACITY, ROOM, CLOCK, DICE, VICTIM, ADMISSIONS, REVIEWED_AT, REVIEW_AT, EVICTED = range(12)
-#: The entries of `Book.levels`: the means over recent requests, and the station's share of the network's users.
+#: The entries of `Book.levels`. Means over recent requests, and the station's share of the network's users;
 USUAL_TAKES, USUAL_WORTH, HIT_RATIO, SHARE = range(4)
-_BY_SLOT = 11  # the first fields
+#: and what the weakest item earns, what unplanned items that looked better got and were expected to, and their ratio.
+FLOOR, EARNED, EXPECTED, TRUST = range(4, 8)
+_BY_SLOT = 12  # the first fields
 
 
 class Book(NamedTuple):
@@ -27,6 +29,7 @@ class Book(NamedTuple):
     asked_at: Any
     count: Any
     kind: Any
+    heat: Any  # its requests, fading fast
     promise: Any  # the requests a tick that the plan expects; 0 if it is not planned
     place: Any  # in `order`
     #: The held slots, then the remembered ones, then the free ones.
@@ -48,12 +51,12 @@ def empty_books(capacity: Ints, cells: int, seed: int) -> Book:
     state = np.zeros((count, 12), np.int64)
     state[:, CAPACITY] = state[:, ROOM] = capacity
     state[:, VICTIM], state[:, DICE] = NO_SLOT, np.random.default_rng(seed).integers(1, 2**31 - 1, count)
-    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, np.float64, *[np.int32] * 3)
+    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, *[np.float64] * 2, *[np.int32] * 3)
     arrays = [
         *(np.zeros((count, 0), kind) for kind in kinds),
         *(np.zeros((count, cells)) for _ in range(3)),
         *(np.zeros((count, length), np.int32) for length in (RECENT_ADMISSIONS, LATEST_TICKS)),
-        np.ones((count, 4)),
+        np.ones((count, 8)),
         state,
     ]
     return widened(Book(*arrays), 1)
@@ -100,7 +103,8 @@ def enter(book: Book, key: int) -> int:
     bucket = key & (len(book.buckets) - 1)
     book.state[KNOWN] += 1
     book.key[slot], book.chain[slot], book.buckets[bucket] = key, book.buckets[bucket], slot
-    book.asked_at[slot], book.count[slot], book.kind[slot], book.promise[slot] = book.state[CLOCK], 0, 0, 0.0
+    book.asked_at[slot], book.count[slot], book.kind[slot] = book.state[CLOCK], 0, 0
+    book.heat[slot] = book.promise[slot] = 0.0
     return slot
 
 

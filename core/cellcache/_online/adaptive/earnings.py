@@ -2,13 +2,27 @@
 
 An item is in one *cell*: its kind, and its age in octaves of ticks since it was last asked for. A cell's rate is the
 requests that its items got, over the ticks that they spent in it. Until there are enough, a guess stands in.
+The cells that look best are partly the lucky ones, so all are discounted by how far the best have fallen short.
 """
 
 from __future__ import annotations
 
 import math
 
-from cellcache._online.adaptive.book import CLOCK, KNOWN, LATEST_TICKS, REVIEW_AT, REVIEWED_AT, Book, drawn, roll
+from cellcache._online.adaptive.book import (
+    CLOCK,
+    EARNED,
+    EXPECTED,
+    FLOOR,
+    KNOWN,
+    LATEST_TICKS,
+    REVIEW_AT,
+    REVIEWED_AT,
+    TRUST,
+    Book,
+    drawn,
+    roll,
+)
 
 _AGES, _COUNTS, _PACES = 28, 8, 3
 #: The kinds. `_PLAN` stands for all planned items, and its "rate" is the share of their promises that is kept.
@@ -19,8 +33,10 @@ CELLS = (_ASKED + _COUNTS * _PACES) * _AGES
 _PROBES, _LATEST_OCTAVES = 2, 8
 #: Evidence halves after so many ticks for each record.
 _MEMORY = 8.0
-#: How many requests it takes to shake the trust in a promise.
-_TRUST_IN_PROMISES = 4.0
+#: How many requests it takes to shake the trust in a promise, or in the rates.
+_BENEFIT_OF_DOUBT = 4.0
+#: Heat fades so many times faster than the weakest held item is asked for, which then seldom gets so hot by chance.
+_COOLING, _HOT = 4.0, 3.3
 
 
 def octave(number: float) -> int:
@@ -50,7 +66,7 @@ def plan_cell(book: Book, slot: int) -> int:
 
 def rate_of(book: Book, slot: int) -> float:
     """Requests a tick."""
-    rate: float = book.rates[request_cell(book, slot)]
+    rate: float = book.rates[request_cell(book, slot)] * book.levels[TRUST]
     if book.promise[slot] > 0:
         rate = max(rate, book.promise[slot] * book.rates[plan_cell(book, slot)])
     return rate
@@ -63,27 +79,40 @@ def promised_rate(book: Book, slot: int) -> float:
 
 def rate_once_asked(book: Book, slot: int) -> float:
     """The slot is negative for an item without a record."""
-    rate: float = book.rates[(_ASKED if slot < 0 else kind_once_asked(book, slot)) * _AGES]
+    rate: float = book.rates[(_ASKED if slot < 0 else kind_once_asked(book, slot)) * _AGES] * book.levels[TRUST]
     if slot >= 0:
         rate = max(rate, book.promise[slot] * book.rates[_PLAN * _AGES])
     return rate
 
 
-def requests_ahead(book: Book, slot: int, least_rate: float) -> float:
-    """What an item that was just asked for will earn above this rate, less a standard error. A guess buys nothing."""
-    first, total, variance = book.kind[slot] * _AGES, 0.0, 0.0
+def requests_ahead(book: Book, slot: int, least_rate: float, errors: float) -> float:
+    """What an item that was just asked for will earn above this rate, less so many standard errors.
+
+    Only what was seen counts, and no guess.
+    """
+    first, total, variance, most = book.kind[slot] * _AGES, 0.0, 0.0, 0.0
     for age in range(octave(book.state[CLOCK] + 64.0)):
-        rate, seen = book.rates[first + age], book.requests[first + age]
+        rate, seen = book.rates[first + age] * book.levels[TRUST], book.requests[first + age]
         if rate <= least_rate:
             break
         if seen > 0.5:
             total += (rate - least_rate) * (1 << age)
             variance += (rate * (1 << age)) ** 2 / seen
-    return total - math.sqrt(variance)
+            most = max(most, total - errors * math.sqrt(variance))
+    return most
+
+
+def is_sudden_hit(book: Book, slot: int) -> bool:
+    """Of an item that was just asked for: its last requests came too fast for one that is not worth keeping."""
+    return bool(book.heat[slot] > _HOT)
 
 
 def count_request(book: Book, slot: int, passed_over: bool) -> None:
-    book.requests[plan_cell(book, slot) if book.promise[slot] > 0 else request_cell(book, slot)] += 1
+    cell = plan_cell(book, slot) if book.promise[slot] > 0 else request_cell(book, slot)
+    book.requests[cell] += 1
+    book.levels[EARNED] += book.promise[slot] == 0 and book.rates[cell] * book.pays[slot] > book.levels[FLOOR]
+    cooling = _COOLING * book.levels[FLOOR] / book.pays[slot] * (book.state[CLOCK] - book.asked_at[slot])
+    book.heat[slot] = 1 + book.heat[slot] * math.exp(-cooling)
     book.kind[slot] = _PASSED_OVER + (book.kind[slot] != _UNASKED) if passed_over else kind_once_asked(book, slot)
     book.count[slot], book.asked_at[slot] = min(book.count[slot] + 1, 2**30), book.state[CLOCK]
 
@@ -99,6 +128,14 @@ def vouch_for(book: Book, slot: int) -> None:
     book.kind[slot], book.count[slot] = _ASKED + _PACES, 2
 
 
+def expose(book: Book, slot: int, ticks: float) -> None:
+    """Unplanned items like this one have spent so many ticks in its cell."""
+    cell = request_cell(book, slot)
+    book.exposure[cell] += ticks
+    if book.rates[cell] * book.pays[slot] > book.levels[FLOOR]:
+        book.levels[EXPECTED] += ticks * book.rates[cell]
+
+
 def tick(book: Book, slot: int) -> None:
     """After a request for this item. A few records stand for all, so a tick costs the same in a cache of any size."""
     book.latest[book.state[CLOCK] % LATEST_TICKS] = slot
@@ -109,13 +146,13 @@ def tick(book: Book, slot: int) -> None:
         if book.promise[probe] > 0:
             book.exposure[plan_cell(book, probe)] += weight * book.promise[probe]
         elif now - book.asked_at[probe] >= LATEST_TICKS:
-            book.exposure[request_cell(book, probe)] += weight
+            expose(book, probe, weight)
     # The youngest items are too few for those probes to find.
     width = 1 << roll(book, _LATEST_OCTAVES)
     then = now - (width + roll(book, width))
     probe = book.latest[then % LATEST_TICKS]
     if book.asked_at[probe] == then and book.promise[probe] == 0 and book.place[probe] < book.state[KNOWN]:
-        book.exposure[request_cell(book, probe)] += _LATEST_OCTAVES * width
+        expose(book, probe, 1.0 * _LATEST_OCTAVES * width)
     if now >= book.state[REVIEW_AT]:
         review(book)
 
@@ -125,6 +162,10 @@ def review(book: Book) -> None:
     now, known = book.state[CLOCK], book.state[KNOWN] + 256
     fading = 0.5 ** ((now - book.state[REVIEWED_AT]) / (_MEMORY * known))
     book.state[REVIEWED_AT], book.state[REVIEW_AT] = now, now + 8 + min(now // 8, known // 2)
+    book.levels[EARNED] *= fading
+    book.levels[EXPECTED] *= fading
+    kept = (book.levels[EARNED] + _BENEFIT_OF_DOUBT) / (book.levels[EXPECTED] + _BENEFIT_OF_DOUBT)
+    book.levels[TRUST] = min(1.0, kept)
     for kind in range(_PLAN, CELLS // _AGES):
         hits = ticks = 0.0
         for age in range(min(octave(now + 64.0) + 1, _AGES - 1), -1, -1):
@@ -132,8 +173,8 @@ def review(book: Book) -> None:
             book.requests[cell] *= fading
             book.exposure[cell] *= fading
             if kind == _PLAN:
-                doubt = _TRUST_IN_PROMISES * (1 + width / 16)
-                book.rates[cell] = (book.requests[cell] + _TRUST_IN_PROMISES) / (book.exposure[cell] + doubt)
+                doubt = _BENEFIT_OF_DOUBT * (1 + width / 16)
+                book.rates[cell] = (book.requests[cell] + _BENEFIT_OF_DOUBT) / (book.exposure[cell] + doubt)
                 continue
             guess = guessed_rate(kind, width, known)
             weight = min(1 / guess, 50 * width)
@@ -167,7 +208,9 @@ COMMON_RULES = (
     rate_once_asked,
     requests_ahead,
     count_request,
+    is_sudden_hit,
     overhear,
+    expose,
     tick,
 )
 RARE_RULES = (review, guessed_rate)

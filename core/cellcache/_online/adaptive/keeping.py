@@ -14,6 +14,7 @@ from cellcache._online.adaptive.book import (
     CAPACITY,
     CLOCK,
     EVICTED,
+    FLOOR,
     HELD,
     HIT_RATIO,
     KNOWN,
@@ -37,6 +38,7 @@ from cellcache._online.adaptive.book import (
 )
 from cellcache._online.adaptive.earnings import (
     count_request,
+    is_sudden_hit,
     overhear,
     promised_rate,
     rate_of,
@@ -49,7 +51,7 @@ from cellcache._online.adaptive.earnings import (
 #: wants it; another takes the miss; another has the item.
 KEEPER, BYSTANDER, PASSED_OVER, OVERHEARS = range(4)
 #: The hits that a fill of the usual size must be expected to add: for a further copy, and for a planned item.
-_COPY_PRICE, _PLAN_PRICE = 0.1, 0.25
+_COPY_PRICE, _PLAN_PRICE = 0.1, 0.3
 _FULL_PRICE_FROM = 0.15  # a hit ratio
 _SAMPLE = 32
 #: The items remembered but not held: for each held one, and at the most.
@@ -79,9 +81,9 @@ def hear(book: Book, key: int, takes: int, worth: float, part: int, may_fetch: b
     if is_held(book, slot) or part == BYSTANDER:
         return False
     if part == KEEPER:
-        return offer(book, slot)
+        return offer(book, slot, is_sudden_hit(book, slot))
     price = _COPY_PRICE * price_level(book, slot)
-    return may_fetch and requests_ahead(book, slot, least_rate(book, slot)) > price and offer(book, slot)
+    return may_fetch and requests_ahead(book, slot, least_rate(book, slot), 1.0) > price and offer(book, slot, False)
 
 
 def bid(book: Book, key: int) -> float:
@@ -110,7 +112,7 @@ def fetch_ahead(book: Book, slot: int, horizon: float) -> bool:
     if is_held(book, slot) or book.promise[slot] == 0:
         return False
     gain = (promised_rate(book, slot) - least_rate(book, slot)) * book.levels[SHARE] * horizon
-    return bool(gain > _PLAN_PRICE * price_level(book, slot)) and offer(book, slot)
+    return bool(gain > _PLAN_PRICE * price_level(book, slot)) and offer(book, slot, False)
 
 
 def price_level(book: Book, slot: int) -> float:
@@ -155,6 +157,7 @@ def look_for_a_weaker_victim(book: Book) -> None:
         victim, other = book.state[VICTIM], drawn(book, 0, book.state[HELD])
         if not is_held(book, victim) or density_of(book, other) < density_of(book, victim):
             book.state[VICTIM] = other
+        book.levels[FLOOR] = density_of(book, book.state[VICTIM])
 
 
 def weakest(book: Book) -> int:
@@ -188,17 +191,24 @@ def least_rate(book: Book, slot: int) -> float:
     return floor_of(book) / book.pays[slot] if book.takes[slot] > book.state[ROOM] else 0.0
 
 
-def offer(book: Book, slot: int) -> bool:
+def may_displace(book: Book, slot: int, victim: int) -> bool:
+    """A planned item comes back only with its next miss, so an unplanned one must be better beyond doubt."""
+    if book.promise[slot] > 0 or book.promise[victim] == 0:
+        return True
+    return requests_ahead(book, slot, density_of(book, victim) / book.pays[slot], 2.0) > 0
+
+
+def offer(book: Book, slot: int, insist: bool) -> bool:
     """Keep the item if it earns more than what must go. `EVICTED` slots then follow the held ones in `order`."""
     takes, before, earns = book.takes[slot], book.state[HELD], density_of(book, slot)
     book.state[EVICTED] = 0
-    if takes > book.state[CAPACITY] or (takes > book.state[ROOM] and earns < floor_of(book)):
+    if takes > book.state[CAPACITY] or (takes > book.state[ROOM] and earns < floor_of(book) and not insist):
         return False
     earns *= takes
     while takes > book.state[ROOM]:
         victim = weakest(book)
         earns -= density_of(book, victim) * min(book.takes[victim], takes - book.state[ROOM])
-        if earns < 0:
+        if not (insist or (earns >= 0 and may_displace(book, slot, victim))):
             book.state[VICTIM] = victim
             while book.state[HELD] < before:
                 hold(book, book.order[book.state[HELD]])
@@ -214,4 +224,4 @@ def offer(book: Book, slot: int) -> bool:
 
 #: What compiled code calls: for every request, and now and then.
 COMMON_RULES = (hear, bid, record_of, trim, price_level, density_of, look_for_a_weaker_victim, floor_of, least_rate)
-RARE_RULES = (promise, fetch_ahead, weakest, offer)
+RARE_RULES = (promise, fetch_ahead, weakest, may_displace, offer)
