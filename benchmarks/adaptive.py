@@ -3,7 +3,7 @@
 from functools import partial
 
 import cellcache
-from benchmarks import workloads
+from tests.support import workloads
 from benchmarks.measure import present, table
 from cellcache import POLICIES, Network
 from tests.support.files import CASES, DATA

@@ -33,7 +33,7 @@ def demo(
         typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
     ] = None,
     algorithm: Annotated[
-        str, typer.Option(help="Any planner but greedy and exact; with an origin, also an online policy.")
+        str, typer.Option(help="Any planner but greedy and exact; with an origin, also adaptive or an online policy.")
     ] = "robr",
     processes: Annotated[int, typer.Option(min=1, max=256, help="Agent processes that share the stations.")] = 4,
     port: Annotated[
@@ -175,7 +175,7 @@ def _interruptible(failing: bool) -> Iterator[ExitStack]:
 
 
 def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status":
-    from cellcache_cli._testbed import all_held
+    from cellcache_cli._testbed import all_converged, all_held
     from cellcache_services import ApiError
 
     shown, shown_at = "", 0.0
@@ -184,7 +184,7 @@ def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status
             status = testbed.client.status()
             line, done = status_line(status), until_converged and status.state == "converged"
             # Once the caches are filled, so that the measured curve starts where it means something.
-            if traffic and all_held(status):
+            if traffic and (all_converged if status.parts else all_held)(status):
                 testbed.start_traffic()
                 testbed.publish()
                 traffic = False

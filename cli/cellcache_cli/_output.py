@@ -64,10 +64,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def status_line(status: "Status") -> str:
     if status.miss_probability is None:
         return status.state
-    return (
-        f"{status.algorithm:<13} miss {status.miss_probability:.4f}  hit {status.hit_probability:.4f}  "
-        f"{status.moves:>5} moves  {status.stations_live}/{status.stations} live  {status.state}"
-    )
+    figures = f"miss {status.miss_probability:.4f}  hit {status.hit_probability:.4f}  {status.moves:>5} moves"
+    if parts := status.parts:  # the plan's figures would tell of one part only
+        measured = "-" if status.measured_hit_ratio is None else f"{status.measured_hit_ratio:.4f}"
+        figures = f"measured hits {measured}  {parts.planned:,} planned  {parts.following:,} following"
+    return f"{status.algorithm:<13} {figures}  {status.stations_live}/{status.stations} live  {status.state}"
 
 
 def label_of(name: str) -> str:

@@ -30,12 +30,13 @@ class Replanning:
         bool, option("Re-planning", "A yardstick: plan in every period, and fill in no time.", "--replan-ideal")
     ] = False
     objective: Annotated[
-        Literal["hit", "bytes", "delay"], option("Re-planning", "The most hits or bytes served, or the least delay.")
+        Literal["hit", "bytes", "delay"],
+        option("Re-planning", "The most hits or bytes served, or the least delay. adaptive takes it too."),
     ] = "hit"
 
     def contenders(self) -> list["cellcache.Replan"]:
-        if not self.replan_every and (self.half_life or self.fill_rate or self.replan_ideal or self.objective != "hit"):
-            warn("--half-life, --fill-rate, --replan-ideal and --objective have no effect without --replan-every")
+        if not self.replan_every and (self.half_life or self.fill_rate or self.replan_ideal):
+            warn("--half-life, --fill-rate and --replan-ideal have no effect without --replan-every")
         half_life = None if self.half_life is None else requests_or_duration(self.half_life, "--half-life")
         periods = [requests_or_duration(every, "--replan-every") for every in self.replan_every or ()]
         return [
@@ -88,6 +89,8 @@ def simulate(
     ]
     contenders += replanning.contenders()
     contenders += [cellcache.read_placement(file, on_warning=warn) for file in placement or ()]
+    if replanning.objective != "hit" and not (replanning.replan_every or "adaptive" in names):
+        warn("--objective has no effect without --replan-every or --policy adaptive")
     if not contenders:
         raise cellcache.InputError("give a --policy, a --placement or --replan-every")
     options: dict[str, Any] = {

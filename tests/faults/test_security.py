@@ -47,6 +47,7 @@ def test_credentials_are_separate_rotate_without_downtime_and_are_never_logged(t
         (f"{testbed.url}/v1/agents", "POST", {}, [401, 422, 401, 401]),
         (f"{agents[0].url}/v1/stations", "GET", None, [401, 401, 401, 200]),
         (f"{agents[0].url}/v1/notices", "POST", {}, [401, 422, 401, 401]),
+        (f"{agents[0].url}/v1/hearsay", "POST", {}, [401, 422, 401, 401]),
         (f"{agents[0].url}/healthz", "GET", None, [200] * 4),
     ):
         assert [status_of(url, each, method, json=body) for each in given] == expected, url

@@ -173,3 +173,17 @@ def test_it_fits_a_phone_and_follows_the_dark_theme(page, bed):
 def test_the_api_reference_works_offline(page, shared_bed):
     page.goto(f"{shared_bed.url}/docs")
     expect(page.get_by_text("/v1/status").first).to_be_visible()
+
+
+def test_under_adaptive_it_shows_the_two_parts(page, bed):
+    expect(page.locator("#parts")).to_be_hidden()
+    bed.client.set_policy(Policy(algorithm="adaptive", **QUICK))
+    bed.wait_for(all_converged)
+    station = bed.agents[0].stations[0]
+    for _ in range(30):
+        fetch(content_url(bed.agents[0].url, station, "a sudden hit"))
+    parts = bed.wait_for(lambda status: status.parts.following == 1).parts
+    expect(page.locator("#following")).to_have_text("1 following requests")
+    expect(page.locator("#planned")).to_have_text(f"{NETWORK.capacity.sum() - parts.following} planned")
+    page.get_by_label("Show a station").fill(station)
+    expect(page.locator("#station-facts")).to_contain_text("2 planned, 1 following requests")

@@ -18,7 +18,7 @@ from pydantic import BaseModel, SecretStr
 from pydantic_settings import BaseSettings
 
 PACKAGES = ("cellcache", "cellcache_services", "cellcache_agent", "cellcache_coordinator", "cellcache_cli")
-AMONG_AGENTS = ("/v1/agents", "/v1/messages", "/v1/lookups", "/v1/notices")
+AMONG_AGENTS = ("/v1/agents", "/v1/messages", "/v1/lookups", "/v1/notices", "/v1/hearsay")
 PROTOCOLS = ("__len__", "__iter__", "__getitem__", "__contains__", "__call__", "__enter__", "__exit__")
 
 #: Whether a value may follow the released one. In a limit or a list of choices, None allows anything.

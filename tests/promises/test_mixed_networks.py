@@ -101,6 +101,15 @@ class Operator:
         status = self.bed.rest()
         assert status.hit_probability == pytest.approx(plain.hit(NETWORK, self.demand, self.bed.lists("held")))
 
+    def check_adaptive(self):
+        """Released agents negotiate as under robr. Every agent serves, whichever kind its neighbours are."""
+        for algorithm, state in (("hashed-sieve", "online"), ("adaptive", "converged")):
+            goal = (self.bed.client.set_policy(Policy(algorithm=algorithm, **PATIENT)), state, len(NETWORK))
+            self.bed.wait_for(lambda now, goal=goal: (now.epoch, now.state, now.stations_settled) == goal)
+            for asked, other in itertools.permutations(self.bed.agents, 2):
+                item = f"sudden {next(self.numbers)}"
+                assert self.ask(asked, asked.stations[0], item, other.stations[1]).content == body_of(item)
+
     def _admitted(self, agent, station, other):
         """False if the other station missed the notice, which is sent only once."""
         item = f"sudden {next(self.numbers)}"
@@ -125,6 +134,8 @@ def test_one_process_at_a_time(release, origin, tmp_path, order):
                 operator.run("dsa")
                 operator.pin()
             operator.check_online()
+            if step == 1 and order == "coordinator first":
+                operator.check_adaptive()
             operator.run(("rrbr", "independent", "rrbr", "robr")[step])
 
 

@@ -63,6 +63,8 @@ def wait(
                 if error.status:
                     raise
             else:
+                if until == "held" and now.parts:
+                    raise Failure("adaptive holds only the part of its plan that pays; wait --until all-live")
                 reached = {
                     "ready": now.state != "stale",
                     "converged": now.state in ("converged", "online"),

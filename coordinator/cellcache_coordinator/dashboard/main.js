@@ -4,7 +4,7 @@ import { allStations, get, listen } from "./api.js";
 import { Curve } from "./curve.js";
 import { refreshLists } from "./lists.js";
 import { startOperating } from "./operate.js";
-import { byId, element, fill, percent, setText } from "./page.js";
+import { byId, counted, element, fill, percent, setText } from "./page.js";
 import { map, showItem, showStation } from "./selection.js";
 
 const LISTS_EVERY_MS = 900;
@@ -28,6 +28,16 @@ function showState(state, notice = NOTICES[state]) {
   setText("notice", notice ?? "");
 }
 
+function showParts(parts) {
+  byId("parts").hidden = !parts;
+  if (!parts) return;
+  setText("parts-total", counted(parts.planned + parts.following));
+  for (const [part, text] of [["planned", "planned"], ["following", "following requests"]]) {
+    setText(part, `${counted(parts[part])} ${text}`);
+    byId(`${part}-bar`).style.flex = parts[part];
+  }
+}
+
 function showFigures(status) {
   const baseline = 1 - status.levels.popular;
   const fixed = (label, value) => (value === null ? [] : [`${label} ${value.toFixed(4)}`]);
@@ -35,13 +45,16 @@ function showFigures(status) {
   const expected = status.expected_hit_probability === null ? null : 1 - status.expected_hit_probability;
   const others = [...fixed("held", status.held_miss_probability), ...fixed("measured", measured), ...fixed("expected", expected)];
   setText("context", `${status.algorithm}, epoch ${status.epoch}`);
-  setText("miss", status.miss_probability.toFixed(4));
-  setText("miss-note", others.join(", ") || "of what stations want");
+  // Under `adaptive` the plan is only one part, and its demand lacks the rare items. So only the measured figure is whole.
+  setText("miss-title", status.parts ? "Miss ratio, measured" : "Miss probability");
+  setText("miss", (status.parts ? measured : status.miss_probability)?.toFixed(4) ?? "–");
+  setText("miss-note", status.parts ? "of the last minute, from 100 requests on" : others.join(", ") || "of what stations want");
+  showParts(status.parts);
   setText("gain", baseline > 0 ? percent(status.hit_probability / baseline - 1) : "–");
-  setText("gain-note", `${status.hit_probability.toFixed(4)} against ${baseline.toFixed(4)}`);
+  setText("gain-note", `${status.parts ? "the plan: " : ""}${status.hit_probability.toFixed(4)} against ${baseline.toFixed(4)}`);
   setText("gap", `${(100 * status.gap).toFixed(1)} %`);
   setText("alive", `${status.stations_live} of ${status.stations}`);
-  setText("alive-note", `${status.stations_settled} settled, ${status.moves.toLocaleString("en")} moves`);
+  setText("alive-note", `${status.stations_settled} settled, ${counted(status.moves)} moves`);
 }
 
 async function reload(status) {

@@ -14,6 +14,8 @@ export function onThemeChange(redraw) {
 
 export const percent = (share) => `${share > 0 ? "+" : ""}${(100 * share).toFixed(1)} %`;
 
+export const counted = (number) => number.toLocaleString("en");
+
 export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);

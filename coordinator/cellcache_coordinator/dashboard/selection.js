@@ -2,7 +2,7 @@
 
 import { get } from "./api.js";
 import { StationMap } from "./map.js";
-import { byId, element, fill, setText } from "./page.js";
+import { byId, counted, element, fill, setText } from "./page.js";
 
 const SHOWN_ITEMS = 100;
 const SHOWN_FAILURES = 10;
@@ -24,7 +24,7 @@ export async function showItem() {
   setText("item-note", item && `${holders.length} of ${map.stations.size} stations offer ${item}`);
 }
 
-const partOf = (count, shown) => (count > shown ? [`The first ${shown} of ${count.toLocaleString("en")}: `] : []);
+const partOf = (count, shown) => (count > shown ? [`The first ${shown} of ${counted(count)}: `] : []);
 
 export async function showStation() {
   const id = byId("station").value;
@@ -36,7 +36,8 @@ export async function showStation() {
   setText("station-title", `Station ${id}: ${detail.state}`);
   setText("drain", detail.capacity ? "Drain" : "Undrain");
   const facts = [
-    ["Capacity", `${detail.capacity.toLocaleString("en")} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
+    ["Capacity", `${counted(detail.capacity)} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
+    ...(detail.parts ? [["Parts", `${counted(detail.parts.planned)} planned, ${counted(detail.parts.following)} following requests`]] : []),
     ["Wanted", detail.wanted, "item", detail.wanted_count],
     ["Held", detail.held ?? "nothing: its agent has no origin", "item", detail.held_count],
     ...partOf(detail.failed_count, SHOWN_FAILURES).map((text) => ["Failed", text]),

@@ -111,21 +111,23 @@ class _Pool:
     def __init__(self, network: Network) -> None:
         self.network = network
         room = np.add.reduceat(network.capacity[network._regions.values].astype(float), network._regions.start[:-1])
-        order = np.argsort(room)
-        self._room, self._users_with_more = room[order], np.append(np.cumsum(network._shares[order][::-1])[::-1], 0)
+        self._room, same = np.unique(np.append(0, room), return_inverse=True)
+        users_with_more = 1 - np.cumsum(np.bincount(same[1:], network._shares, len(self._room)))
+        #: Over all users, the mean of their room, counted only up to each of those amounts.
+        self._mean_room_up_to = np.append(0, np.cumsum(users_with_more[:-1] * np.diff(self._room)))
 
     def served(self, listed: Ints, weights: Floats, sizes: Ints, worths: Floats, rows: Ints) -> Floats:
         """The share of users who would reach the items in these `rows`, if the `listed` rows had these weights."""
         if not len(listed):
             return np.zeros(len(rows))
         takes = sizes[listed] if self.network.capacity_in_bytes else np.ones(len(listed))
-        # Items of nearly equal worth share a step, which spares a sort.
-        steps = (-_STEPS_AN_OCTAVE * np.log2(weights * worths[listed] / takes) + 2**14).astype(np.int64)
-        steps -= steps.min()
+        # Items of nearly equal worth share a step, and the room that is left for it. That spares a sort.
+        depth = -_STEPS_AN_OCTAVE * np.log2(weights * worths[listed] / takes)
+        steps = (depth - depth.min()).astype(np.int64)
         on_step = np.bincount(steps, takes)
-        users = self._users_with_more[self._room.searchsorted(np.cumsum(on_step) - on_step / 2)]
+        room_for_step = np.diff(np.interp(np.append(0, np.cumsum(on_step)), self._room, self._mean_room_up_to))
         at = np.minimum(listed.searchsorted(rows), len(listed) - 1)
-        return np.where(listed[at] == rows, users[steps[at]], 0.0)
+        return np.where(listed[at] == rows, room_for_step[steps[at]] / on_step[steps[at]], 0.0)
 
     def served_by(self, demand: Demand, ranks: Ints, objective: Objective) -> Floats:
         sizes = np.ones(len(demand), np.int64) if demand.sizes is None else demand.sizes

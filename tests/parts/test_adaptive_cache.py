@@ -1,0 +1,89 @@
+"""An agent's side of `adaptive`, against the replay's."""
+
+import random
+
+import numpy as np
+import pytest
+
+from cellcache import Delay, Demand, Network, Traffic
+from cellcache._online.adaptive.book import DICE, slot_of
+from cellcache._online.adaptive.keeping import KEEPER
+from cellcache._online.adaptive.player import AdaptivePlayer
+from cellcache._online.clock import Clock
+from cellcache._online.loop import FILLED, HITS, WRITTEN
+from cellcache._online.placing import chunks
+from cellcache_agent._serving.following import Keeper, _part_of
+from cellcache_agent._storage.adaptive_cache import AdaptiveCache
+from tests.support.simulator import Simulator
+
+DEMAND = Demand.zipf(0.8, 2_000).with_sizes(10, 300)
+
+
+def settled(network, demand=DEMAND, **policy):
+    simulator = Simulator(network, demand)
+    simulator.configure(algorithm="adaptive", **policy)
+    simulator.settle()
+    return {name: machine.station for name, machine in simulator.machines.items()}
+
+
+@pytest.mark.parametrize("in_bytes", [False, True])
+def test_agents_decide_as_the_replay_does(in_bytes):
+    capacity = [9_000, 250, 900] if in_bytes else [70, 1, 12]
+    network = Network.from_regions([("a", 2), ("ab", 1), ("abc", 2)], capacity=capacity, capacity_in_bytes=in_bytes)
+    traffic, totals = Traffic.generate(DEMAND, 5_000, lifetime=1_000), np.zeros(FILLED + 1)
+    (chunk,) = chunks(network, traffic, 5_000, 0)
+    chunk = chunk._replace(homes=np.zeros(5_000, np.int64))
+    player, machines = AdaptivePlayer(network, traffic, Delay(), 0, Clock(traffic, 1e9, 3), None), settled(network)
+    caches = {name: AdaptiveCache(machines[name].config) for name in "abc"}
+    for cache, state in zip(caches.values(), player.books.state, strict=True):
+        cache._book.state[DICE] = int(state[DICE])
+    for end in (0, 5_000):  # in no time, and so with no plan
+        player.play(chunk, 0, end, totals)
+
+    hits = written = filled = 0
+    for item, size, row in zip(map(str, chunk.items), map(int, chunk.sizes), chunk.rows, strict=True):
+        reach = "abc"[: len(chunk.reach.row(row))]
+        holders = [name for name in reach if caches[name].size_of(item)]
+        bids = {name: caches[name].bid(item) for name in reach if not holders}
+        keeper = Keeper(max(bids, key=bids.get), max(bids.values()) > 0) if bids else None
+        hits += bool(holders)
+        for name in reach:
+            admitted = caches[name].hear(item, size, part := _part_of(name, holders, keeper), may_fetch=True)
+            written, filled = written + size * admitted, filled + size * (admitted and part != KEEPER)
+    assert [hits, written, filled] == totals[[HITS, WRITTEN, FILLED]].tolist()
+    assert hits > 500
+
+
+@pytest.mark.parametrize("objective", ["hit", "bytes"])
+def test_a_promise_is_the_share_of_a_stations_requests_that_only_its_copy_serves(objective):
+    network = Network.from_regions([("a", 1), ("ab", 2), ("b", 1)], capacity=1_500, capacity_in_bytes=True)
+    machines = settled(network, objective=objective)
+    own, other = (machines[name].config.catalog.listed(machines[name].state.offer.wanted) for name in "ab")
+    cache, question = AdaptiveCache(machines["a"].config), machines["a"].question()
+    list(cache.take_plan(question.config, *question.gains(), may_fetch=True))
+    expected = [DEMAND.popularity[DEMAND.rank(item)] * (1 / 3 if item in other else 1) for item in own]
+    assert [cache._book.promise[slot_of(cache._book, hash(item))] for item in own] == pytest.approx(expected)
+    assert 0 < len({*own} & {*other}) < len(own)
+    assert cache.take_toggled() == ({*own} if objective == "hit" else set())
+
+
+def test_it_stays_within_its_capacity_through_plans_purges_and_new_sizes():
+    networks = [Network.from_regions([("a", 1)], capacity=room, capacity_in_bytes=True) for room in (12_000, 900, 20)]
+    dice, machines = random.Random(0), [settled(network)["a"] for network in networks]
+    machine, admitted, fullest = machines[0], set(), 0
+    cache = AdaptiveCache(machine.config)
+    for _ in range(6_000):
+        item, step = str(int(dice.paretovariate(0.3))), dice.random()
+        if step < 0.002:
+            cache.configure((machine := dice.choice(machines)).config)
+        elif step < 0.01:
+            list(cache.take_plan(machine.config, *machine.question().gains(), may_fetch=dice.random() < 0.5))
+        elif step < 0.1:
+            dice.choice([cache.discard, cache.give_up])(item)
+        else:
+            cache.hear(item, dice.choice([0, 100, 100, dice.randint(1, 2_000)]), dice.choice([0, 0, 1, 2, 3]), True)
+        admitted ^= cache.take_toggled()
+        assert admitted == dict(cache.sizes()).keys()
+        fullest = max(fullest, load := sum(size for _, size in cache.sizes()))
+        assert load <= machine.config.site.capacity
+    assert fullest > 11_000
