@@ -3,9 +3,9 @@
 from functools import partial
 
 import cellcache
-from tests.support import workloads
 from benchmarks.measure import present, table
 from cellcache import POLICIES, Network
+from tests.support import workloads
 from tests.support.files import CASES, DATA
 
 BASELINES = [name for name in POLICIES if name != "adaptive"]
@@ -51,15 +51,12 @@ HELD_OUT = {
 }
 
 
-def backhaul(replay, workload):
-    """As a share of what users asked for."""
-    if replay.backhaul_bytes is None:
-        return replay.backhaul_items / replay.requests
-    return replay.backhaul_bytes / workload.traffic._sizes_of(workload.traffic._items[workload.warmup :], 0).sum()
+def backhaul(replay):
+    return replay.backhaul_bytes or replay.backhaul_items
 
 
 def row(name, workload):
-    ours, *others = cellcache.simulate(*workload[:2], ["adaptive", *BASELINES], warmup=workload.warmup)
+    empty, ours, *others = cellcache.simulate(*workload[:2], [{}, "adaptive", *BASELINES], warmup=workload.warmup)
     best, hashed = max(others, key=lambda each: each.hits), others[BASELINES.index("hashed-sieve")]
     return {
         "Traffic": name,
@@ -67,7 +64,7 @@ def row(name, workload):
         "`hashed-sieve`": f"{hashed.hit_ratio:.4f}",
         "Best baseline": f"{best.hit_ratio:.4f} `{best.policy}`",
         "Hits, against the best": f"{ours.hits / best.hits:.1%}",
-        "Backhaul, ours and the best's": f"{backhaul(ours, workload):.3f}, {backhaul(best, workload):.3f}",
+        "Backhaul, ours and the best's": ", ".join(f"{backhaul(each) / backhaul(empty):.3f}" for each in (ours, best)),
     }
 
 

@@ -15,6 +15,7 @@ def paper():
         "qlru-dd:q=0.001",
         "qlru-dd:q=0.0001",
         "gdsize-all",
+        "gdsf-all",
         "multi-lru-all",
     ]
     iga = cellcache.infeasible_greedy(network, demand)
@@ -37,7 +38,7 @@ def on_trace(file, capacity, every, **options):
     traffic = Traffic.read(DATA / file, on_warning=lambda text: None, **options)
     network = cellcache.read_network(MELBOURNE.path(), radius=150, capacity=capacity)
     contenders = [f"{name}:q=0.1" if name.startswith("qlru") else name for name in POLICIES]
-    contenders += [Replan(every, planner) for planner in ("popular", "robr", "anneal")]
+    contenders += [Replan(every), *(Replan(every, planner, ideal=True) for planner in ("popular", "robr", "anneal"))]
     return cellcache.simulate(network, traffic, contenders, warmup=len(traffic) // 5)
 
 
@@ -48,12 +49,12 @@ def main():
         log = on_trace("web_access.log", "1MB", 500)
         table(
             {
-                "Policy": one.policy.partition(" every")[0],
+                "Policy": one.policy.replace(" every 5,000", ", re-planned"),
                 "MovieLens: hit ratio": f"{one.hit_ratio:.3f} ± {one.intervals['hit_ratio']:.3f}",
-                "Items written": f"{one.items_written:,}",
+                "Backhaul, items": f"{one.backhaul_items:,}",
                 "Log: hit ratio": f"{two.hit_ratio:.3f} ± {two.intervals['hit_ratio']:.3f}",
                 "Byte hit ratio": f"{two.byte_hit_ratio:.3f}",
-                "MB written": f"{two.bytes_written / 1e6:,.0f}",
+                "Backhaul, MB": f"{two.backhaul_bytes / 1e6:,.0f}",
             }
             for one, two in zip(ratings, log, strict=True)
         )

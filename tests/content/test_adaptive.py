@@ -11,33 +11,15 @@ import pytest
 import cellcache
 from cellcache import Demand, Network, Traffic
 from cellcache_cli._testbed import Testbed, all_converged
-from cellcache_services import Policy
 from tests.support import plain, players
+from tests.support.doors import begin_cold, hits_at_doors
 from tests.support.origins import Answer, body_of, nginx_origin
 from tests.support.testbeds import eventually, http, inventory, kill
 from tests.support.users import content_url, drawn_requests, fetch
 
 pytestmark = pytest.mark.slow
-DEMAND, RATE = Demand.zipf(0.9, 300), 400
+DEMAND = Demand.zipf(0.9, 300)
 TOGETHER = Network.from_regions([("abc", 1)], capacity=20)
-
-
-def begin(bed, network, origin, groups="abc", **policy):
-    bed.start([list(group) for group in groups], doors=True, origin=origin)
-    bed.client.set_policy(Policy(**{"algorithm": "adaptive"} | policy))
-    bed.client.set_network(network)
-    bed.wait_for(all_converged)
-
-
-def hits_at_doors(bed, requests, tell_reach):
-    """At `RATE` requests a second, or as near as the machine allows."""
-    began, hits = time.monotonic(), []
-    for item, (home, *others) in requests:
-        time.sleep(max(0, began + len(hits) / RATE - time.monotonic()))
-        response, body = fetch(f"{bed.doors[home]}/{item}", {"X-Reach": ",".join(others)} if tell_reach else {})
-        assert (response.status, body) == (200, body_of(item))
-        hits.append(response.headers["x-cache"] == "HIT")
-    return hits
 
 
 def held_by_agents(bed):
@@ -46,11 +28,11 @@ def held_by_agents(bed):
 
 def test_it_agrees_with_the_simulator_and_a_restart_loses_neither_part(testbed, videos):
     network = plain.scattered(6, 3, radius=400).with_capacity(30_000, in_bytes=True)
-    begin(testbed, network, videos, [network.ids[:2], network.ids[2:4], network.ids[4:]])
+    begin_cold(testbed, network, videos, [network.ids[:2], network.ids[2:4], network.ids[4:]])
     requests, hits = drawn_requests(network, DEMAND, 6000), []
     began = time.monotonic()
     for first in range(0, len(requests), 500):
-        hits += hits_at_doors(testbed, requests[first : first + 500], tell_reach=True)
+        hits += hits_at_doors(testbed, requests[first : first + 500], True, body_of)
         assert max(map(len, held_by_agents(testbed).values())) <= 15
     rate = len(requests) / (time.monotonic() - began)
 
@@ -79,9 +61,9 @@ def test_it_agrees_with_the_simulator_and_a_restart_loses_neither_part(testbed, 
 
 
 def test_where_users_reach_one_station_it_learns_so_and_is_not_below_popular(testbed, videos):
-    begin(testbed, TOGETHER, videos, unknown_reach="alone")
+    begin_cold(testbed, TOGETHER, videos, unknown_reach="alone")
     requests = drawn_requests(TOGETHER, DEMAND, 6000)
-    hits = hits_at_doors(testbed, requests, tell_reach=False)
+    hits = hits_at_doors(testbed, requests, False, body_of)
     # The best that `popular` could do, told the true demand and full from the start.
     popular = np.mean([int(item) <= 20 for item, _ in requests[3000:]])
     print(f"adaptive {np.mean(hits[3000:]):.4f}, popular with the true demand {popular:.4f}")
@@ -94,7 +76,7 @@ def test_twenty_viewers_of_a_live_stream_fetch_each_segment_once(testbed, tmp_pa
     folder = tmp_path / "origin"
     more = f"access_log {folder}/asked; location ~ m3u8$ {{ add_header Cache-Control max-age=1; }}"
     with nginx_origin(folder, more) as url:
-        begin(testbed, TOGETHER, url)
+        begin_cold(testbed, TOGETHER, url)
         film, playlist = media / "a title" / "film.mp4", folder / "files" / "live.m3u8"
         command = ["ffmpeg", "-v", "error", "-re", "-i", film, *"-c copy -hls_time 1 -hls_flags temp_file".split()]
         with subprocess.Popen([*command, "-hls_list_size", "0", playlist], stdin=subprocess.DEVNULL):
@@ -112,7 +94,7 @@ def test_twenty_viewers_of_a_live_stream_fetch_each_segment_once(testbed, tmp_pa
 def bed(tmp_path_factory, origin):
     """Station a has no room, so what its users miss is kept by b, in another agent."""
     with Testbed(tmp_path_factory.mktemp("handover")) as bed:
-        begin(bed, Network.from_regions([("ab", 1)], capacity=[0, 50]), origin.url, "ab")
+        begin_cold(bed, Network.from_regions([("ab", 1)], capacity=[0, 50]), origin.url, "ab")
         yield bed
 
 
@@ -164,7 +146,7 @@ def test_pins_bans_and_purges_hold(bed, origin):
 
 @pytest.mark.parametrize("groups", [["a", "b", "c"], ["abc"]], ids=["apart", "in one agent"])
 def test_a_hashed_policy_keeps_each_item_once_wherever_it_is_asked_for(testbed, origin, groups):
-    begin(testbed, TOGETHER, origin.url, groups, algorithm="hashed-sieve")
+    begin_cold(testbed, TOGETHER, origin.url, groups, algorithm="hashed-sieve")
     items = [f"/hashed{len(groups)}-{number}" for number in range(24)]
     for door, expected in zip("abc", ("MISS", "HIT", "HIT"), strict=True):
         assert {fetch(testbed.doors[door] + quote(item))[0].headers["x-cache"] for item in items} == {expected}

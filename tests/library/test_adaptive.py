@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cellcache import POLICIES, Delay, Demand, InputError, Network, Traffic, simulate
+from cellcache import Delay, Demand, InputError, Network, Traffic, simulate
 from cellcache._arrays import Ragged
 from cellcache._learning.forecast import Forecast
 from cellcache._learning.reach import ReachEstimate, with_reach
@@ -43,7 +43,6 @@ def test_it_keeps_up_with_the_best_baseline(name):
     best = max(others, key=lambda replay: replay.hits)
     assert ours.hits >= least * best.hits
     assert name != "steady" or ours.backhaul_items <= best.backhaul_items
-    assert "adaptive" in POLICIES
 
 
 def test_lone_stations_come_to_hold_the_most_popular_items():
@@ -112,9 +111,11 @@ def test_for_bytes_it_fetches_only_what_users_miss_and_saves_more():
     assert for_bytes.backhaul_bytes < for_hits.backhaul_bytes and for_bytes.hits < for_hits.hits
 
 
-def test_it_takes_no_parameters():
-    with pytest.raises(InputError, match="adaptive takes no parameters"):
-        simulate(NETWORK, Traffic.of([1]), "adaptive:q=0.1")
+def test_it_has_nothing_to_tune():
+    plain_one, with_q = simulate(NETWORK, Traffic.of(zipf(500)), ["adaptive", "adaptive:q=0.1"])
+    assert plain_one.hits == with_q.hits
+    with pytest.raises(InputError, match="policy adaptive"):
+        simulate(NETWORK, Traffic.of([1]), "adaptive:split=0.5")
 
 
 def test_the_share_of_users_that_only_one_copy_serves():

@@ -21,6 +21,7 @@ _JOBS = {
     "drain": "Empty a station, and have its neighbours cover for it.",
     "undrain": "Put a station back in service.",
 }
+_ATTEMPTS = 5
 
 
 def _changed(session: Session, what: str, epoch: int) -> None:
@@ -69,16 +70,23 @@ def policy(
     restart: Annotated[bool, typer.Option("--restart", help="Begin again from most-popular.")] = False,
 ) -> None:
     """Show the policy, or change some of its fields."""
+    from cellcache_services import ApiError
     from cellcache_services._wire.policy import checked_policy
 
     with session.client() as client:
         if not (changes or restart):
             return session.show(current := client.policy(), unknown_reach=current.unknown_reach)
-        epoch = client.status().epoch
-        changed = checked_policy(**dict(client.policy()) | fields_of(changes))
-        return _changed(
-            session, f"The policy is {changed.algorithm}", client.set_policy(changed, restart=restart, if_epoch=epoch)
-        )
+        attempts_left = _ATTEMPTS
+        while True:
+            epoch, attempts_left = client.status().epoch, attempts_left - 1
+            changed = checked_policy(**dict(client.policy()) | fields_of(changes))
+            try:
+                epoch = client.set_policy(changed, restart=restart, if_epoch=epoch)
+            except ApiError as error:
+                if error.status != 412 or not attempts_left:  # a network that learns changes by itself
+                    raise
+            else:
+                return _changed(session, f"The policy is {changed.algorithm}", epoch)
 
 
 def keys(

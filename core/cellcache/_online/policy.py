@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Literal, NamedTuple, get_args
 
 from cellcache._errors import InputError
-from cellcache._online.policies import ADAPTIVE, POLICIES
+from cellcache._online.policies import POLICIES
 from cellcache._spec import built_from
 
 #: The size that delays are computed for when the items have none.
@@ -83,12 +83,10 @@ def s3_fifo_limits(capacity: int) -> tuple[int, int]:
 
 
 def online_policy(text: str) -> OnlinePolicy:
-    """From a name in `POLICIES`, perhaps with parameters, as in `qlru-hs:q=0.001`."""
+    """From a name in `POLICIES` other than `adaptive`, perhaps with parameters, as in `qlru-hs:q=0.001`."""
     name, _, arguments = text.partition(":")
     if name not in POLICIES:
         raise InputError(f"there is no policy {name!r}; choose from {', '.join(POLICIES)}")
-    if name == ADAPTIVE:
-        raise InputError("adaptive takes no parameters, and is no OnlinePolicy; give it to simulate by its name alone")
     policy: OnlinePolicy = import_module(f"cellcache._online.policies.{name.replace('-', '_')}").POLICY
 
     def tuned(q: float = policy.q, beta: float = policy.beta) -> OnlinePolicy:

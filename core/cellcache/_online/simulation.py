@@ -28,6 +28,7 @@ from cellcache._online.replanning import Replan, ReplanningPlayer
 from cellcache._online.traffic import Traffic
 from cellcache._placement import PlacementLike
 from cellcache._plan import cores
+from cellcache._spec import built_from
 from cellcache._units import duration_text
 
 Contender = str | OnlinePolicy | Replan | PlacementLike
@@ -132,7 +133,9 @@ def _player(
 ) -> Contestant:
     if isinstance(contender, Replan):
         return ReplanningPlayer(contender, network, traffic, delay, seed, clock, objective)
-    if contender == ADAPTIVE:
+    if isinstance(contender, str) and contender.partition(":")[0] == ADAPTIVE:
+        # Like any policy that has no use for q and beta, it accepts them.
+        built_from(lambda q=0.0, beta=0.0: None, contender.partition(":")[2], f"policy {ADAPTIVE}")
         return AdaptivePlayer(network, traffic, delay, seed, clock, objective)
     if isinstance(contender, Mapping):
         return FixedPlayer("placement", contender, network, traffic, delay)
