@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from cellcache_cli._ctl.replay import _requests
+from cellcache_cli._ctl.replaying import _requests
 
 import cellcache
 from benchmarks.full_cache import OBJECT_BYTES, any_item_origin, peak_mb

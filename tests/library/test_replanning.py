@@ -178,7 +178,7 @@ def test_a_warm_up_by_time():
         (lambda run: run([{}], warmup=MINUTE, rate=1), "the last comes after 2s"),
         (lambda run: run([{}], warmup=-MINUTE, rate=1), "0s or longer"),
         (lambda run: run([{}], rate=0), "more than 0"),
-        (lambda run: run([{}], objective="hits"), "None for hits"),
+        (lambda run: run([{}], objective="hits"), "there is no objective"),
         (lambda run: run([Replan(MINUTE)]), "period that is a duration needs the requests' times"),
         (lambda run: run([Replan(5, fill_rate=9)]), "fill rate needs the requests' times"),
         (lambda run: run([Replan(5, fill_rate=9)], rate=1), "fill rate needs the items' sizes"),
