@@ -29,6 +29,7 @@ log = partial(workloads.recorded, file="web_access.log")
 TUNED = {
     "Steady Zipf, 1,000 slots": lambda: workloads.steady(melbourne(1000), 10**7, 0.8, 10**6),
     "Rise and fade": lambda: workloads.rise_and_fade(melbourne(100), 10**6, 0.8, 10**5, 10**5),
+    "Rise and fade, very fast": lambda: workloads.rise_and_fade(melbourne(100), 300_000, 0.8, 10**5, 3_000),
     "Flash crowds": lambda: workloads.flash_crowd(melbourne(100), 10**6, 0.8, 10**5, 20, 0.5),
     "Live stream beside a library": lambda: workloads.live_stream(melbourne(100), 10**6, 0.8, 10**5, 200, 0.5),
     "Scan": lambda: workloads.scan(melbourne(100), 10**6, 0.8, 10**5, 10**5),

@@ -70,6 +70,13 @@ def test_a_sudden_hit_gets_into_a_cache_that_the_plan_has_filled(share):
     assert hits(9_999) - hits(10_000 + np.arange(count)) >= count - 8
 
 
+@pytest.mark.parametrize("capacity", [2, 5, 20])
+def test_the_past_of_a_live_stream_is_seldom_fetched_again_though_it_looks_popular(capacity):
+    network = Network.from_regions([("abc", 1)], capacity=capacity)
+    (replay,) = simulate(network, Traffic.of(np.arange(300).repeat(20)), "adaptive", rate=20)
+    assert replay.hits >= 19 * 300 - 3 and replay.backhaul_items <= 1.1 * 300
+
+
 def played(network, traffic, objective=None, step=500):
     """The player and its totals, after each step."""
     player = AdaptivePlayer(network, traffic, Delay(), 0, Clock(traffic, 100, len(network)), objective)

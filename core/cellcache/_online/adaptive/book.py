@@ -16,7 +16,9 @@ HELD, KNOWN, PLANNED, CAPACITY, ROOM, CLOCK, DICE, VICTIM, ADMISSIONS, REVIEWED_
 USUAL_TAKES, USUAL_WORTH, HIT_RATIO, SHARE = range(4)
 #: and what the weakest item earns, what unplanned items that looked better got and were expected to, and their ratio.
 FLOOR, EARNED, EXPECTED, TRUST = range(4, 8)
-_BY_SLOT = 12  # the first fields
+#: Of the planned items that were fetched ahead, those that then earned, and those that were evicted or overdue first.
+USED, WASTED = range(8, 10)
+_BY_SLOT = 13  # the first fields
 
 
 class Book(NamedTuple):
@@ -31,6 +33,7 @@ class Book(NamedTuple):
     kind: Any
     heat: Any  # its requests, fading fast
     promise: Any  # the requests a tick that the plan expects; 0 if it is not planned
+    on_trial: Any  # it was fetched ahead, and has not earned yet
     place: Any  # in `order`
     #: The held slots, then the remembered ones, then the free ones.
     order: Any
@@ -51,12 +54,12 @@ def empty_books(capacity: Ints, cells: int, seed: int) -> Book:
     state = np.zeros((count, 12), np.int64)
     state[:, CAPACITY] = state[:, ROOM] = capacity
     state[:, VICTIM], state[:, DICE] = NO_SLOT, np.random.default_rng(seed).integers(1, 2**31 - 1, count)
-    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, *[np.float64] * 2, *[np.int32] * 3)
+    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, *[np.float64] * 2, *[np.int32] * 4)
     arrays = [
         *(np.zeros((count, 0), kind) for kind in kinds),
         *(np.zeros((count, cells)) for _ in range(3)),
         *(np.zeros((count, length), np.int32) for length in (RECENT_ADMISSIONS, LATEST_TICKS)),
-        np.ones((count, 8)),
+        np.ones((count, 10)),
         state,
     ]
     return widened(Book(*arrays), 1)
@@ -103,7 +106,7 @@ def enter(book: Book, key: int) -> int:
     bucket = key & (len(book.buckets) - 1)
     book.state[KNOWN] += 1
     book.key[slot], book.chain[slot], book.buckets[bucket] = key, book.buckets[bucket], slot
-    book.asked_at[slot], book.count[slot], book.kind[slot] = book.state[CLOCK], 0, 0
+    book.asked_at[slot], book.count[slot], book.kind[slot], book.on_trial[slot] = book.state[CLOCK], 0, 0, 0
     book.heat[slot] = book.promise[slot] = 0.0
     return slot
 

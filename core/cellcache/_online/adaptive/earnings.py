@@ -19,6 +19,8 @@ from cellcache._online.adaptive.book import (
     REVIEW_AT,
     REVIEWED_AT,
     TRUST,
+    USED,
+    WASTED,
     Book,
     drawn,
     roll,
@@ -110,6 +112,7 @@ def is_sudden_hit(book: Book, slot: int) -> bool:
 def count_request(book: Book, slot: int, passed_over: bool) -> None:
     cell = plan_cell(book, slot) if book.promise[slot] > 0 else request_cell(book, slot)
     book.requests[cell] += 1
+    book.levels[USED], book.on_trial[slot] = book.levels[USED] + book.on_trial[slot], 0
     book.levels[EARNED] += book.promise[slot] == 0 and book.rates[cell] * book.pays[slot] > book.levels[FLOOR]
     cooling = _COOLING * book.levels[FLOOR] / book.pays[slot] * (book.state[CLOCK] - book.asked_at[slot])
     book.heat[slot] = 1 + book.heat[slot] * math.exp(-cooling)
@@ -162,8 +165,8 @@ def review(book: Book) -> None:
     now, known = book.state[CLOCK], book.state[KNOWN] + 256
     fading = 0.5 ** ((now - book.state[REVIEWED_AT]) / (_MEMORY * known))
     book.state[REVIEWED_AT], book.state[REVIEW_AT] = now, now + 8 + min(now // 8, known // 2)
-    book.levels[EARNED] *= fading
-    book.levels[EXPECTED] *= fading
+    for evidence in (EARNED, EXPECTED, USED, WASTED):
+        book.levels[evidence] *= fading
     kept = (book.levels[EARNED] + _BENEFIT_OF_DOUBT) / (book.levels[EXPECTED] + _BENEFIT_OF_DOUBT)
     book.levels[TRUST] = min(1.0, kept)
     for kind in range(_PLAN, CELLS // _AGES):

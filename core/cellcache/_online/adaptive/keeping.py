@@ -23,9 +23,11 @@ from cellcache._online.adaptive.book import (
     RECENT_ADMISSIONS,
     ROOM,
     SHARE,
+    USED,
     USUAL_TAKES,
     USUAL_WORTH,
     VICTIM,
+    WASTED,
     Book,
     drawn,
     enter,
@@ -52,7 +54,9 @@ from cellcache._online.adaptive.earnings import (
 KEEPER, BYSTANDER, PASSED_OVER, OVERHEARS = range(4)
 #: The hits that a fill of the usual size must be expected to add: for a further copy, and for a planned item.
 _COPY_PRICE, _PLAN_PRICE = 0.1, 0.3
-_FULL_PRICE_FROM = 0.15  # a hit ratio
+_FULL_PRICE_FROM = 0.18  # a hit ratio
+#: A planned item that has missed so many promised requests is not fetched ahead. It may be a live stream's past.
+_MOST_OVERDUE = 3.0
 _SAMPLE = 32
 #: The items remembered but not held: for each held one, and at the most.
 _GHOSTS_EACH, _MOST_GHOSTS = 5, 400_000
@@ -109,16 +113,31 @@ def promise(book: Book, keys: Any, takes: Any, worths: Any, shares: Any, slots: 
 
 def fetch_ahead(book: Book, slot: int, horizon: float) -> bool:
     """Admit a planned item before anyone asks, if that pays within so many of the network's requests."""
-    if is_held(book, slot) or book.promise[slot] == 0:
+    overdue = book.promise[slot] * (book.state[CLOCK] - book.asked_at[slot]) > _MOST_OVERDUE
+    if overdue:
+        end_trial(book, slot)
+    if is_held(book, slot) or book.promise[slot] == 0 or overdue:
         return False
+    used = (book.levels[USED] + 0.5) / (book.levels[USED] + book.levels[WASTED] + 0.5)
     gain = (promised_rate(book, slot) - least_rate(book, slot)) * book.levels[SHARE] * horizon
-    return bool(gain > _PLAN_PRICE * price_level(book, slot)) and offer(book, slot, False)
+    pays = gain > _PLAN_PRICE * price_level(book, slot) and used > _PLAN_PRICE * discount(book) ** 2
+    book.on_trial[slot] = admitted = int(pays and offer(book, slot, False))
+    return bool(admitted)
+
+
+def end_trial(book: Book, slot: int) -> None:
+    """If the item was fetched ahead and has not earned yet, that was a waste."""
+    book.levels[WASTED], book.on_trial[slot] = book.levels[WASTED] + book.on_trial[slot], 0
+
+
+def discount(book: Book) -> float:
+    """Where hits are rare each counts for more, and a fill need earn fewer."""
+    plenty: float = min(1.0, max(0.2, book.levels[HIT_RATIO] / _FULL_PRICE_FROM))
+    return plenty * plenty
 
 
 def price_level(book: Book, slot: int) -> float:
-    """A larger fill must earn more. Where hits are rare each counts for more, and a fill need earn fewer."""
-    plenty = min(1.0, max(0.2, book.levels[HIT_RATIO] / _FULL_PRICE_FROM))
-    level: float = book.takes[slot] / book.levels[USUAL_TAKES] * plenty * plenty
+    level: float = book.takes[slot] / book.levels[USUAL_TAKES] * discount(book)
     return level
 
 
@@ -215,6 +234,8 @@ def offer(book: Book, slot: int, insist: bool) -> bool:
             return False
         release(book, victim)
     book.state[EVICTED] = before - book.state[HELD]
+    for place in range(book.state[HELD], before):
+        end_trial(book, book.order[place])
     move(book, slot, before)  # so that holding it does not part the evicted ones
     hold(book, slot)
     book.recent[book.state[ADMISSIONS] % RECENT_ADMISSIONS] = slot
@@ -223,5 +244,17 @@ def offer(book: Book, slot: int, insist: bool) -> bool:
 
 
 #: What compiled code calls: for every request, and now and then.
-COMMON_RULES = (hear, bid, record_of, trim, price_level, density_of, look_for_a_weaker_victim, floor_of, least_rate)
+COMMON_RULES = (
+    hear,
+    bid,
+    record_of,
+    trim,
+    discount,
+    end_trial,
+    price_level,
+    density_of,
+    look_for_a_weaker_victim,
+    floor_of,
+    least_rate,
+)
 RARE_RULES = (promise, fetch_ahead, weakest, may_displace, offer)
