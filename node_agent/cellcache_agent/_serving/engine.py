@@ -7,10 +7,8 @@ import json
 import logging
 import math
 import time
-from collections.abc import AsyncGenerator
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 from cellcache._demand import MAX_ITEM_LENGTH
 from cellcache._model.keys import NO_RULES, plain_name_of, with_host
@@ -18,16 +16,17 @@ from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._metrics import SERVED, SERVED_BYTES
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.downloads import Download, Downloads, Need
-from cellcache_agent._serving.following import Following, Keeper
+from cellcache_agent._serving.following import Following
+from cellcache_agent._serving.from_neighbours import FromNeighbours
 from cellcache_agent._serving.http_rules import Use
-from cellcache_agent._serving.neighbours import Neighbours, Sighting
-from cellcache_agent._serving.origin import Answer, Fetch, FetchError, as_fetch_error
-from cellcache_agent._serving.reach import Reach, redirect_to
+from cellcache_agent._serving.neighbours import Neighbours
+from cellcache_agent._serving.origin import Answer, Fetch, FetchError
+from cellcache_agent._serving.reach import Reach
 from cellcache_agent._serving.replies import Reply
 from cellcache_agent._serving.request import Entrance, GoodFor, UserRequest
-from cellcache_agent._serving.responses import RELAYED_DATE, RELAYED_GOOD_FOR, Responder, cache_name, own_headers
-from cellcache_agent._serving.resuming import resumed
+from cellcache_agent._serving.responses import Responder, cache_name
 from cellcache_agent._serving.spool import SourceLostError
+from cellcache_agent._serving.visit import Copy, Counting, Visit, copy_at, for_origin, good_for_status
 from cellcache_agent._storage.adaptive_cache import AdaptiveCache
 from cellcache_agent._storage.caches import Caches
 from cellcache_agent._storage.disk_store import Entry
@@ -37,27 +36,6 @@ from cellcache_services._http.problems import MEDIA_TYPE, problem_document
 
 _MAX_REFRESHES = 64
 _SOURCES = {name: (SERVED.labels(name), SERVED_BYTES.labels(name)) for name in ("station", "neighbour", "origin")}
-
-
-class _Copy(NamedTuple):
-    cache: StationCache
-    item: str
-    entry: Entry
-    use: Use
-
-
-@dataclass(slots=True)
-class _Visit:
-    """One request, and what has been learnt while answering it."""
-
-    request: UserRequest
-    reply: Reply
-    cache: StationCache | None
-    to_count: bool
-    #: Under an online policy, what the other stations in reach have.
-    sightings: dict[str, Sighting] = field(default_factory=dict)
-    keeper: Keeper | None = None
-    source: str | None = None
 
 
 class Engine:
@@ -72,7 +50,9 @@ class Engine:
         stale_if_down_s: float,
     ) -> None:
         self._caches, self._downloads, self._neighbours, self._reach = caches, downloads, neighbours, reach
-        self._following, self._counts, self._stale_if_down_s = following, counts, stale_if_down_s
+        self._following, self._stale_if_down_s = following, stale_if_down_s
+        self._counting = Counting(caches, following, reach, counts)
+        self._from_neighbours = FromNeighbours(caches, neighbours, following, reach, self._counting, downloads.origins)
         self._origins, self._responder = downloads.origins, Responder(downloads.origins)
         self._refreshes: dict[tuple[str, str], asyncio.Task[None]] = {}
 
@@ -87,7 +67,7 @@ class Engine:
         if cache:
             plain = request.item[0] != "/" and request.item == plain_name_of(request.key)
             request.item = cache.id_for(request.key, request.item if plain else request.key)
-        visit = _Visit(request, reply, cache, request.is_new)
+        visit = Visit(request, reply, cache, request.is_new)
         try:
             if len(request.key) > MAX_ITEM_LENGTH:
                 raise FetchError(f"a key has at most {MAX_ITEM_LENGTH:,} characters", 414)
@@ -102,22 +82,22 @@ class Engine:
             answers.inc()
             sent.inc(reply.bytes_sent)
 
-    async def _get(self, visit: _Visit) -> None:
+    async def _get(self, visit: Visit) -> None:
         request, cache = visit.request, visit.cache
         online, is_users = self._caches.online.get(request.station), request.entrance is not Entrance.NEIGHBOUR
         policy = online.policy if isinstance(online, OnlineCache) else None
         if policy and policy.hashed and is_users:
             visit.keeper = self._following.hashed_to(request, self._reach.others(request)[0])
-            if await self._hand_over(visit):
+            if await self._from_neighbours.hand_over(visit):
                 return
             cache = self._caches.by_station.get(visit.keeper.station)
         elif policy and not policy.single and visit.to_count:
             visit.sightings = await self._neighbours.look_up(self._reach.others(request)[0], request.item)
-        copy = await self._copy_at(cache, request) if cache else None
+        copy = await copy_at(cache, request) if cache else None
         if copy is None and not (is_users or request.handed_over):
             raise FetchError("the station does not hold it", 404)
         if copy is None and cache and is_users and not (policy and policy.single):
-            if (found := await self._from_neighbours(visit, isinstance(online, AdaptiveCache))) is True:
+            if (found := await self._from_neighbours.serve(visit, isinstance(online, AdaptiveCache))) is True:
                 return
             copy = found or None
         if copy and copy.use is Use.WHILE_CONFIRMING:
@@ -131,98 +111,18 @@ class Engine:
         if not await self._from_origin(visit, copy):
             await self._from_origin(visit, None)
 
-    async def _copy_at(self, cache: StationCache, request: UserRequest) -> _Copy | None:
-        item = request.item if cache.config.station == request.station else cache.id_for(request.key, request.item)
-        entry = await cache.whole_soon(item)
-        if entry is None or (entry.followed and not request.on_route):
-            return None
-        use = http_rules.use_for(entry, request.headers, time.time())
-        if use is Use.NOT_FOR_THIS:
-            return None
-        return _Copy(cache, item, entry, Use.ONCE_CONFIRMED if request.signed else use)
-
-    async def _copy_in_this_agent(self, stations: list[str], request: UserRequest) -> _Copy | None:
-        for cache in filter(None, map(self._caches.by_station.get, stations)):
-            if copy := await self._copy_at(cache, request):
-                return copy
-        return None
-
-    async def _send_copy(self, visit: _Visit, copy: _Copy, outcome: str, confirmed: Download | None = None) -> bool:
+    async def _send_copy(self, visit: Visit, copy: Copy, outcome: str, confirmed: Download | None = None) -> bool:
         """False if its file has gone meanwhile."""
-        await self._count(visit, copy.entry.size, True, _good_for(copy.entry.status))
+        await self._counting.count(visit, copy.entry.size, True, good_for_status(copy.entry.status))
         visit.source = "station" if copy.cache is visit.cache else "neighbour"
         outcome += "; detail=neighbour" * (copy.cache is not visit.cache)
         personal = confirmed.answer.personal if confirmed and not visit.request.on_route else ()
         path = copy.cache.store.path(copy.entry.file)
         return await self._responder.from_file(visit.reply, visit.request, path, copy.entry, outcome, personal)
 
-    # From a neighbour
-
-    async def _from_neighbours(self, visit: _Visit, adaptive: bool) -> _Copy | bool:
-        """A copy in this agent; or else whether the request has been answered."""
-        request = visit.request
-        if adaptive:
-            visit.sightings = await self._neighbours.look_up(self._reach.others(request)[0], request.item)
-        others, within_reach = self._reach.likely_holders(request, visit.sightings)
-        if within_reach and others:
-            sightings = visit.sightings or await self._neighbours.look_up(others, request.item)
-            others = [name for name in others if name in sightings and sightings[name].found.held]
-            if others and await self._redirect(visit, others[0], sightings[others[0]]):
-                return True
-        at_door = request.entrance is Entrance.DOOR
-        if at_door and (found := await self._copy_in_this_agent(others, request) or await self._relay(visit, others)):
-            return found
-        if adaptive and visit.to_count:
-            visit.keeper = self._following.highest_bidder(request, visit.sightings)
-        return await self._hand_over(visit)
-
-    async def _redirect(self, visit: _Visit, holder: str, sighting: Sighting) -> bool:
-        if (headers := redirect_to(holder, sighting.agent, request := visit.request)) is None:
-            return False
-        await self._count(visit, sighting.found.size or 0, True, GoodFor.PLANS)
-        own_headers(headers, request, self._origins.via, True, "fwd=uri-miss; detail=redirect")
-        await visit.reply.whole(307, headers)
-        return True
-
-    async def _hand_over(self, visit: _Visit) -> bool:
-        """To a keeper in another agent, so that the download passes through it. If that fails, the station keeps it."""
-        request, keeper = visit.request, visit.keeper
-        if keeper is None or keeper.station in self._caches.by_station:
-            return False
-        # Such an answer is seldom for others, and credentials should travel no further than they must.
-        if not http_rules.has_credentials(request.headers) and await self._relay(visit, [keeper.station], True):
-            return True
-        visit.keeper = Keeper(request.station)
-        return False
-
-    async def _relay(self, visit: _Visit, stations: list[str], hands_over: bool = False) -> bool:
-        request, remote = visit.request, [name for name in stations if name not in self._caches.by_station]
-        passed = replace(request, headers=_for_origin(request)) if hands_over else request
-        fetch_s = self._origins.timeout_s if hands_over else None
-        if not remote or (answer := await self._neighbours.relay(remote, passed, fetch_s)) is None:
-            return False
-        try:
-            headers = http_rules.end_to_end(answer.headers)
-            headers["date"] = headers.pop(RELAYED_DATE) or headers["date"]
-            part = http_rules.part_of(headers) if answer.status == 206 else None
-            size, hit = (part[2] if part else http_rules.length_of(answer.headers)), headers.get("x-cache") == "HIT"
-            told = headers.pop(RELAYED_GOOD_FOR, "")
-            await self._count(visit, size or 0, hit, GoodFor(told) if told in [*GoodFor] else _good_for(answer.status))
-            visit.source = "neighbour" if hit else "origin"
-            own_headers(headers, request, self._origins.via, hit, "fwd=uri-miss; detail=neighbour")
-            pieces = _relayed(answer, resumable=bool(part) or answer.status == 200)
-            first, end = part[:2] if part else (0, math.inf if size is None else size)
-            fetch = Fetch(request.host, request.target, _for_origin(request))
-            await visit.reply.stream(
-                answer.status, headers, resumed(pieces, headers, first, end, self._origins, fetch), answer.personal
-            )
-        finally:
-            answer.close()
-        return True
-
     # From the origin
 
-    async def _from_origin(self, visit: _Visit, copy: _Copy | None) -> bool:
+    async def _from_origin(self, visit: Visit, copy: Copy | None) -> bool:
         """False if it confirmed a copy whose file has gone meanwhile."""
         request, need = visit.request, self._need(visit, copy)
         try:
@@ -243,7 +143,7 @@ class Engine:
             if copy:
                 self._take_news(request, copy, download)
             hit = not leads and download.complete  # it costs the origin nothing more
-            await self._count(visit, download.item_size, hit, self._good_for(visit, download), download)
+            await self._counting.count(visit, download.item_size, hit, self._good_for(visit, download), download)
             if visit.cache and not copy:
                 visit.cache.offer(request.item, download)
             visit.source = "station" if hit else "origin"
@@ -252,7 +152,7 @@ class Engine:
         finally:
             download.release()
 
-    def _good_for(self, visit: _Visit, download: Download) -> GoodFor:
+    def _good_for(self, visit: Visit, download: Download) -> GoodFor:
         request = visit.request
         if download.why_not_kept or (request.signed and not (visit.cache and visit.cache.config.terms.key_rules.check)):
             return GoodFor.NOTHING
@@ -262,9 +162,9 @@ class Engine:
             return GoodFor.NOTHING
         return GoodFor.LATER_USERS if download.why_not_planned else GoodFor.PLANS
 
-    def _need(self, visit: _Visit, copy: _Copy | None) -> Need:
+    def _need(self, visit: Visit, copy: Copy | None) -> Need:
         """A request from the first byte on becomes one for the whole item, which others can share and a cache keep."""
-        request, headers = visit.request, _for_origin(visit.request)
+        request, headers = visit.request, for_origin(visit.request)
         asked = http_rules.asked_ranges(request.headers) or [(0, None)]
         first_byte = max(math.inf if first is None else first for first, _ in asked)
         would_keep = copy or request.station in self._caches.online or (visit.cache and visit.cache.wants(request.item))
@@ -276,7 +176,7 @@ class Engine:
         stored = copy.entry if copy and validators else None
         return Need(request.key, fetch, request.headers, first_byte, stored, may_join=not request.signed)
 
-    def _take_news(self, request: UserRequest, copy: _Copy, download: Download) -> Entry:
+    def _take_news(self, request: UserRequest, copy: Copy, download: Download) -> Entry:
         """Renew, replace or drop the copy. Returns it as this user should have it."""
         (cache, item, entry, _), status = copy, download.answer.status
         if download.confirms:
@@ -293,7 +193,7 @@ class Engine:
             self._caches.invalidate(cache.config.station, item)
         return entry
 
-    def _refresh_later(self, visit: _Visit, copy: _Copy) -> None:
+    def _refresh_later(self, visit: Visit, copy: Copy) -> None:
         async def refresh() -> None:
             request = replace(visit.request, method="GET", headers=_without_range(visit.request.headers))
             with suppress(FetchError):
@@ -310,10 +210,10 @@ class Engine:
             self._refreshes[name] = asyncio.create_task(refresh())
             self._refreshes[name].add_done_callback(lambda _: self._refreshes.pop(name))
 
-    async def _pass_on(self, visit: _Visit) -> None:
+    async def _pass_on(self, visit: Visit) -> None:
         """Any other method. One that succeeds in changing something outdates the copies of it (RFC 9111, 4.4)."""
         request = visit.request
-        fetch = Fetch(request.host, request.target, _for_origin(request), request.method, request.body)
+        fetch = Fetch(request.host, request.target, for_origin(request), request.method, request.body)
         download = await self._downloads.open(Need(request.key, fetch, request.headers, may_join=False))
         try:
             download.why_not_shared = "only answers to GET are"
@@ -336,61 +236,15 @@ class Engine:
                 [request.station, *self._reach.all_who_may_hold(request.station, item)], item
             )
 
-    async def _count(
-        self, visit: _Visit, size: int, hit: bool, good_for: GoodFor, download: Download | None = None
-    ) -> None:
-        """Count the request once, and under a policy that follows requests tell the stations in reach."""
-        request, is_new, visit.to_count = visit.request, visit.to_count, False
-        if not is_new:
-            return
-        online = self._caches.online.get(request.station)
-        others = self._reach.others(request)[0] if isinstance(online, AdaptiveCache) else None
-        if request.handed_over:  # the neighbour counts it
-            request.good_for = good_for
-        else:
-            item = request.item if good_for is GoodFor.PLANS else None
-            reach = () if others is None else (request.station, *others)
-            if not self._counts.add(item, size, hit, request.request_id, reach):
-                return
-        if online and (good_for is not GoodFor.NOTHING or (hit and not download)):
-            kept = download if download and download.can_be_kept else None
-            await self._following.tell(request, size, others or [], visit.sightings, visit.keeper, kept)
-
-
-def _good_for(status: int) -> GoodFor:
-    """Of a copy that is held."""
-    return GoodFor.PLANS if status in (200, 203, 206, 304) else GoodFor.NOTHING
-
-
-def _for_origin(request: UserRequest) -> dict[str, str]:
-    headers = dict(request.headers)
-    if request.method in ("GET", "HEAD"):
-        headers.pop("accept-encoding", None)  # so that one copy serves every client
-    elif asked := headers.get("access-control-request-headers"):
-        others = [name for name in asked.split(",") if name.strip().lower() != "x-reach"]
-        headers["access-control-request-headers"] = ",".join(others) or "range"
-    if request.entrance is Entrance.DOOR and request.client:
-        headers["x-forwarded-for"] = request.client
-    return headers
-
 
 def _without_range(headers: dict[str, str]) -> dict[str, str]:
     return {name: text for name, text in headers.items() if name not in ("range", "if-range")}
 
 
-def _serves_despite_error(copy: _Copy, request: UserRequest, default_s: float) -> bool:
+def _serves_despite_error(copy: Copy, request: UserRequest, default_s: float) -> bool:
     """Only age can be excused. A copy that waits for the origin's consent to this user cannot."""
     fits = not request.signed and http_rules.use_for(copy.entry, request.headers, -math.inf) is Use.AS_IT_IS
     return fits and http_rules.may_serve_stale(copy.entry, time.time(), "stale-if-error", default_s)
-
-
-async def _relayed(answer: Answer, resumable: bool) -> AsyncGenerator[bytes]:
-    try:
-        with as_fetch_error("a neighbour"):
-            while piece := await answer.next_piece():
-                yield piece
-    except FetchError as error:
-        raise SourceLostError if resumable else error from None
 
 
 async def _refuse(request: UserRequest, reply: Reply, error: FetchError) -> None:
