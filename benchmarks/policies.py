@@ -1,4 +1,4 @@
-"""Every policy on the qLRU-HS paper's setting, and on two real traces over Melbourne."""
+"""Every policy but `adaptive` on the qLRU-HS paper's setting, and on two real traces over Melbourne."""
 
 import cellcache
 from benchmarks.measure import present, table
@@ -37,7 +37,7 @@ def paper():
 def on_trace(file, capacity, every, **options):
     traffic = Traffic.read(DATA / file, on_warning=lambda text: None, **options)
     network = cellcache.read_network(MELBOURNE.path(), radius=150, capacity=capacity)
-    contenders = [f"{name}:q=0.1" if name.startswith("qlru") else name for name in POLICIES]
+    contenders = [f"{name}:q=0.1" if name.startswith("qlru") else name for name in POLICIES if name != "adaptive"]
     contenders += [Replan(every), *(Replan(every, planner, ideal=True) for planner in ("popular", "robr", "anneal"))]
     return cellcache.simulate(network, traffic, contenders, warmup=len(traffic) // 5)
 

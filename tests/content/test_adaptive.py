@@ -153,3 +153,13 @@ def test_a_hashed_policy_keeps_each_item_once_wherever_it_is_asked_for(testbed, 
     held = held_by_agents(testbed)
     assert sorted(item for own in held.values() for item in own) == sorted(items) and all(held.values())
     assert {origin.asked[item[1:]] for item in items} == {1}
+
+
+def test_users_are_served_while_the_keeper_is_away(bed):
+    kill(bed.agents[1].child)
+    try:
+        assert [fetch(f"{bed.doors['a']}/meanwhile")[1] for _ in range(3)] == [body_of("meanwhile")] * 3
+    finally:
+        bed.agents[1].child.start()
+        bed.wait_until_ready(bed.agents[1].url)
+    eventually(lambda: fetch(f"{bed.doors['a']}/meanwhile")[0].headers["x-cache"] == "HIT")

@@ -66,7 +66,7 @@ export class Curve {
     };
     const measured = points.map((point) => (point.measured_hit_ratio === null ? null : 1 - point.measured_hit_ratio));
     return [
-      line(this.#status.parts ? "plan" : "network", [...x, end], [...points, points.at(-1)].map((point) => point.miss_probability), "accent"),
+      line(this.#status.parts ? "plan, for the items it knows" : "network", [...x, end], [...points, points.at(-1)].map((point) => point.miss_probability), "accent"),
       ...(measured.some((y) => y !== null) ? [line("measured", x, measured, "moving", { shape: "linear", width: 1.5 })] : []),
       marks("change", "diamond-open", "text", (point, before) => point.epoch !== before.epoch),
       marks("failure", "x", "down", (point, before) => point.epoch === before.epoch && point.stations_live < before.stations_live),
