@@ -18,7 +18,7 @@ USUAL_TAKES, USUAL_WORTH, HIT_RATIO, SHARE = range(4)
 FLOOR, EARNED, EXPECTED, TRUST = range(4, 8)
 #: Of the planned items that were fetched ahead, those that then earned, and those that were evicted or overdue first.
 USED, WASTED = range(8, 10)
-_BY_SLOT = 13  # the first fields
+_BY_SLOT = 14  # the first fields
 
 
 class Book(NamedTuple):
@@ -33,6 +33,7 @@ class Book(NamedTuple):
     kind: Any
     heat: Any  # its requests, fading fast
     promise: Any  # the requests a tick that the plan expects; 0 if it is not planned
+    overheard: Any  # the requests since it last earned that another station served
     on_trial: Any  # it was fetched ahead, and has not earned yet
     place: Any  # in `order`
     #: The held slots, then the remembered ones, then the free ones.
@@ -54,7 +55,7 @@ def empty_books(capacity: Ints, cells: int, seed: int) -> Book:
     state = np.zeros((count, 12), np.int64)
     state[:, CAPACITY] = state[:, ROOM] = capacity
     state[:, VICTIM], state[:, DICE] = NO_SLOT, np.random.default_rng(seed).integers(1, 2**31 - 1, count)
-    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, *[np.float64] * 2, *[np.int32] * 4)
+    kinds = (np.int64, np.int32, np.int64, np.float64, np.int64, np.int32, np.int32, *[np.float64] * 2, *[np.int32] * 5)
     arrays = [
         *(np.zeros((count, 0), kind) for kind in kinds),
         *(np.zeros((count, cells)) for _ in range(3)),
@@ -107,6 +108,7 @@ def enter(book: Book, key: int) -> int:
     book.state[KNOWN] += 1
     book.key[slot], book.chain[slot], book.buckets[bucket] = key, book.buckets[bucket], slot
     book.asked_at[slot], book.count[slot], book.kind[slot], book.on_trial[slot] = book.state[CLOCK], 0, 0, 0
+    book.overheard[slot] = 0
     book.heat[slot] = book.promise[slot] = 0.0
     return slot
 

@@ -112,6 +112,7 @@ def is_sudden_hit(book: Book, slot: int) -> bool:
 def count_request(book: Book, slot: int, passed_over: bool) -> None:
     cell = plan_cell(book, slot) if book.promise[slot] > 0 else request_cell(book, slot)
     book.requests[cell] += 1
+    book.overheard[slot] = 0
     book.levels[USED], book.on_trial[slot] = book.levels[USED] + book.on_trial[slot], 0
     book.levels[EARNED] += book.promise[slot] == 0 and book.rates[cell] * book.pays[slot] > book.levels[FLOOR]
     cooling = _COOLING * book.levels[FLOOR] / book.pays[slot] * (book.state[CLOCK] - book.asked_at[slot])
@@ -121,6 +122,7 @@ def count_request(book: Book, slot: int, passed_over: bool) -> None:
 
 
 def overhear(book: Book, slot: int) -> None:
+    book.overheard[slot] = min(book.overheard[slot] + 1, 2**30)
     book.kind[slot] = _OVERHEARD + (book.kind[slot] != _UNASKED) + pace_of(book, slot)
     if book.promise[slot] == 0:
         book.asked_at[slot] = book.state[CLOCK]

@@ -57,6 +57,8 @@ _COPY_PRICE, _PLAN_PRICE = 0.1, 0.3
 _FULL_PRICE_FROM = 0.18  # a hit ratio
 #: A planned item that has missed so many promised requests is not fetched ahead. It may be a live stream's past.
 _MOST_OVERDUE = 3.0
+#: Nor is one for which others have served so many requests in a row. If they drop it, its next miss brings it.
+_MOST_OVERHEARD = 10
 _SAMPLE = 32
 #: The items remembered but not held: for each held one, and at the most.
 _GHOSTS_EACH, _MOST_GHOSTS = 5, 400_000
@@ -116,7 +118,7 @@ def fetch_ahead(book: Book, slot: int, horizon: float) -> bool:
     overdue = book.promise[slot] * (book.state[CLOCK] - book.asked_at[slot]) > _MOST_OVERDUE
     if overdue:
         end_trial(book, slot)
-    if is_held(book, slot) or book.promise[slot] == 0 or overdue:
+    if is_held(book, slot) or book.promise[slot] == 0 or overdue or book.overheard[slot] > _MOST_OVERHEARD:
         return False
     used = (book.levels[USED] + 0.5) / (book.levels[USED] + book.levels[WASTED] + 0.5)
     gain = (promised_rate(book, slot) - least_rate(book, slot)) * book.levels[SHARE] * horizon

@@ -43,9 +43,9 @@ class Setting(NamedTuple):
 def _book_at(all: Book, at: int) -> Book:
     return Book(
         all.key[at], all.chain[at], all.takes[at], all.pays[at], all.asked_at[at], all.count[at], all.kind[at],
-        all.heat[at], all.promise[at], all.on_trial[at], all.place[at], all.order[at], all.buckets[at],
-        all.requests[at], all.exposure[at], all.rates[at], all.recent[at], all.latest[at], all.levels[at],
-        all.state[at],
+        all.heat[at], all.promise[at], all.overheard[at], all.on_trial[at], all.place[at], all.order[at],
+        all.buckets[at], all.requests[at], all.exposure[at], all.rates[at], all.recent[at], all.latest[at],
+        all.levels[at], all.state[at],
     )  # fmt: skip
 
 
