@@ -13,9 +13,16 @@ _own = threading.local()
 def fetch(url, headers=None):
     """Follows a redirect. The standard library's client is several times quicker than httpx."""
     parts, connections = urlsplit(url), vars(_own).setdefault("connections", {})
-    connection = connections.pop(parts.netloc, None) or http.client.HTTPConnection(parts.netloc, timeout=30)
-    connection.request("GET", url.partition(parts.netloc)[2], headers=headers or {})
-    response = connection.getresponse()
+    kept = connections.pop(parts.netloc, None)
+    connection = kept or http.client.HTTPConnection(parts.netloc, timeout=30)
+    try:
+        connection.request("GET", url.partition(parts.netloc)[2], headers=headers or {})
+        response = connection.getresponse()
+    except ConnectionError:
+        if kept is None:
+            raise
+        connection.close()
+        return fetch(url, headers)  # the server had closed an idle connection
     body, connections[parts.netloc] = response.read(), connection
     return fetch(response.headers["location"], headers) if response.status == 307 else (response, body)
 
