@@ -53,9 +53,12 @@ def print_facts(facts: Mapping[str, object]) -> None:
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     from rich import box
     from rich.console import Console
-    from rich.table import Table
+    from rich.table import Column, Table
 
-    table = Table(*header, box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    # A cell that is too wide is folded, as a cut would take the end that tells names apart.
+    table = Table(
+        *(Column(label, overflow="fold") for label in header), box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False
+    )
     for row in rows:
         table.add_row(*map(printable, row))
     Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
@@ -68,7 +71,8 @@ def status_line(status: "Status") -> str:
     if parts := status.parts:  # the plan's figures would tell of one part only
         measured = "-" if status.measured_hit_ratio is None else f"{status.measured_hit_ratio:.4f}"
         figures = f"measured hits {measured}  {parts.planned:,} planned  {parts.following:,} following"
-    return f"{status.algorithm:<13} {figures}  {status.stations_live}/{status.stations} live  {status.state}"
+    wrong = "".join(f"  !{fault.kind}" for fault in status.problems if fault.kind != "stations")
+    return f"{status.algorithm:<13} {figures}  {status.stations_live}/{status.stations} live  {status.state}{wrong}"
 
 
 def label_of(name: str) -> str:

@@ -48,18 +48,21 @@ class ContentOptions:
     page_origin: Annotated[str | None, _setting("Fills ask for the CORS headers of this site's pages.")] = None
     stale_if_down: Annotated[float | None, _setting("Seconds that a door serves stale with no origin.", "3600")] = None
     spool_size: Annotated[str | None, _setting("Disk for shared downloads that are not kept.", "2GB")] = None
+    access_log: Annotated[Path | None, _setting("Append a line for each answer; --demand reads it.")] = None
+    keep_retired: Annotated[str | None, _setting("How long a removed station's files stay.", "24h")] = None
 
 
 def coordinator(
     common: Common,
     port: Annotated[int | None, _setting("0 picks a free one.", "8000")] = None,
     token: Annotated[str | None, _setting("The operator's token, or @FILE.")] = None,
+    cdn_id: Annotated[str | None, _setting("This network's CDN provider id, for CDNI triggers.", "AS0:0")] = None,
 ) -> None:
     """Run the REST API, the monitor and the dashboard. Each flag is also a CELLCACHE_* variable."""
     from cellcache_coordinator._service import run
     from cellcache_coordinator._settings import CoordinatorSettings
 
-    run(_settings(CoordinatorSettings, **asdict(common), port=port, token=token))
+    run(_settings(CoordinatorSettings, **asdict(common), port=port, token=token, cdn_id=cdn_id))
 
 
 def agent(

@@ -229,7 +229,9 @@ def all_converged(status: Status) -> bool:
 
 
 def all_held(status: Status) -> bool:
-    return all_converged(status) and status.held_miss_probability == status.miss_probability
+    """Of its plan, `adaptive` holds only what pays. So there it is the pins that count."""
+    as_planned = status.parts is not None or status.held_miss_probability == status.miss_probability
+    return all_converged(status) and as_planned and not status.missing
 
 
 def share_out(network: Network, processes: int) -> list[list[str]]:

@@ -1,25 +1,29 @@
 """The coordinator process: its parts, the dashboard's files and the metrics."""
 
 import logging
-import math
 from collections.abc import Callable
-from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
+import httpx
 from fastapi import FastAPI
 from fastapi.responses import FileResponse
 from fastapi.staticfiles import StaticFiles
-from prometheus_client import CollectorRegistry, Gauge
 
 from cellcache_coordinator._api.agents import enrolling_routes
 from cellcache_coordinator._api.changes import changing_routes
 from cellcache_coordinator._api.jobs import job_routes
+from cellcache_coordinator._api.metrics import network_metrics, station_metrics
 from cellcache_coordinator._api.plans import planning_routes
 from cellcache_coordinator._api.reads import reading_routes
+from cellcache_coordinator._api.triggers import trigger_routes
 from cellcache_coordinator._api.what_if import what_if_routes
 from cellcache_coordinator._learning.loop import LearningLoop
 from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._operations.desk import Desk
+from cellcache_coordinator._operations.jobs import JobBook
+from cellcache_coordinator._operations.triggers import Triggers
+from cellcache_coordinator._operations.upkeep import Upkeep
 from cellcache_coordinator._plans.jobs import Plans
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_coordinator._scenario.seal import Seal
@@ -31,19 +35,11 @@ from cellcache_services._http.listening import listen
 from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import BULK_TIMEOUT_S, connect
+from cellcache_services._settings import trusted
 
-MAX_UPLOAD_BYTES = 128 * 2**20
+MAX_UPLOAD_BYTES, _MAX_LIST_BYTES = 128 * 2**20, 8 * 2**20
 _DASHBOARD = Path(__file__).parent / "dashboard"
 _PAGE_POLICY = "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; frame-ancestors 'none'"
-_GAUGES = {
-    "miss_probability": "Of the wanted placement",
-    "held_miss_probability": "Of what is verified on disk",
-    "measured_hit_ratio": "Of the requests of the last minute",
-    "gap": "The share of the upper bound that the hit probability falls short of",
-    "stations": "Stations in the network",
-    "stations_live": "Stations whose agent is alive",
-    "epoch": "Rises with every change of configuration",
-}
 
 
 def run(settings: CoordinatorSettings) -> None:
@@ -54,49 +50,59 @@ def run(settings: CoordinatorSettings) -> None:
     seal = Seal(token)
     store, directory = Store(redis, connect(redis_url, settings.tls_ca, BULK_TIMEOUT_S), seal), Directory(redis, seal)
     monitor = Monitor(redis, store)
+    desk, jobs = Desk(store, monitor), JobBook(redis, store, monitor)
+    triggers, secret = (
+        Triggers(redis, store, monitor, jobs),
+        Credential("cluster secret", settings.secret.get_secret_value()),
+    )
+    agents = httpx.AsyncClient(auth=secret, trust_env=False, verify=trusted(settings.tls_ca))
 
     def not_ready() -> str | None:
         return (monitor.outage.reason or "starting") if monitor.status.state == "stale" else None
 
     health = Health(monitor.pulse.stalled, not_ready)
-    app = create_app("cellcache coordinator", settings, _rules(settings, token), health, _metrics(monitor))
+    app = create_app(
+        "cellcache coordinator", settings, _rules(settings, token, secret), health, network_metrics(monitor)
+    )
     for router in (
-        reading_routes(monitor, store, directory),
+        reading_routes(monitor, store, directory, agents),
         what_if_routes(monitor),
-        changing_routes(monitor, store),
-        planning_routes(monitor, Plans(redis, store, monitor)),
-        job_routes(redis, store, monitor),
+        changing_routes(store, desk),
+        planning_routes(monitor, Plans(redis, store, desk), desk),
+        job_routes(jobs, store, desk),
+        trigger_routes(triggers, settings.cdn_id),
+        station_metrics(monitor),
         enrolling_routes(monitor, store, directory),
     ):
         app.include_router(router)
     _add_dashboard(app)
     listener = listen(settings.host, settings.port)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
-    serve(
-        app, settings, listener, [monitor.run, monitor.certify, LearningLoop(redis, store, monitor).run], monitor.close
-    )
+    learning, upkeep = LearningLoop(redis, store, monitor), Upkeep(store, monitor, jobs, triggers)
+    serve(app, settings, listener, [monitor.run, monitor.certify, learning.run, upkeep.run], monitor.close)
 
 
-def _rules(settings: CoordinatorSettings, token: Credential) -> Callable[[str, str], Rule]:
-    secret = Credential("cluster secret", settings.secret.get_secret_value())
+def _rules(settings: CoordinatorSettings, token: Credential, secret: Credential) -> Callable[[str, str], Rule]:
     readers = read_credentials(settings)
     check_separate(secret, token, *readers)
     readers = (*readers, token) if readers else ()
     anyone, reading, changing = Rule(), Rule(readers), Rule((token,), max_at_once=32)
     uploading, downloading = Rule((token,), MAX_UPLOAD_BYTES, max_at_once=4), Rule(readers, max_at_once=8)
-    fetching = Rule((secret,), max_at_once=64)
+    fetching, listing = Rule((secret,), max_at_once=64), Rule((token,), _MAX_LIST_BYTES, max_at_once=32)
+    with_large_bodies = dict.fromkeys(("/v1/network", "/v1/demand", "/v1/load"), uploading)
+    with_large_bodies |= dict.fromkeys(("/v1/jobs", "/v1/triggers"), listing)
     by_path = {
         "/v1/events": Rule(readers, max_at_once=200),
         "/v1/probabilities": Rule(readers, 2**23, max_at_once=4),
-        "/v1/network": uploading,
-        "/v1/demand": uploading,
+        "/v1/network": downloading,
+        "/v1/demand": downloading,
         "/v1/agents": Rule((secret,), 2**24, max_at_once=20_000),
         "/v1/agents/backup": Rule((secret,), 2**29, max_at_once=2),
     }
 
     def rule_for(method: str, path: str) -> Rule:
-        if method in ("GET", "HEAD") and by_path.get(path) is uploading:
-            return downloading
+        if method not in ("GET", "HEAD") and (rule := with_large_bodies.get(path.replace("/v1/preview/", "/v1/", 1))):
+            return rule
         if path in by_path:
             return by_path[path]
         if path.startswith("/v1/agents/documents/"):
@@ -106,25 +112,6 @@ def _rules(settings: CoordinatorSettings, token: Credential) -> Callable[[str, s
         return anyone if path == "/" or path.startswith((*PUBLIC, "/dashboard/", "/vendor/")) else reading
 
     return rule_for
-
-
-def _metrics(monitor: Monitor) -> CollectorRegistry:
-    registry = CollectorRegistry()
-
-    def show(name: str, meaning: str, read: Callable[[], float | None]) -> None:
-        gauge = Gauge(f"cellcache_{name}", meaning, registry=registry)
-        gauge.set_function(lambda: math.nan if (value := read()) is None else value)
-
-    for name, meaning in _GAUGES.items():
-        show(name, meaning, partial(lambda name: getattr(monitor.status, name), name))
-    show(
-        "converged",
-        "1 if no live station can gain, or the policy is online",
-        lambda: monitor.status.state in ("converged", "online"),
-    )
-    show("stale", "1 if Redis is away", lambda: monitor.status.state == "stale")
-    show("leader", "1 on the coordinator that does the background work", lambda: monitor.leads)
-    return registry
 
 
 def _add_dashboard(app: FastAPI) -> None:

@@ -1,9 +1,10 @@
 """The coordinator's settings."""
 
-from pydantic import SecretStr
+from pydantic import Field, SecretStr
 
 from cellcache_services._settings import ServiceSettings
 
 
 class CoordinatorSettings(ServiceSettings):
     token: SecretStr
+    cdn_id: str = Field("AS0:0", pattern=r"^AS\d+:\S+$")

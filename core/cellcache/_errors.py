@@ -24,11 +24,22 @@ def os_refusal(what: str, error: OSError, remedy: str = "") -> InputError:
     return kind(f"{what}: {error.strerror or error}" + f"; {remedy}" * bool(remedy))
 
 
+def shortened(name: str, width: int = 60) -> str:
+    """Mostly its end is kept, as that is where URLs differ."""
+    head = width // 4
+    return name if len(name) <= width else f"{name[:head]}...{name[head + 3 - width :]}"
+
+
 def quoted(names: Iterable[object], most: int = 8) -> str:
     """A short, safe listing of users' names for a message."""
-    listed = [repr(name) for name in names]
-    shown = ", ".join(name if len(name) <= 60 else name[:57] + "..." for name in listed[:most])
+    listed = list(names)
+    shown = ", ".join(shortened(repr(name)) for name in listed[:most])
     return shown + (f" and {len(listed) - most} more" if len(listed) > most else "")
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """As in `1 copy` and `1,200 copies`."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 class InputWarning(UserWarning):

@@ -31,10 +31,21 @@ def byte_count(value: float | str, name: str) -> float:
     return _quantity(value, SIZES, f"{name} is bytes, as in 500 or 50GB")[0]
 
 
+def bytes_text(count: float) -> str:
+    """To three digits, as in `1.25 GB`."""
+    rounded = float(f"{count:.3g}")
+    power = sum(abs(rounded) >= 1000.0**each for each in range(1, 6))
+    return f"{rounded / 1000**power:g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
+
+
 def capacity_of(value: float | str) -> tuple[float, bool]:
     """The amount, and whether it is in bytes."""
     amount, unit = _quantity(value, SIZES | SLOTS, "a capacity is slots, as in 10, or bytes, as in 50GB")
     return (round(amount), True) if unit in SIZES else (amount, False)
+
+
+def seconds_of(text: str, name: str) -> float:
+    return _quantity(text, DURATIONS, f"{name} is a duration such as 90s, 15min, 2h or 7d")[0]
 
 
 def requests_or_duration(text: str, name: str) -> int | timedelta:

@@ -26,7 +26,22 @@ groups:
         expr: cellcache_agent_degraded == 1
         for: 5m
         labels: {severity: warning}
-        annotations: {summary: "{{ $labels.instance }} is cut off from Redis, the coordinator or its disk"}
+        annotations: {summary: "{{ $labels.instance }} is cut off from Redis, the coordinator, its disk or the origin"}
+      - alert: CellcacheOriginFailing
+        expr: max(cellcache_problem{kind="origin"}) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "The origin is failing; cellcache ctl status says where and how"}
+      - alert: CellcacheDiskFailing
+        expr: max(cellcache_problem{kind="disk"}) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "A station's disk is full or failing; cellcache ctl status says which"}
+      - alert: CellcacheItemsDoNotFit
+        expr: max by (kind) (cellcache_problem{kind=~"pins|room"}) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "Pinned or planned items cannot be held; cellcache ctl status says why"}
       - alert: CellcacheFillBehind
         expr: max(cellcache_held_miss_probability - cellcache_miss_probability) > 0.02
         for: 24h

@@ -43,6 +43,8 @@ _MAX_CLAIMS = 32
 class Host:
     def __init__(self, inventory: Inventory, courier: Courier, reporter: Reporter) -> None:
         self.stations: dict[str, Station] = {}
+        #: Whether a coordinator has said which stations to run. Until then, none counts as retired.
+        self.knows_its_stations = False
         #: What is on disk, and so may be shown.
         self.saved = inventory.states
         self.addresses = inventory.addresses

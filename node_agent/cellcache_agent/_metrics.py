@@ -8,7 +8,9 @@ MESSAGES = Counter("cellcache_agent_messages", "Messages sent, one for each reci
 BATCHES = Counter("cellcache_agent_batches", "HTTP requests to other agents", ["outcome"], registry=REGISTRY)
 BATCH_BYTES = Counter("cellcache_agent_batch_bytes", "Bytes in the bodies of those requests", registry=REGISTRY)
 SAVES = Counter("cellcache_agent_saves", "Station states written to disk", registry=REGISTRY)
-DEGRADED = Gauge("cellcache_agent_degraded", "1 if Redis, the coordinator or the disk is away", registry=REGISTRY)
+DEGRADED = Gauge(
+    "cellcache_agent_degraded", "1 if Redis, the coordinator, the disk or the origin fails", registry=REGISTRY
+)
 SILENT = Gauge("cellcache_agent_silent_neighbours", "Neighbours that count as holding nothing", registry=REGISTRY)
 REQUESTS = Counter("cellcache_agent_requests", "Users' requests, each counted once", ["result"], registry=REGISTRY)
 SERVED = Counter(

@@ -78,7 +78,7 @@ def run(settings: AgentSettings) -> None:
         loops += content.loops
 
     rules = _rules(secret, readers, controllers)
-    app = create_app("cellcache agent", settings, rules, _health(host, registrar, reporter), REGISTRY)
+    app = create_app("cellcache agent", settings, rules, _health(host, registrar, content), REGISTRY)
     add_routes(app, host, content)
     logging.getLogger("cellcache").info("agent at %s, state in %s", url, settings.state)
     serve(app, settings, listener, loops, proxy=content.doors if content else None)
@@ -102,14 +102,15 @@ def _rules(
     return rule_for
 
 
-def _health(host: Host, registrar: Registrar, reporter: Reporter) -> Health:
+def _health(host: Host, registrar: Registrar, content: Content | None) -> Health:
     def not_ready() -> str | None:
         for station, reason in registrar.refused.items():
             return f"station {station!r} is refused: {reason}"
         return None if registrar.registered or host.stations else registrar.outage.reason or "not registered yet"
 
     def degraded() -> list[str]:
-        return [outage.reason for outage in (reporter.outage, registrar.outage, host.disk) if outage.reason]
+        reasons = [outage.reason for outage in (host.reporter.outage, registrar.outage, host.disk)]
+        return list(filter(None, reasons + (content.troubles() if content else [])))
 
     DEGRADED.set_function(lambda: bool(degraded()))
     return Health(host.pulse.stalled, not_ready, degraded)

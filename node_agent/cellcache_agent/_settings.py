@@ -9,7 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, IPvAnyNetwork, SecretStr, ValidationInfo, field_validator, model_validator
 from pydantic_settings import NoDecode
 
-from cellcache._units import byte_count
+from cellcache._units import byte_count, seconds_of
 from cellcache_services._settings import ServiceSettings
 from cellcache_services._wire.enrolment import Shard
 from cellcache_services._wire.messages import Address, Frozen
@@ -70,6 +70,8 @@ class AgentSettings(ServiceSettings):
     page_origin: str | None = Field(None, pattern=r"^https?://[A-Za-z0-9._\-\[\]:]+$")
     stale_if_down: float = Field(3600, ge=0, le=1e10)
     spool_size: float = Field(2e9, ge=0)
+    access_log: Path | None = None
+    keep_retired: float = Field(86_400, ge=0)
 
     @property
     def routes(self) -> dict[tuple[str, str], str]:
@@ -81,6 +83,11 @@ class AgentSettings(ServiceSettings):
     @classmethod
     def _read_bytes(cls, value: object) -> object:
         return byte_count(value.removesuffix("/s"), "it") if isinstance(value, str) else value
+
+    @field_validator("keep_retired", mode="before")
+    @classmethod
+    def _read_duration(cls, value: object) -> object:
+        return seconds_of(value, "it") if isinstance(value, str) else value
 
     @field_validator("fill_window", mode="before")
     @classmethod

@@ -1,18 +1,19 @@
 """What the agent and the coordinator share. The public part is the coordinator's client, and what it returns."""
 
-from cellcache_services._client import ApiError, Client
+from cellcache_services._client import Client
+from cellcache_services._transport import ApiError
+from cellcache_services._wire.jobs import Job, Rules
+from cellcache_services._wire.operations import Fault, Preview, Savings, Why
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import (
     Event,
     HistoryPoint,
     Holders,
     ItemView,
-    Job,
     Keys,
     PlacementView,
     PlanJob,
     ProbabilitiesView,
-    Rules,
     StationDetail,
     StationView,
     Status,
@@ -22,6 +23,7 @@ __all__ = [
     "ApiError",
     "Client",
     "Event",
+    "Fault",
     "HistoryPoint",
     "Holders",
     "ItemView",
@@ -30,9 +32,12 @@ __all__ = [
     "PlacementView",
     "PlanJob",
     "Policy",
+    "Preview",
     "ProbabilitiesView",
     "Rules",
+    "Savings",
     "StationDetail",
     "StationView",
     "Status",
+    "Why",
 ]

@@ -4,21 +4,17 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import pairwise
 from pathlib import Path
-from typing import Any, Self, TypeVar
-from urllib.parse import quote
+from typing import Any, Self
 
-import httpx
-from pydantic import BaseModel, RootModel, ValidationError
+from pydantic import RootModel
 
 from cellcache._demand import Demand
-from cellcache._errors import InputError
-from cellcache._files.documents import demand_document, network_document
 from cellcache._network import Network
-from cellcache_services._credentials import Credential
-from cellcache_services._settings import trusted
+from cellcache_services._changes import Changes, DryRun, job_request
+from cellcache_services._transport import Transport, path_segment
+from cellcache_services._wire.jobs import Job, Jobs, Rules
+from cellcache_services._wire.operations import Why
 from cellcache_services._wire.policy import Policy, ReceivedPolicy
 from cellcache_services._wire.views import (
     Accepted,
@@ -29,32 +25,19 @@ from cellcache_services._wire.views import (
     Holders,
     ItemPage,
     ItemView,
-    Job,
-    Jobs,
     Keys,
     PlacementView,
     PlanJob,
     PlanJobs,
     ProbabilitiesView,
-    Rules,
     StationDetail,
     StationPage,
     StationView,
     Status,
 )
 
-Answer = TypeVar("Answer", bound=BaseModel)
 
-
-class ApiError(Exception):
-    """The coordinator refused, with this HTTP `status`, or could not be reached (`status` is None)."""
-
-    def __init__(self, message: str, status: int | None = None) -> None:
-        super().__init__(message)
-        self.status = status
-
-
-class Client:
+class Client(Changes[int]):
     """Changes need the operator's `token`, and each gives the new epoch.
 
     A change with `if_epoch` is refused, with status 412, if another change came in between.
@@ -69,11 +52,10 @@ class Client:
         timeout: float = 120,
         tls_ca: str | Path | None = None,
     ) -> None:
-        auth = Credential("token", token) if token else None
-        try:
-            self._http = httpx.Client(base_url=url, auth=auth, timeout=timeout, trust_env=False, verify=trusted(tls_ca))
-        except httpx.InvalidURL as error:
-            raise InputError(f"{url!r} is not a URL: {error}") from None
+        self._transport = Transport(url, token, timeout, tls_ca)
+        self._call, self._fetch = self._transport.call, self._transport.fetch
+        #: The coordinator's answer to the last change: its `epoch`, what the `change` was, and `warnings`.
+        self.last_change: Accepted | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -82,7 +64,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._http.close()
+        self._transport.close()
 
     def status(self) -> Status:
         return self._call(Status, "GET", "/v1/status")
@@ -143,29 +125,22 @@ class Client:
 
     def watch(self) -> Iterator[Status]:
         """The status whenever it changes, and at least once a second."""
-        with self._reaching(), self._http.stream("GET", "/v1/events", params=_page(0, 0)) as response:
-            _check(response)
-            for line, following in pairwise(response.iter_lines()):
-                if line == "event: status":
-                    yield Status.model_validate_json(following.removeprefix("data: "))
+        yield from self._transport.events("/v1/events", "status", Status, params=_page(0, 0))
 
-    def set_network(self, network: Network, *, if_epoch: int | None = None) -> int:
-        return self._put("/v1/network", if_epoch, content=network_document(network))
+    def why(self, item: str, *, offset: int = 0, limit: int = 200) -> Why:
+        """Where an item is, and for a page of the stations why it is or is not there."""
+        return self._call(Why, "GET", "/v1/why", params={"item": item, "offset": offset, "limit": limit})
 
-    def set_demand(self, demand: Demand, *, if_epoch: int | None = None) -> int:
-        return self._put("/v1/demand", if_epoch, content=demand_document(demand))
+    def dry_run(self) -> DryRun:
+        """As in `client.dry_run().set_network(network).dropped.bytes`."""
+        return DryRun(self._transport)
 
-    def set_policy(self, policy: Policy, *, restart: bool = False, if_epoch: int | None = None) -> int:
-        """With `restart`, stations begin again from most-popular."""
-        return self._put("/v1/policy", if_epoch, params={"restart": restart}, json=policy.model_dump())
+    def start_job(self, action: str, target: str | None = None, **more: Any) -> Job:
+        """`pin`, `unpin`, `ban`, `unban` or `purge` an item; `drain` or `undrain` a station.
 
-    def set_key_rules(self, keys: Keys, *, if_epoch: int | None = None) -> int:
-        """Items of the demand that now have one key are merged."""
-        return self._put("/v1/keys", if_epoch, json=keys.model_dump())
-
-    def start_job(self, action: str, target: str) -> Job:
-        """`pin`, `unpin`, `ban`, `unban` or `purge` an item; `drain` or `undrain` a station."""
-        return self._call(Job, "POST", "/v1/jobs", json={"action": action, "target": target})
+        It also takes lists of `targets` and `prefixes`; and for a pin, `stations` and the datetimes `start` and `end`.
+        """
+        return self._call(Job, "POST", "/v1/jobs", json=job_request(action, target, **more))
 
     def jobs(self) -> list[Job]:
         return self._call(Jobs, "GET", "/v1/jobs").jobs
@@ -198,44 +173,10 @@ class Client:
     def apply_plan(self, id: str) -> PlanJob:
         return self._call(PlanJob, "POST", f"/v1/plans/{path_segment(id)}/apply")
 
-    def _put(self, path: str, if_epoch: int | None, **request: Any) -> int:
-        headers = {} if if_epoch is None else {"If-Match": f'"{if_epoch}"'}
-        return self._call(Accepted, "PUT", path, headers=headers, **request).epoch
-
-    def _call(self, answer: type[Answer], method: str, path: str, **request: Any) -> Answer:
-        with self._reaching():
-            return answer.model_validate_json(self._fetch(method, path, **request))
-
-    def _fetch(self, method: str, path: str, **request: Any) -> bytes:
-        with self._reaching():
-            response = self._http.request(method, path, **request)
-            _check(response)
-            return response.content
-
-    @contextmanager
-    def _reaching(self) -> Iterator[None]:
-        try:
-            yield
-        except httpx.HTTPError as error:
-            raise ApiError(f"cannot reach the coordinator at {self._http.base_url}: {error}") from None
-        except ValidationError:
-            raise ApiError(f"{self._http.base_url} does not answer like a cellcache coordinator") from None
+    def _change(self, method: str, path: str, **request: Any) -> int:
+        self.last_change = self._call(Accepted, method, path, **request)
+        return self.last_change.epoch
 
 
 def _page(item_offset: int, item_limit: int | None) -> dict[str, int]:
     return {"item_offset": item_offset} | ({} if item_limit is None else {"item_limit": item_limit})
-
-
-def _check(response: httpx.Response) -> None:
-    if not response.is_success:
-        response.read()
-        raise ApiError(refusal(response), response.status_code)
-
-
-def path_segment(name: str) -> str:
-    return quote(name, safe="").replace(".", "%2E")
-
-
-def refusal(response: httpx.Response) -> str:
-    is_problem = response.headers.get("content-type") == "application/problem+json"
-    return str(response.json()["detail"]) if is_problem else f"{response.url} answered {response.status_code}"

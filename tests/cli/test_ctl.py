@@ -7,6 +7,7 @@ import pytest
 import cellcache
 from cellcache_cli._testbed import Testbed
 from cellcache_services import Client
+from cellcache_services._changes import Changes, DryRun
 from tests.support import plain
 from tests.support.command import run, run_json
 from tests.support.files import ROOT
@@ -42,7 +43,7 @@ def test_watching(bed, tmp_path):
     assert cellcache.read_placement(tmp_path / "live.csv") == placement
     for command, words in (
         ("status", f"{1 - hit:.6g}"),
-        ("stations", ", ".join(placement["s6"])),
+        ("placement", ", ".join(placement["s6"])),
         ("log", "converged"),
     ):
         assert words in run("ctl", command, env=bed.env).stdout
@@ -94,10 +95,15 @@ def test_refusals_say_why_and_set_the_exit_status(bed):
 
 def test_the_client_and_ctl_cover_the_whole_api(bed):
     paths = {path for path in http.get(f"{bed.url}/openapi.json").json()["paths"] if path.startswith("/v1/")}
-    called = set(re.findall(r'"(/v1/[^"]*)"', inspect.getsource(Client)))
-    assert {re.sub(r"{.*}", "", p) for p in paths if "agents" not in p} == {re.sub(r"{.*}", "", p) for p in called}
+    changes, previews = (inspect.getsource(Changes) + inspect.getsource(each) for each in (Client, DryRun))
+    called = set(re.findall(r'"(/v1/[^"]*)"', changes))
+    called |= {f"/v1/preview/{rest}" for rest in re.findall(r'"/v1/(?!preview)([^"]+)"', previews)}
+    ours = {re.sub(r"{.*}", "", path) for path in paths if not re.match("/v1/(agents|triggers)", path)}
+    assert ours == {re.sub(r"{.*}", "", path) for path in called}
     source = "".join(path.read_text() for path in (ROOT / "cli" / "cellcache_cli" / "_ctl").glob("*.py"))
-    assert {name for name in vars(Client) if name[0] != "_"} - {"close"} == set(re.findall(r"client\.(\w+)\(", source))
+    assert {name for name in dir(Client) if name[0] != "_"} - {"close"} == set(
+        re.findall(r"(?:client|changes)\.(\w+)\(", source)
+    )
 
 
 def test_the_shell_completes_commands():

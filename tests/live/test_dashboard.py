@@ -4,9 +4,10 @@ import pytest
 from playwright.sync_api import expect
 
 from cellcache import Demand, Network
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed import Testbed, all_converged, all_held
 from cellcache_services import Policy
 from tests.support import plain
+from tests.support.origins import Answer
 from tests.support.testbeds import QUICK, eventually, kill, load
 from tests.support.users import content_url, fetch
 
@@ -115,6 +116,8 @@ def test_a_plan_is_previewed_and_then_applied(page, bed):
 
 
 def test_uploads_and_jobs_keep_markup_as_text(page, bed):
+    questions = []
+    page.on("dialog", lambda dialog: (questions.append(dialog.message), dialog.accept()))
     for label, text in (
         ("Sites", f"id,x,y\n{MARKUP},0,0\nb,90,0\n"),
         ("Demand", f"item,weight\n{MARKUP},3\nplain,1\n"),
@@ -127,13 +130,54 @@ def test_uploads_and_jobs_keep_markup_as_text(page, bed):
         press(page, f"Upload {label.lower()}")
         expect(page.locator("#outcome")).to_contain_text(re.compile(f"{label.lower()} (are|is) replaced"))
     expect(page.locator("#alive")).to_have_text("2 of 2")
+    assert "It removes 20 stations" in questions[0]
     page.get_by_label("Show a station").fill(MARKUP)
     page.locator("#job-item").fill(MARKUP)
     page.get_by_label("Action").select_option("purge")
     press(page, "Start job")
-    for place in ("#station-title", "#items", "#jobs", "#events"):
+    page.get_by_label("Show where users reach an item").fill(MARKUP)
+    for place in ("#station-title", "#why-title", "#why-rows", "#items", "#jobs", "#events"):
         expect(page.locator(place)).to_contain_text(MARKUP)
     assert page.locator("img").count() == 0
+
+
+def test_a_purge_by_prefix_a_why_and_an_undo(page, bed):
+    page.on("dialog", lambda dialog: dialog.accept())
+    bed.client.set_demand(Demand.from_weights({"/vod/t01/1.ts": 9, "/vod/t01/2.ts": 8, "/vod/t02/1.ts": 7, "/rare": 1}))
+    bed.wait_for(all_held)
+    page.locator("#job-item").fill("/vod/t01/")
+    page.get_by_label("As a prefix").check()
+    page.get_by_label("Action").select_option("purge")
+    press(page, "Start job")
+    expect(page.locator("#jobs")).to_contain_text("purge /vod/t01/*: done. Dropped 40 copies")
+
+    for item, summary, row in (
+        (
+            "/vod/t02/1.ts",
+            "It is at 20 of 20 stations, in reach of 100% of users. It has 2 kB",
+            r"yes\d+ s.*most popular",
+        ),
+        ("/rare", "No station holds it", "nothe cache is full"),
+    ):
+        page.get_by_label("Show where users reach an item").fill(item)
+        expect(page.locator("#why-summary")).to_contain_text(summary)
+        expect(page.locator("#why-rows tr").last).to_contain_text(re.compile(row))
+    press(page, "Undo the last change")
+    expect(page.locator("#outcome")).to_contain_text("undone: a new demand of 4 items")
+    assert len(bed.client.demand()) == len(DEMAND)
+
+
+def test_a_failing_origin_is_at_the_top_of_the_page(page, bed, origin):
+    expect(page.locator("#health")).to_have_text("No problems")
+    origin.answers["unlucky"] = Answer(status=503)
+    for _ in range(3):
+        fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "unlucky"))
+    expect(page.locator("#problems")).to_contain_text(re.compile("The origin is failing.*503"))
+    expect(page.locator("#health")).to_have_text("1 problem")
+    assert page.locator("#problems").bounding_box()["y"] < page.locator("#figures").bounding_box()["y"]
+    fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "lucky"))
+    expect(page.locator("#notice")).to_be_hidden()
+    expect(page.locator("#saved-note")).to_contain_text(f"in {bed.client.status().savings.fills.requests:,} fills")
 
 
 def test_measured_regions_with_capacities_in_bytes(page, bed):
@@ -141,7 +185,7 @@ def test_measured_regions_with_capacities_in_bytes(page, bed):
     bed.client.set_network(Network.from_regions([("ab", 2), ("bc", 1)], capacity=9000, capacity_in_bytes=True))
     expect(page.locator("#alive")).to_have_text("3 of 3")
     page.get_by_label("Show a station").fill("b")
-    expect(page.locator("#station-facts")).to_contain_text("9,000 bytes")
+    expect(page.locator("#station-facts")).to_contain_text("9 kB")
     bed.client.set_network(NETWORK)
 
 

@@ -6,10 +6,10 @@ import pytest
 import cellcache
 from cellcache import Demand
 from cellcache_agent._machine import rules
+from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
-from cellcache_coordinator._scenario.scenario import Analysis
 from cellcache_services._wire.config import Purges
-from cellcache_services._wire.views import Rules
+from cellcache_services._wire.jobs import Rules
 from tests.support import plain
 from tests.support.simulator import Simulator
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import cellcache
 from cellcache import Demand, Network
-from cellcache_services._wire.views import Rules
+from cellcache_services._wire.jobs import Rules
 from tests.support import plain
 from tests.support.simulator import Simulator
 

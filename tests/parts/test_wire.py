@@ -14,15 +14,16 @@ import cellcache
 from cellcache import Demand
 from cellcache._files import documents
 from cellcache._files.demands import own_demand, read_demand_document
+from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.building import Builder
 from cellcache_coordinator._scenario.configs import Parcels, released_config
-from cellcache_coordinator._scenario.scenario import Analysis, Scenario
+from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services import Policy
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.documents import Document
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.messages import Update
-from cellcache_services._wire.views import Rules
 from tests.support import plain
 
 NAMES = st.lists(st.text("ab\n\0東𝄞", max_size=2), unique=True, max_size=12)

@@ -49,12 +49,12 @@ def nginx(folder, servers, port):
         stop_all([child])
 
 
-def nginx_origin(folder, more=""):
-    """It serves `folder / "files"`, with `more` in its server's configuration."""
+def nginx_origin(folder, more="", before=""):
+    """It serves `folder / "files"`, with `more` in its server's configuration and `before` ahead of that."""
     (port,) = free_ports(1)
     (folder / "files").mkdir(parents=True, exist_ok=True)
     server = f"listen 127.0.0.1:{port}; root {folder}/files; default_type video/mp4; sendfile on; tcp_nopush on;"
-    return nginx(folder, f"server {{ {server} {more} }}", port)
+    return nginx(folder, f"{before} server {{ {server} {more} }}", port)
 
 
 def nginx_in_front(folder, agent_url, state, door_url="http://127.0.0.1:1"):

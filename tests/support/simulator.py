@@ -17,16 +17,17 @@ from cellcache_agent._machine.station import Station
 from cellcache_agent._storage.holdings import TrackedHoldings
 from cellcache_coordinator._monitor.ledger import Ledger
 from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.configs import released_config
-from cellcache_coordinator._scenario.scenario import Analysis, Scenario
+from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services import Policy
 from cellcache_services._wire.config import Purges, StationConfig
 from cellcache_services._wire.items import array_of
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.messages import Claim, Message, Update
 from cellcache_services._wire.released import ReleasedReport
 from cellcache_services._wire.reports import LogEntry
-from cellcache_services._wire.views import Rules
 
 _MONITOR = "the monitor"
 

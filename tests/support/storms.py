@@ -5,10 +5,11 @@ from functools import cache
 import cellcache
 from cellcache import Demand
 from cellcache._planners import BLIND
+from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
-from cellcache_coordinator._scenario.scenario import Analysis, Rollout
+from cellcache_coordinator._scenario.scenario import Rollout
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import NEGOTIATED
-from cellcache_services._wire.views import Rules
 from tests.support import plain
 from tests.support.simulator import Simulator, Violation
 

@@ -117,7 +117,7 @@ def _ask(users: "httpx.Client", addresses: _Addresses, item: str, reach: list[st
     import httpx
 
     from cellcache._model.keys import target_of
-    from cellcache_services._client import path_segment
+    from cellcache_services._transport import path_segment
 
     if (agent := addresses.of(reach[0])) is None:
         return "no agent runs the station"

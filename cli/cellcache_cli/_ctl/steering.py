@@ -1,96 +1,169 @@
-"""The commands that need the operator's token."""
+"""The commands that change the network, the demand, the policy or the placement. They need the operator's token."""
 
-import time
 from collections.abc import Callable
-from typing import Annotated
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cellcache import InputError
+from cellcache._errors import counted, quoted
 from cellcache_cli._ctl.connection import Session
+from cellcache_cli._ctl.safety import Steering
 from cellcache_cli._ctl.watching import fields_of
-from cellcache_cli._options import Inputs, Seed, Stations
-from cellcache_cli._output import Failure, note, print_json
+from cellcache_cli._options import Inputs, Seed, Stations, option
+from cellcache_cli._output import Failure, note, print_json, printable, warn
+
+if TYPE_CHECKING:
+    from cellcache_services import Client
+    from cellcache_services._changes import Changes
 
 PlanId = Annotated[str, typer.Argument(help="As `ctl plans` lists it.")]
-_JOBS = {
-    "pin": "Have every station hold an item.",
-    "unpin": "Undo a pin.",
-    "ban": "Have no station hold an item.",
-    "unban": "Undo a ban.",
-    "purge": "Drop every copy of an item, so that it is fetched afresh.",
-    "drain": "Empty a station, and have its neighbours cover for it.",
-    "undrain": "Put a station back in service.",
-}
+StationId = Annotated[str, typer.Argument(metavar="STATION")]
 _ATTEMPTS = 5
 
 
+@dataclass(frozen=True)
+class StationFields:
+    x: Annotated[float | None, option("Station", "In metres.")] = None
+    y: Annotated[float | None, option("Station", "In metres.")] = None
+    lon: Annotated[float | None, option("Station", "In a network that has degrees.")] = None
+    lat: Annotated[float | None, option("Station", "The same.")] = None
+    radius: Annotated[str | None, option("Station", "Of its coverage.", metavar="METRES")] = None
+    capacity: Annotated[str | None, option("Station", "Slots, or a size like 50GB.")] = None
+
+
 def _changed(session: Session, what: str, epoch: int) -> None:
-    return print_json({"epoch": epoch}) if session.as_json else print(f"{what}, as epoch {epoch}.")
+    return print_json({"epoch": epoch}) if session.as_json else print(printable(f"{what}, as epoch {epoch}."))
+
+
+def _change(session: Steering, client: "Client", what: str | None, make: Callable[["Changes[Any]"], Any]) -> None:
+    """Without `what`, the coordinator's words for the change are used."""
+    if session.may_go_on(lambda: make(client.dry_run())):
+        epoch, answer = make(client), client.last_change
+        assert answer is not None
+        for text in answer.warnings:
+            warn(text)
+        _changed(session, what or answer.change[:1].upper() + answer.change[1:], epoch)
 
 
 def load(
     stations: Stations,
     inputs: Inputs,
-    session: Session,
+    session: Steering,
     if_empty: Annotated[bool, typer.Option("--if-empty", help="Leave a network that is already set.")] = False,
 ) -> None:
     """Set both the network and the demand."""
+    from cellcache_services import ApiError
+
     demand, found = inputs.read_demand(), inputs.read_network(stations)
+    what = f"Loaded {counted(len(found), 'station')}"
     with session.client() as client:
         if if_empty and (status := client.status()).state != "empty":
             return _changed(session, "The network that is there stays", status.epoch)
-        # Capacities in bytes need sizes, so whichever of the two does not depend on the other goes first.
+        try:
+            return _change(session, client, what, lambda changes: changes.load(found, demand))
+        except ApiError as error:
+            if error.status != 404 or session.dry_run:
+                raise
+        # A released coordinator takes one at a time. Capacities in bytes need sizes, which decides the order.
         if demand.sizes is None:
             client.set_network(found)
         epoch = client.set_demand(demand)
-        return _changed(
-            session, f"Loaded {len(found):,} stations", epoch if demand.sizes is None else client.set_network(found)
-        )
+        return _changed(session, what, epoch if demand.sizes is None else client.set_network(found))
 
 
-def network(stations: Stations, inputs: Inputs, session: Session) -> None:
+def network(stations: Stations, inputs: Inputs, session: Steering) -> None:
     """Replace the stations."""
     found = inputs.read_network(stations)
     with session.client() as client:
-        _changed(session, f"Loaded {len(found):,} stations", client.set_network(found))
+        _change(session, client, f"Loaded {counted(len(found), 'station')}", lambda changes: changes.set_network(found))
 
 
-def demand(inputs: Inputs, session: Session) -> None:
+def demand(inputs: Inputs, session: Steering) -> None:
     """Replace the demand, from --demand FILE or --zipf and --items."""
     if (inputs.demand, inputs.zipf, inputs.items) == (None, None, None):
         raise typer.BadParameter("give --demand FILE, or --zipf and --items")
     found = inputs.read_demand()
     with session.client() as client:
-        _changed(session, f"Loaded {len(found):,} items", client.set_demand(found))
+        _change(session, client, f"Loaded {counted(len(found), 'item')}", lambda changes: changes.set_demand(found))
+
+
+def add_station(id: StationId, fields: StationFields, session: Steering) -> None:
+    """Add one station. Without a radius or a capacity, it is like most others."""
+    with session.client() as client:
+        if _exists(client, id):
+            raise InputError(f"there is a station {quoted([id])} already; use edit-station")
+        _change(session, client, f"Added {id}", lambda changes: changes.set_station(id, **asdict(fields)))
+
+
+def edit_station(id: StationId, fields: StationFields, session: Steering) -> None:
+    """Change one station's position, radius or capacity."""
+    if fields == StationFields():
+        raise typer.BadParameter("give what is to change, such as --capacity")
+    with session.client() as client:
+        if not _exists(client, id):
+            raise InputError(f"there is no station {quoted([id])}; use add-station")
+        _change(session, client, f"Changed {id}", lambda changes: changes.set_station(id, **asdict(fields)))
+
+
+def _exists(client: "Client", id: str) -> bool:
+    from cellcache_services import ApiError
+
+    try:
+        return client.station(id, item_limit=0).id == id
+    except ApiError as error:
+        if error.status != 404:
+            raise
+        return False
+
+
+def remove_station(id: StationId, session: Steering) -> None:
+    """Remove one station. Its agent keeps its files for a day."""
+    with session.client() as client:
+        _change(session, client, f"Removed {id}", lambda changes: changes.remove_station(id))
+
+
+def undo(session: Steering) -> None:
+    """Return to the network, demand, policy and placement before the last change. Again goes further back."""
+    with session.client() as client:
+        _change(session, client, None, lambda changes: changes.undo())
 
 
 def policy(
-    session: Session,
+    session: Steering,
     changes: Annotated[list[str] | None, typer.Argument(help="As in algorithm=gibbs learn=true.")] = None,
     restart: Annotated[bool, typer.Option("--restart", help="Begin again from most-popular.")] = False,
 ) -> None:
     """Show the policy, or change some of its fields."""
-    from cellcache_services import ApiError
+    from cellcache_services import ApiError, Policy
     from cellcache_services._wire.policy import checked_policy
 
     with session.client() as client:
         if not (changes or restart):
-            return session.show(current := client.policy(), unknown_reach=current.unknown_reach)
+            return session.show(
+                now := client.policy(), unknown_reach=now.unknown_reach, undo_window_s=now.undo_window_s
+            )
+
+        def changed() -> Policy:
+            return checked_policy(**dict(client.policy()) | fields_of(changes))
+
+        if not session.may_go_on(lambda: client.dry_run().set_policy(changed(), restart=restart)):
+            return None
         attempts_left = _ATTEMPTS
         while True:
             epoch, attempts_left = client.status().epoch, attempts_left - 1
-            changed = checked_policy(**dict(client.policy()) | fields_of(changes))
             try:
-                epoch = client.set_policy(changed, restart=restart, if_epoch=epoch)
+                epoch = client.set_policy(new := changed(), restart=restart, if_epoch=epoch)
             except ApiError as error:
                 if error.status != 412 or not attempts_left:  # a network that learns changes by itself
                     raise
             else:
-                return _changed(session, f"The policy is {changed.algorithm}", epoch)
+                return _changed(session, f"The policy is {new.algorithm}", epoch)
 
 
 def keys(
-    session: Session,
+    session: Steering,
     ignore: Annotated[list[str] | None, typer.Option(help="A query parameter to leave out, as in 'utm_*'.")] = None,
     check: Annotated[list[str] | None, typer.Option(help="The same, but the origin must accept each request.")] = None,
     sort: Annotated[bool, typer.Option("--sort", help="The parameters' order makes no difference.")] = False,
@@ -110,7 +183,9 @@ def keys(
             sort=old.sort or sort,
             drop_cookies=old.drop_cookies or drop_cookies,
         )
-        return _changed(session, "The key rules are set", client.set_key_rules(new, if_epoch=epoch))
+        return _change(
+            session, client, "The key rules are set", lambda changes: changes.set_key_rules(new, if_epoch=epoch)
+        )
 
 
 def plan(
@@ -135,35 +210,19 @@ def plan(
         raise Failure(f"the plan {job.state}: {job.error or 'by someone else'}")
 
 
-def apply(id: PlanId, session: Session) -> None:
-    """Roll a finished plan out."""
+def apply(id: PlanId, session: Steering) -> None:
+    """Roll a finished plan out. The policy stays as it is."""
     with session.client() as client:
-        session.show(client.apply_plan(id))
+        if session.may_go_on(lambda: client.dry_run().apply_plan(id)):
+            session.show(client.apply_plan(id))
 
 
 def cancel(id: PlanId, session: Session) -> None:
-    """Stop a running plan."""
+    """Stop a running plan, or discard one that is done."""
     with session.client() as client:
-        session.show(client.cancel_plan(id))
+        session.show(job := client.cancel_plan(id))
+    if job.state == "applied":
+        raise Failure("the plan has been applied already; `ctl undo` takes back the last change")
 
 
-def _job_command(action: str) -> Callable[..., None]:
-    def command(
-        target: Annotated[str, typer.Argument(metavar="STATION" if action.endswith("drain") else "ITEM")],
-        session: Session,
-        wait: Annotated[float, typer.Option(min=0, help="Seconds to wait for every station; then exit with 1.")] = 0,
-    ) -> None:
-        with session.client() as client:
-            job, deadline = client.start_job(action, target), time.monotonic() + wait
-            while job.state == "running" and time.monotonic() < deadline:
-                time.sleep(0.2)
-                job = client.job(job.id)
-        session.show(job)
-        if wait and job.state != "done":
-            raise Failure(f"the job is {job.state}, with {job.done} of {job.total} stations done")
-
-    command.__name__, command.__doc__ = action, _JOBS[action]
-    return command
-
-
-COMMANDS = (load, network, demand, policy, keys, plan, apply, cancel, *map(_job_command, _JOBS))
+COMMANDS = (load, network, add_station, edit_station, remove_station, demand, policy, keys, undo, plan, apply, cancel)

@@ -9,20 +9,20 @@ from typing import Annotated, Literal
 import typer
 
 import cellcache
-from cellcache_cli._ctl.connection import SHOWN_VALUES, Session
-from cellcache_cli._output import Failure, note, print_json, print_table, status_line
+from cellcache_cli._ctl import wording
+from cellcache_cli._ctl.connection import Session
+from cellcache_cli._output import Failure, note, print_json, print_table, printable, status_line
 from cellcache_cli._probabilities import show_probabilities
 
 Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
 ItemOffset = Annotated[int, typer.Option(min=0, help="Skip so many of each station's items.")]
 ItemLimit = Annotated[int | None, typer.Option(min=0, help="The most of each station's items.", show_default=False)]
-_TABLE_ITEMS = 1_000
 
 
 def status(session: Session) -> None:
-    """The miss probability now, and whether the network has converged."""
+    """What is wrong, what is saved, the miss probability, and whether the network has converged."""
     with session.client() as client:
-        session.show(client.status())
+        (session.show if session.as_json else wording.print_status)(client.status())
 
 
 def watch(
@@ -63,8 +63,6 @@ def wait(
                 if error.status:
                     raise
             else:
-                if until == "held" and now.parts:
-                    raise Failure("adaptive holds only the part of its plan that pays; wait --until all-live")
                 reached = {
                     "ready": now.state != "stale",
                     "converged": now.state in ("converged", "online"),
@@ -72,8 +70,10 @@ def wait(
                     "held": all_held(now),
                 }
                 if reached[until]:
-                    return session.show(now)
-                last = status_line(now)
+                    return (session.show if session.as_json else wording.print_status)(now)
+                last = printable(". ".join([status_line(now), *(fault.text for fault in now.problems)]))
+                if until == "held" and any(fault.kind == "pins" for fault in now.problems):
+                    raise Failure(f"not all can be held: {last}")
             if time.monotonic() > deadline:
                 raise Failure(f"not {until} after {timeout:g} s: {last}")
             time.sleep(0.2)
@@ -85,13 +85,14 @@ def stations(
     item_offset: ItemOffset = 0,
     item_limit: ItemLimit = None,
 ) -> None:
-    """Each station's state, and what it wants and holds."""
-    limit = SHOWN_VALUES if item_limit is None and not session.as_json else item_limit
+    """Each station's state, how much it holds and what it saves; or one station with its items."""
+    limit = wording.SHOWN_VALUES * (id is not None) if item_limit is None and not session.as_json else item_limit
     with session.client() as client:
         if id is not None:
-            return session.show(client.station(id, item_offset=item_offset, item_limit=limit))
+            show = session.show if session.as_json else wording.print_station
+            return show(client.station(id, item_offset=item_offset, item_limit=limit))
         found = client.stations(item_offset=item_offset, item_limit=limit)
-        return session.show_all("stations", found, "id state capacity version wanted held")
+        return session.show_all("stations", found, "") if session.as_json else wording.print_stations(found)
 
 
 def placement(
@@ -103,7 +104,7 @@ def placement(
 ) -> None:
     """What the stations want."""
     shortened = item_limit is None and not (out or session.as_json)
-    limit = _TABLE_ITEMS + 1 if shortened else item_limit
+    limit = wording.SHOWN_VALUES + 1 if shortened else item_limit
     with session.client() as client:
         if plan is None:
             found = client.placement(item_offset=item_offset, item_limit=limit)
@@ -113,9 +114,10 @@ def placement(
         return cellcache.write_placement(out, found.placement)
     if session.as_json:
         return print_json(found.model_dump())
-    cut = {name for name, items in found.placement.items() if shortened and len(items) > _TABLE_ITEMS}
+    cut = {name for name, items in found.placement.items() if shortened and len(items) > wording.SHOWN_VALUES}
     rows = [
-        (n, ", ".join([*items[:_TABLE_ITEMS], "..."] if n in cut else items)) for n, items in found.placement.items()
+        (name, ", ".join(wording.told_apart([*items[:-1], "..."] if name in cut else items)))
+        for name, items in found.placement.items()
     ]
     print_table(["Station", "Items"], rows)
     return note("Some lists go on; --out FILE or --json gives them whole.") if cut else None
@@ -125,6 +127,12 @@ def holders(session: Session, item: str) -> None:
     """The live stations that want an item, and those that hold it."""
     with session.client() as client:
         session.show(client.holders(item))
+
+
+def why(session: Session, item: str, limit: Limit = 50, offset: Annotated[int, typer.Option(min=0)] = 0) -> None:
+    """Where an item is, its size and age, and at each station why it is or is not there."""
+    with session.client() as client:
+        (session.show if session.as_json else wording.print_why)(client.why(item, offset=offset, limit=limit))
 
 
 def export(
@@ -166,7 +174,7 @@ def history(session: Session, limit: Limit = 20) -> None:
 
 
 def log(session: Session) -> None:
-    """Recent changes, failures and convergences."""
+    """Recent changes, problems and convergences."""
     with session.client() as client:
         session.show_all("events", client.recent_events(), "time kind text")
 
@@ -191,9 +199,12 @@ def jobs(
     """Pins, bans, purges and drains, with their progress."""
     with session.client() as client:
         if id is None:
-            return session.show_all("jobs", client.jobs(), "id created action target state done total")
+            return session.show_all("jobs", client.jobs(), "id created action target state matched done total")
         job = client.job(id)
-    return session.show(job) if session.as_json else print_table(["Station", "Progress"], job.stations.items())
+    if session.as_json:
+        return session.show(job)
+    wording.print_job(job)
+    return print_table(["Station", "Progress"], job.stations.items())
 
 
 def fields_of(texts: list[str] | None) -> dict[str, object]:
@@ -215,6 +226,7 @@ COMMANDS = (
     stations,
     placement,
     holders,
+    why,
     export,
     items,
     probabilities,

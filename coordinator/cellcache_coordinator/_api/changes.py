@@ -1,24 +1,28 @@
-"""The routes that replace the network, the demand, the policy and the key rules."""
+"""The routes that change the network, the demand, the policy and the key rules. Each has a twin under /v1/preview."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Query, Request
+from fastapi import APIRouter, Depends, Header, Query, Request
 
-from cellcache import read_demand, read_network
-from cellcache._files.demands import own_demand, read_demand_document
+from cellcache import Demand, read_demand, read_network
+from cellcache._files.demands import own_demand
 from cellcache_coordinator._api.uploads import FileQuery, NetworkQuery
-from cellcache_coordinator._monitor.monitor import Monitor
-from cellcache_coordinator._scenario.parts import Texts, keys_in
-from cellcache_coordinator._scenario.scenario import Rollout
-from cellcache_coordinator._scenario.store import Store
+from cellcache_coordinator._operations.changes import Changes
+from cellcache_coordinator._operations.desk import Desk
+from cellcache_coordinator._operations.undo import undoing
+from cellcache_coordinator._scenario.store import Change, Store
 from cellcache_services._http.server import NEEDS_BEARER
+from cellcache_services._wire.operations import Preview, StationChange
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import Accepted, KeysRequest
 
 _NETWORK = {"stations": [{"id": "a", "x": 0, "y": 0, "radius": 400, "capacity": 3}]}
 _DEMAND = {"zipf": 0.8, "items": 10_000}
+_TWO_LINES = {"requestBody": {"required": True, "content": {"text/plain": {"schema": {"type": "string"}}}}}
+PREVIEW = "What the same request without /preview would do. Nothing changes."
 
 
 def _upload(json_example: object, csv_example: str) -> dict[str, Any]:
@@ -32,62 +36,79 @@ def _upload(json_example: object, csv_example: str) -> dict[str, Any]:
 IfMatch = Annotated[str | None, Header(description="An epoch in quotes, as in an ETag. If it is not current: 412")]
 
 
-def changing_routes(monitor: Monitor, store: Store) -> APIRouter:
-    router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER, tags=["change"])
+def _offer(router: APIRouter, desk: Desk, method: str, path: str, **more: Any) -> Callable[..., None]:
+    """Makes two routes of a function that reads a request into a `Change`."""
 
-    async def accepted(epoch: int, warnings: Sequence[str] = ()) -> Accepted:
-        await monitor.update()  # the next status must not be the old epoch's "converged"
-        return Accepted(epoch=epoch, warnings=tuple(warnings))
+    def add(read: Callable[..., Awaitable[Change]]) -> None:
+        async def make(change: Annotated[Change, Depends(read)], if_match: IfMatch = None) -> Accepted:
+            return await desk.make(change, if_match)
 
-    @router.put("/network", openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
-    async def put_network(
-        request: Request, query: Annotated[NetworkQuery, Query()], if_match: IfMatch = None
-    ) -> Accepted:
+        async def preview(change: Annotated[Change, Depends(read)], if_match: IfMatch = None) -> Preview:
+            return await desk.preview(change, if_match)
+
+        route, name = {"methods": [method], **more}, read.__name__
+        router.add_api_route(path, make, name=name, description=read.__doc__, tags=["change"], **route)
+        router.add_api_route(
+            f"/preview{path}", preview, name=f"try_{name}", description=PREVIEW, tags=["preview"], **route
+        )
+
+    return add
+
+
+def _demand_of(body: bytes, query: FileQuery, warnings: list[str]) -> Demand:
+    return (own_demand(body) if query == FileQuery() else None) or read_demand(body, **query.reading(warnings))
+
+
+def changing_routes(store: Store, desk: Desk) -> APIRouter:
+    router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER)
+    offer, changes = partial(_offer, router, desk), Changes(store.builder)
+
+    @offer("PUT", "/network", openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
+    async def put_network(request: Request, query: Annotated[NetworkQuery, Query()]) -> Change:
         """Replace the stations with a site list or measured regions, in any form that the command line reads."""
         warnings: list[str] = []
         network = await asyncio.to_thread(read_network, await request.body(), **query.reading(warnings))
-        text = await store.builder.text_of(network)
-        why = f"a new network of {len(network):,} stations"
-        return await accepted(await store.replace(why, {"network": text, "rollout": ""}, if_match), warnings)
+        return changes.replace(network, None, warnings)
 
-    @router.put("/demand", openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
-    async def put_demand(request: Request, query: Annotated[FileQuery, Query()], if_match: IfMatch = None) -> Accepted:
+    @offer("PUT", "/demand", openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
+    async def put_demand(request: Request, query: Annotated[FileQuery, Query()]) -> Change:
         """Replace the demand with a popularity list, a trace or an access log."""
         warnings: list[str] = []
-        body, as_exported = await request.body(), query == FileQuery()
-        keys = keys_in({"keys": await store.part("keys")})
-        read = await asyncio.to_thread(
-            lambda: (as_exported and own_demand(body)) or read_demand(body, **query.reading(warnings))
-        )
-        if len(demand := await asyncio.to_thread(keys.merged, read)) < len(read):
-            warnings.append(f"{len(read) - len(demand):,} items were merged into others that have the same key")
-        text = await store.builder.text_of(demand)
-        return await accepted(
-            await store.replace(f"a new demand of {len(demand):,} items", {"demand": text}, if_match), warnings
+        return changes.replace(
+            None, await asyncio.to_thread(_demand_of, await request.body(), query, warnings), warnings
         )
 
-    @router.put("/policy")
-    async def put_policy(policy: Policy, restart: bool = False, if_match: IfMatch = None) -> Accepted:
+    @offer("PUT", "/load", openapi_extra=_TWO_LINES)
+    async def put_both(request: Request) -> Change:
+        """Replace the network and the demand in one change. The body has the JSON of each on a line of its own."""
+        warnings: list[str] = []
+        first, _, second = (await request.body()).partition(b"\n")
+        network = await asyncio.to_thread(lambda: read_network(first, on_warning=warnings.append))
+        return changes.replace(network, await asyncio.to_thread(_demand_of, second, FileQuery(), warnings), warnings)
+
+    @offer("PUT", "/stations/{id:path}")
+    async def put_station(id: str, change: StationChange) -> Change:
+        """Add a station, or change some of its fields."""
+        return changes.station(id, change)
+
+    @offer("DELETE", "/stations/{id:path}")
+    async def delete_station(id: str) -> Change:
+        """Remove a station. Its agent keeps its files for a while."""
+        return changes.station(id, None)
+
+    @offer("PUT", "/policy")
+    async def put_policy(policy: Policy, restart: bool = False) -> Change:
         """Replace the policy. Stations carry on from what they have, or with `restart` from most-popular."""
+        return changes.policy(policy, restart)
 
-        def change(stored: Texts, epoch: int) -> Texts:
-            return {"policy": policy.model_dump_json()} | (
-                {"rollout": Rollout(epoch=epoch).model_dump_json()} if restart else {}
-            )
+    @offer("PUT", "/keys")
+    async def put_keys(keys: KeysRequest) -> Change:
+        """Replace the key rules. Items of the demand that now have one key are merged."""
+        return changes.keys(keys)
 
-        why = f"the policy is {policy.algorithm}" + ", from most-popular" * restart
-        return await accepted(await store.replace(why, change, if_match))
-
-    @router.put("/keys")
-    async def put_keys(keys: KeysRequest, if_match: IfMatch = None) -> Accepted:
-        """Replace the key rules. Items of the demand that now have one key are merged, for good."""
-        parts, (_, epoch) = {"keys": keys.model_dump_json()}, await store.policy()
-        rules = keys_in(parts)
-        if text := await store.part("demand"):
-            stored = store.builder.recent.of("demand", text)
-            demand = await asyncio.to_thread(stored.parsed, read_demand_document)
-            if (merged := await asyncio.to_thread(rules.merged, demand)) is not demand:
-                parts["demand"], if_match = await store.builder.text_of(merged), if_match or f'"{epoch}"'
-        return await accepted(await store.replace("new key rules", parts, if_match))
+    @offer("POST", "/undo")
+    async def undo() -> Change:
+        """Return to the network, demand, policy and placement before the last change. Again goes further back."""
+        return await asyncio.to_thread(undoing, await store.last_way_back())
 
     return router

@@ -14,17 +14,21 @@ from cellcache._files.documents import station_records
 from cellcache_coordinator._monitor.ledger import Account
 from cellcache_coordinator._monitor.network_state import STATION_STATES, NetworkState
 from cellcache_services._wire.listing import ListPage, StationListPage, listed
+from cellcache_services._wire.operations import Savings
 from cellcache_services._wire.views import ItemPage, ItemView, StationView
 
 _LONG_FROM_ITEMS = 5_000
 
 
-async def station_views(state: NetworkState, stations: list[int], page: ListPage) -> list[StationView]:
+async def station_views(
+    state: NetworkState, stations: list[int], page: ListPage, savings: Mapping[str, Savings]
+) -> list[StationView]:
     network, states, views = state.scenario.network, state.station_states(), []
     for station, record in zip(stations, station_records(network, stations), strict=True):
         record |= {"capacity": int(network.capacity[station]), "capacity_in_bytes": network.capacity_in_bytes}
         if account := state.account(station):
             record |= await _lists(state, account, page)
+        record["savings"] = savings.get(record["id"])
         views.append(StationView(state=STATION_STATES[states[station]], parts=state.parts(station), **record))
     return views
 
@@ -37,7 +41,7 @@ async def _lists(state: NetworkState, account: Account, page: ListPage) -> dict[
         if holdings:
             holdings.held = catalogs.in_current(numbering, holdings.held)
         found = listed(
-            catalogs.current, catalogs.in_current(numbering, wanted), holdings, state.scenario.rules.pinned, page
+            catalogs.current, catalogs.in_current(numbering, wanted), holdings, state.scenario.shared.terms.pinned, page
         )
         return found | {
             "version": standing.version + (holdings.admissions if holdings else 0),
@@ -48,9 +52,9 @@ async def _lists(state: NetworkState, account: Account, page: ListPage) -> dict[
     return await asyncio.to_thread(fields) if long else fields()
 
 
-async def station_page(state: NetworkState, stations: list[int], page: ListPage) -> str:
+async def station_page(state: NetworkState, stations: list[int], page: ListPage, savings: Mapping[str, Savings]) -> str:
     """A `StationPage` as JSON."""
-    views = await station_views(state, stations, page)
+    views = await station_views(state, stations, page, savings)
     listing = await asyncio.to_thread(lambda: ",".join([view.model_dump_json(exclude_none=True) for view in views]))
     return f'{{"stations":[{listing}],"total":{len(state.scenario.network)}}}'
 
@@ -79,13 +83,7 @@ async def item_page(state: NetworkState, offset: int, limit: int) -> ItemPage:
             wanted, held, reach = state.wanted.copies[rank], state.held.copies[rank], state.wanted.reach[rank]
         else:  # pinned, and not in the demand
             found = state.holders(item)
-            wanted, held, reach = len(found.wanted_by), len(found.held_by), _reach_of(state, found.wanted_by)
+            wanted, held, reach = len(found.wanted_by), len(found.held_by), state.reach_of(found.wanted_by)
         shares = {"wanted_by": wanted / live, "held_by": held / live if state.has_origin else None, "reach": reach}
         views.append(ItemView(item=item, popularity=demand.popularity[rank], probability=chances[rank], **shares))
     return ItemPage(items=views, total=total)
-
-
-def _reach_of(state: NetworkState, stations: list[str]) -> float:
-    network = state.scenario.network
-    regions = network._regions_of.take(np.array([network._index[name] for name in stations], np.int64)).values
-    return float(network._shares[np.unique(regions)].sum())

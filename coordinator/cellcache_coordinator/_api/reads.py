@@ -4,6 +4,7 @@ import asyncio
 from collections.abc import AsyncIterator
 from typing import Annotated
 
+import httpx
 import numpy as np
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import StreamingResponse
@@ -12,11 +13,13 @@ from pydantic import Field
 from cellcache_coordinator._api.listings import item_page, placement_response, station_page, station_views
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._operations.why import Inquiry
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services._redis import MAX_EVENTS, MAX_HISTORY
 from cellcache_services._wire.listing import ListPage, StationListPage
 from cellcache_services._wire.messages import Item
+from cellcache_services._wire.operations import Why
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.views import (
     Events,
@@ -39,7 +42,7 @@ class _StationsQuery(ListPage):
     limit: int = Field(5000, ge=1, le=5000)
 
 
-def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIRouter:
+def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents: httpx.AsyncClient) -> APIRouter:
     router = APIRouter(prefix="/v1", tags=["read"])
 
     @router.get("/status")
@@ -80,7 +83,8 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         """Each station's position and state, in the network's order."""
         state = monitor.current()
         stations = list(range(len(state.scenario.network))[page.offset : page.offset + page.limit])
-        return Response(await station_page(state, stations, page), media_type="application/json")
+        savings = await monitor.savings(state.scenario.network.ids[page.offset : page.offset + page.limit])
+        return Response(await station_page(state, stations, page, savings), media_type="application/json")
 
     @router.get("/stations/{id:path}", response_model_exclude_none=True)
     async def get_station(id: str, page: Annotated[ListPage, Query()]) -> StationDetail:
@@ -88,7 +92,7 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
         network = state.scenario.network
         if id not in network._index:
             raise HTTPException(404, f"there is no station {id!r}")
-        (view,) = await station_views(state, [network._index[id]], page)
+        (view,) = await station_views(state, [network._index[id]], page, await monitor.savings([id]))
         agent, public_url = await directory.urls_of(id)
         return StationDetail(**dict(view), neighbours=network.neighbours(id), agent=agent, public_url=public_url)
 
@@ -103,6 +107,16 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory) -> APIR
     async def get_holders(item: Annotated[Item, Query()]) -> Holders:
         """Where one item is, without any station's whole list."""
         return monitor.current().holders(await asyncio.to_thread(monitor.current().scenario.id_for, item))
+
+    @router.get("/why")
+    async def get_why(
+        item: Annotated[Item, Query()],
+        offset: Annotated[int, Query(ge=0)] = 0,
+        limit: Annotated[int, Query(ge=1, le=5000)] = 200,
+    ) -> Why:
+        """Where one item is, its size and age, and at each station why it is or is not there."""
+        known_as = await asyncio.to_thread(monitor.current().scenario.id_for, item)
+        return await Inquiry(monitor.current(), known_as).answer(directory, agents, offset, limit)
 
     @router.get("/history")
     async def get_history(
@@ -144,7 +158,7 @@ async def _events(monitor: Monitor, page: ListPage) -> AsyncIterator[str]:
             changed = np.flatnonzero(marks != seen).tolist() if seen_state is state else []
             seen_state, seen_changes, seen = state, state.changes, marks
             if changed:
-                yield f"event: stations\ndata: {await station_page(state, changed, page)}\n\n"
+                yield f"event: stations\ndata: {await station_page(state, changed, page, {})}\n\n"
         await asyncio.sleep(_EVENT_GAP_S)
         await _news(monitor, status)
 

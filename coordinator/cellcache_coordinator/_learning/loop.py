@@ -8,7 +8,6 @@ import time
 from typing import Any
 
 import numpy as np
-from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
@@ -25,6 +24,7 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
+from cellcache_services._http.problems import Refusal
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ABSENT = 10_000
@@ -56,7 +56,7 @@ class LearningLoop:
                 self._outage.ended()
             except _redis.UNAVAILABLE as error:
                 self._outage.began(error)
-            except (InputError, HTTPException) as refusal:
+            except (InputError, Refusal) as refusal:
                 logging.getLogger("cellcache").warning("an automatic change was refused: %s", refusal)
 
     async def _leave_out_absent(self, state: NetworkState) -> None:
@@ -133,7 +133,7 @@ class LearningLoop:
 
     async def _publish(self, estimate: StoredEstimate, state: NetworkState) -> None:
         scenario, placement = state.scenario, state.placement()
-        network, policy, rules = scenario.network, scenario.policy, scenario.rules
+        network, policy, rules = scenario.problem.network, scenario.policy, scenario.rules
         live = network.with_capacity(
             network.capacity * [name in placement for name in network.ids], network.capacity_in_bytes
         )
@@ -145,14 +145,13 @@ class LearningLoop:
             policy.algorithm,
             seed=policy.seed,
             objective=policy.aim(),
-            pinned=rules.pinned,
-            banned=[*rules.banned, *rules.absent],
+            pinned=scenario.shared.terms.pinned,
+            banned=[*scenario.analysis.left_out, *rules.absent],
         )
         if gain is None or (demand := await asyncio.to_thread(estimate.demand)) is None:
             return
-        text = await self._store.builder.text_of(demand)
         why = f"learnt a new demand of {len(demand):,} items, for a gain of about {gain:.3f}"
-        await self._store.replace(why, {"demand": text}, f'"{scenario.epoch}"')
+        await self._store.replace(why, {"demand": demand}, f'"{scenario.epoch}"')
 
 
 def _reports_in(entries: list[tuple[str, dict[str, str]]]) -> list[RequestCounts]:

@@ -34,13 +34,13 @@ class Catalogs:
         """The current one, which stations may yet report in, and those of these that are known."""
         return [each for each in self._known.values() if each is self.current or each.numbering in numberings]
 
-    def _readable(self, numbering: str, items: ItemSet) -> tuple[Catalog, ItemSet]:
+    def readable(self, numbering: str, items: ItemSet) -> tuple[Catalog, ItemSet]:
         catalog = self._known.get(numbering, NO_CATALOG)
         return catalog, items if items.fits(len(catalog)) else ItemSet(others=items.others)
 
     def ranks(self, numbering: str, items: ItemSet) -> BitMap:
         """Of those of the items that are in the demand."""
-        _, items = self._readable(numbering, items)
+        _, items = self.readable(numbering, items)
         found = BitMap([rank for rank in map(self._demand.rank, items.others) if rank is not None])
         if items.numbers:
             ranks = self._ranks[numbering][array_of(items.numbers)]
@@ -48,12 +48,19 @@ class Catalogs:
         return found
 
     def in_current(self, numbering: str, items: ItemSet) -> ItemSet:
-        catalog, items = self._readable(numbering, items)
+        catalog, items = self.readable(numbering, items)
         return items if catalog is self.current else self.current.renumbered(items, catalog)
+
+    def catalog_of(self, account: Account) -> Catalog:
+        return self._known.get(account.catalog, NO_CATALOG)
+
+    def set_of(self, account: Account, items: Iterable[str]) -> ItemSet:
+        """In the station's own catalog."""
+        return self.catalog_of(account).set_of(items)
 
     def has(self, account: Account, item: str) -> tuple[bool, bool]:
         """Whether the station wants the item, and whether it holds it."""
-        key, holdings = self._known.get(account.catalog, NO_CATALOG).key(item), account.holdings
+        key, holdings = self.catalog_of(account).key(item), account.holdings
         if holdings is None:
             return key in account.wanted, False
         return key in account.wanted or key in holdings.admitted, key in holdings.held

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Journal:
         self._redis: Any = redis
         self._last: Status | None = None
         self._seen: tuple[tuple[str, ...], Any] = ((), None)
+        self._faults: dict[str, str] = {}  # the text with which each kind began
         self._live_since = 0.0  # when the number of live stations last changed
 
     async def record(self, status: Status, state: NetworkState) -> None:
@@ -31,7 +33,8 @@ class Journal:
         waited = status.time > self._live_since + OUTAGE_PATIENCE * state.scenario.policy.dead_s
         converged = status.state == "converged"
         async with self._redis.pipeline(transaction=False) as writes:
-            events = self._station_events(status, ids, states)
+            faults = {str(fault.kind): self._faults.get(fault.kind, fault.text) for fault in status.problems}
+            events = self._station_events(status, ids, states) + self._fault_events(status.time, faults)
             if converged and (status.stations_live == status.stations or waited):
                 writes.set(_redis.CONVERGED, status.epoch, px=_CONVERGED_FOR_MS)  # agents may fill
             elif last is None or last.state == "converged":
@@ -46,6 +49,17 @@ class Journal:
                 writes.xadd(_redis.HISTORY, {"point": point}, maxlen=_redis.MAX_HISTORY)
             await writes.execute()
         self._last, self._seen = status if news else last, (ids, states)
+        self._faults = faults
+        for event in events:
+            logging.getLogger("cellcache").log(logging.WARNING if event.kind == "down" else logging.INFO, event.text)
+
+    def _fault_events(self, now: float, faults: dict[str, str]) -> list[Event]:
+        """They are of the kinds `down` and `up`, as a released client rejects any new one."""
+        began, ended = faults.keys() - self._faults.keys(), self._faults.keys() - faults.keys()
+        return [
+            *(Event(time=now, kind="down", text=faults[kind]) for kind in began - {"stations"}),
+            *(Event(time=now, kind="up", text=f"No longer so: {self._faults[kind]}") for kind in ended - {"stations"}),
+        ]
 
     def _station_events(self, status: Status, ids: tuple[str, ...], states: Any) -> list[Event]:
         if states is self._seen[1] or (ids is not self._seen[0] and ids != self._seen[0]):

@@ -5,23 +5,26 @@ from __future__ import annotations
 import asyncio
 import secrets
 import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from fastapi import HTTPException
 from redis.asyncio import Redis
 
 from cellcache import InputError
+from cellcache_coordinator._monitor.faults import Onsets
 from cellcache_coordinator._monitor.feed import Feed, News
 from cellcache_coordinator._monitor.journal import Journal
 from cellcache_coordinator._monitor.ledger import Ledger
 from cellcache_coordinator._monitor.network_state import NetworkState
-from cellcache_coordinator._scenario.scenario import Analysis, Scenario
+from cellcache_coordinator._monitor.traffic import TOTALS, Traffic
+from cellcache_coordinator._scenario.analysis import Analysis
+from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage, Pulse
+from cellcache_services._http.problems import Refusal
+from cellcache_services._wire.operations import Fault, Savings
 from cellcache_services._wire.views import Status
 
 _GATHER_S = _SLICE_S = 0.02
@@ -30,7 +33,6 @@ _LIST_LEASES_EVERY_S = 1.0
 _STALL_S = 120.0  # reading and analysing a very large network takes a minute
 
 _LEAD_MS = 3_000
-_MEASURED_OVER_S, _FEWEST_REQUESTS = 60, 100
 
 # A lapsed lease is removed, so that its agent finds it gone if it comes back, and reports everything again.
 # The living are listed only if their number is not the one given.
@@ -43,7 +45,7 @@ if leads and redis.call('PTTL', KEYS[2]) < {_LEAD_MS - 500} then
     redis.call('SET', KEYS[2], ARGV[1], 'PX', {_LEAD_MS})
 end
 local alive = redis.call('ZCARD', KEYS[1]) ~= tonumber(ARGV[2]) and redis.call('ZRANGE', KEYS[1], 0, -1)
-return {{alive, leads and 1 or 0, redis.call('HMGET', KEYS[3], 'requests', 'hits')}}
+return {{alive, leads and 1 or 0, redis.call('HMGET', KEYS[3], unpack(ARGV, 3))}}
 """
 )
 
@@ -61,13 +63,13 @@ class Monitor:
         self._look_around, self._name = redis.register_script(_LOOK_AROUND), secrets.token_hex(8)
         self._revision: str | None = None
         self._feed, self._epoch, self._following, self._leases_listed_at = Feed(redis), 0, False, 0.0
-        self._traffic: deque[tuple[float, int, int]] = deque(maxlen=_MEASURED_OVER_S)
+        self._traffic, self._onsets = Traffic(redis), Onsets()
         self._updating = asyncio.Lock()
         self._changed = asyncio.Event()
 
     def current(self) -> NetworkState:
         if self.state is None:
-            raise HTTPException(409, "there is no network yet: PUT /v1/network and /v1/demand first")
+            raise Refusal("there is no network yet: PUT /v1/network and /v1/demand first")
         return self.state
 
     async def fresh_status(self) -> Status:
@@ -78,6 +80,12 @@ class Monitor:
 
         await self.wait_until(fresh, _CATCH_UP_S)
         return self.status if fresh() else self.status.model_copy(update={"state": "stale"})
+
+    async def savings(self, stations: Sequence[str]) -> dict[str, Savings]:
+        """Nothing while Redis is away, so that the rest of what is known can still be shown."""
+        with suppress(*_redis.UNAVAILABLE):
+            return {} if self.outage.reason else await self._traffic.by_station(stations)
+        return {}
 
     async def certify(self) -> None:
         """Tighten the upper bound of each new network and demand, while all else goes on."""
@@ -103,7 +111,8 @@ class Monitor:
                 self.outage.began(error)
                 self._revision, self._following = None, False  # Redis may come back with other contents
                 self.leads = False
-                self._publish(self.status.model_copy(update={"state": "stale"}))
+                problems = self._onsets.dated([Fault(kind="redis", text=str(self.outage.reason))], time.time())
+                self._publish(self.status.model_copy(update={"state": "stale", "problems": problems}))
                 await asyncio.sleep(_RETRY_S)
 
     async def update(self) -> bool:
@@ -123,7 +132,8 @@ class Monitor:
             await _recount(state)
             status = state.status(time.time())
             change = {"state": "converging"} if more and status.state == "converged" else {}
-            status = status.model_copy(update=self._measured(*traffic) | change)
+            problems = self._onsets.dated(status.problems, status.time)
+            status = status.model_copy(update=self._traffic.status_fields(traffic) | change | {"problems": problems})
             if self.leads:
                 await self.journal.record(status, state)
             self._publish(status)
@@ -147,29 +157,18 @@ class Monitor:
             if not news.more or time.monotonic() > until:
                 return state, news.more, newcomers
 
-    async def _see_who_lives(self, state: NetworkState, newcomers: bool) -> tuple[int, int]:
-        """Also renews the lead. Returns the requests and hits so far."""
+    async def _see_who_lives(self, state: NetworkState, newcomers: bool) -> list[str | None]:
+        """Also renews the lead. Returns the totals of the traffic."""
         # One agent may have gone and another come, which their number does not show.
         due = newcomers or time.monotonic() > self._leases_listed_at + _LIST_LEASES_EVERY_S
-        alive, leads, (requests, hits) = await self._look_around(
-            [_redis.LEASES, _redis.LEADER, _redis.TRAFFIC], [self._name, -1 if due else len(state.alive)]
+        alive, leads, totals = await self._look_around(
+            [_redis.LEASES, _redis.LEADER, _redis.TRAFFIC], [self._name, -1 if due else len(state.alive), *TOTALS]
         )
         self.leads = bool(leads)
         if alive is not None:
             state.set_alive(set(alive))
             self._leases_listed_at = time.monotonic()
-        return int(requests or 0), int(hits or 0)
-
-    def _measured(self, requests: int, hits: int) -> dict[str, object]:
-        samples, now = self._traffic, time.monotonic()
-        if not samples or now >= samples[-1][0] + 1:
-            samples.append((now, requests, hits))
-        asked, found = requests - samples[0][1], hits - samples[0][2]
-        return {
-            "requests": requests,
-            "hits": hits,
-            "measured_hit_ratio": found / asked if 0 <= found <= asked >= _FEWEST_REQUESTS else None,
-        }
+        return list(totals)
 
     async def _reload(self) -> None:
         revision, epoch, scenario = await self._store.load()

@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 from pyroaring import BitMap
 
+from cellcache._errors import quoted
 from cellcache._learning.hit_meter import HitMeter
 from cellcache_coordinator._monitor.catalogs import Catalogs, LivePlacement
+from cellcache_coordinator._monitor.faults import Complaints, no_room_for
 from cellcache_coordinator._monitor.ledger import Account, Ledger
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.operations import Fault
 from cellcache_services._wire.reports import LogEntry, view_token
 from cellcache_services._wire.views import Holders, Parts, State, StationState, Status
 
@@ -27,6 +30,15 @@ class _Ranks(NamedTuple):
     wanted: BitMap
     admitted: BitMap
     held: BitMap
+
+
+class _Summary(NamedTuple):
+    changes: int
+    states: NDArray[np.int8]
+    by_state: list[int]
+    moves: int
+    missing: int
+    faults: list[Fault]
 
 
 class NetworkState:
@@ -45,6 +57,8 @@ class NetworkState:
         self._ranks: dict[int, _Ranks] = {}
         self._uncounted: set[int] = set()
         self._failing: set[int] = set()
+        self._correcting: set[int] = set()
+        self._complaints, self._missing = Complaints(), np.zeros(count, np.int64)
         self._process_of: dict[int, str] = {}
         self._stations_of: dict[str, set[int]] = defaultdict(set)
         self._moves = np.zeros(count, np.int64)
@@ -55,7 +69,7 @@ class NetworkState:
         # A station's verdict counts only if the view it judged by is the one we have of its neighbours.
         self._judged_by = np.zeros(count, np.uint64)
         self._true_view = np.zeros(count, np.uint64)
-        self._summary: tuple[int, NDArray[np.int8], list[int], int] | None = None
+        self._summary: _Summary | None = None
         for name, account in ledger.accounts.items():
             if (station := basis.network._index.get(name)) is not None:
                 self._begin(station, account)
@@ -120,10 +134,22 @@ class NetworkState:
         if self.scenario.policy.adapts() and account.holdings:
             planned = len(account.holdings.held & account.wanted)
             self._parts[station] = (planned * live, (len(account.holdings.held) - planned) * live)
-        failing = live and current and account.holdings and account.holdings.failed
-        (self._failing.add if failing else self._failing.discard)(station)
+        self._count_troubles(station, account, live, current)
         self.changes += 1
         self.station_changes[station] += 1
+
+    def _count_troubles(self, station: int, account: Account, live: bool, current: bool) -> None:
+        scenario, holdings = self.scenario, account.holdings if live else None
+        (self._failing.add if current and holdings and holdings.failed else self._failing.discard)(station)
+        (self._correcting.add if current and holdings and holdings.sizes else self._correcting.discard)(station)
+        unfit = scenario.analysis.pinning.unfit.get(station, [])
+        no_room = f"{quoted(unfit[:1])}: {no_room_for(unfit[0], scenario)}" if unfit else None
+        self._complaints.note(account.standing.station, holdings, scenario.analysis.pinning.sizes, no_room)
+        # `adaptive` holds only the part of its plan that pays.
+        owed = (
+            self.catalogs.set_of(account, scenario.pinned_at(station)) if scenario.policy.adapts() else account.wanted
+        )
+        self._missing[station] = len(unfit) + (len(owed - holdings.held) if holdings else 0)
 
     def account(self, station: int) -> Account | None:
         return self.ledger.accounts.get(self.scenario.network.ids[station])
@@ -146,8 +172,21 @@ class NetworkState:
         on_disk = (account.holdings for station in self._failing if (account := self.account(station)))
         return {item for each in on_disk if each for item, failure in each.failed.items() if failure.lasting}
 
-    def placement(self) -> LivePlacement:
-        return LivePlacement(self.catalogs, self.live_accounts(), self.scenario.rules.pinned)
+    def true_sizes(self) -> dict[str, int]:
+        """Of the items for which stations have found the plan's sizes wrong."""
+        found: dict[str, int] = {}
+        for account in filter(None, map(self.account, self._correcting)):
+            for item, size in account.holdings.sizes.items() if account.holdings else ():
+                found[item] = max(size, found.get(item, 0))
+        return found
+
+    def accounts(self) -> list[Account]:
+        """Also of stations that are down."""
+        return list(filter(None, map(self.ledger.accounts.get, self.scenario.network.ids)))
+
+    def placement(self, with_down: bool = False) -> LivePlacement:
+        accounts = self.accounts() if with_down else self.live_accounts()
+        return LivePlacement(self.catalogs, accounts, self.scenario.shared.terms.pinned)
 
     def holders(self, item: str) -> Holders:
         found = Holders(wanted_by=[], held_by=[], offered_by=[])
@@ -158,19 +197,27 @@ class NetworkState:
                 listed += [account.standing.station] * belongs
         return found
 
+    def reach_of(self, stations: Iterable[str]) -> float:
+        """The share of users who reach any of them."""
+        network = self.scenario.network
+        regions = network._regions_of.take(np.array([network._index[name] for name in stations], np.int64)).values
+        return float(network._shares[np.unique(regions)].sum())
+
     def station_states(self) -> NDArray[np.int8]:
         """Indices into `STATION_STATES`."""
-        return self._summed()[1]
+        return self._summed().states
 
-    def _summed(self) -> tuple[int, NDArray[np.int8], list[int], int]:
+    def _summed(self) -> _Summary:
         """What takes a pass over all stations, and so is done again only after a change."""
-        if self._summary is None or self._summary[0] != self.changes:
+        if self._summary is None or self._summary.changes != self.changes:
             states = self._live.astype(np.int8) + (self._live & self._settled & (self._judged_by == self._true_view))
-            self._summary = (self.changes, states, np.bincount(states, minlength=3).tolist(), int(self._moves.sum()))
+            down = [self.scenario.network.ids[station] for station in np.flatnonzero(~self._live).tolist()]
+            sums, by_state = (int(self._moves.sum()), int(self._missing.sum())), np.bincount(states, minlength=3)
+            self._summary = _Summary(self.changes, states, by_state.tolist(), *sums, self._complaints.faults(down))
         return self._summary
 
     def status(self, now: float) -> Status:
-        _, _, (_, moving, settled), moves = self._summed()
+        _, _, (_, moving, settled), moves, missing, faults = self._summed()
         state: State = "converging" if moving else "converged" if settled else "waiting"
         if state != "waiting" and self.scenario.policy.online():
             state = "online"
@@ -192,4 +239,6 @@ class NetworkState:
             moves=moves,
             levels=self.scenario.analysis.levels,
             parts=self.parts(),
+            missing=missing,
+            problems=tuple(faults),
         )

@@ -12,26 +12,30 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
-from fastapi import HTTPException
 from redis.asyncio import Redis
 
+from cellcache import InputError
+from cellcache._files.demands import read_demand_document
 from cellcache._files.documents import demand_document, network_document
 from cellcache._placement import Placement
-from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._operations.desk import Desk
 from cellcache_coordinator._scenario.parts import Texts, policy_in
-from cellcache_coordinator._scenario.store import Store
+from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_coordinator._scenario.store import Change, Store
 from cellcache_services import _redis
+from cellcache_services._http.problems import NotFound, Refusal
 from cellcache_services._wire.views import PlanJob, PlanRequest
 
 MAX_KEPT, MAX_RESULT_BYTES = 20, 2**28
 _POLL_S, _LEASE_S = 0.25, 10
+_APPLY, _CANCEL = "apply", "cancel"
 
 
 class Plans:
-    def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
+    def __init__(self, redis: Redis, store: Store, desk: Desk) -> None:
         self._redis: Any = redis
-        self._store, self._monitor = store, monitor
+        self._store, self._desk = store, desk
         self._tasks: set[asyncio.Task[None]] = set()
 
     async def start(self, request: PlanRequest, state: NetworkState) -> PlanJob:
@@ -40,11 +44,11 @@ class Plans:
             id=secrets.token_hex(4), state="running", created=status.time, epoch=status.epoch, request=request
         )
         if await self._redis.set(_redis.PLANNING, job.id, nx=True, get=True, ex=_LEASE_S) not in (None, job.id):
-            raise HTTPException(409, "another plan is running; wait for it, or cancel it")
+            raise Refusal("another plan is running; wait for it, or cancel it")
         await self._save(job)
         for old in (await self.all())[MAX_KEPT:]:
-            await self._redis.hdel(_redis.PLANS, old.id)
-            await self._redis.hdel(_redis.PLAN_RESULTS, old.id)
+            for key in (_redis.PLANS, _redis.PLAN_RESULTS, _redis.PLAN_FATES):
+                await self._redis.hdel(key, old.id)
         task = asyncio.create_task(self._run(job, state))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -53,50 +57,70 @@ class Plans:
     async def all(self) -> list[PlanJob]:
         """The newest first."""
         async with self._redis.pipeline() as both:
-            texts, running = await both.hvals(_redis.PLANS).get(_redis.PLANNING).execute()
+            both.hvals(_redis.PLANS).get(_redis.PLANNING).hgetall(_redis.PLAN_FATES)
+            texts, running, fates = await both.execute()
         lost = {"state": "failed", "error": "its coordinator stopped"}
         jobs = sorted(map(PlanJob.model_validate_json, texts), key=lambda job: -job.created)
+        jobs = [job.model_copy(update={"state": "cancelled"}) if fates.get(job.id) == _CANCEL else job for job in jobs]
         return [job.model_copy(update=lost) if job.state == "running" and job.id != running else job for job in jobs]
 
     async def get(self, id: str) -> PlanJob:
         for job in await self.all():
             if job.id == id:
                 return job
-        raise HTTPException(404, f"there is no plan {id!r}")
+        raise NotFound(f"there is no plan {id!r}")
 
     async def result(self, id: str) -> dict[str, Any]:
         job, text = await self.get(id), await self._store.bulk.hget(_redis.PLAN_RESULTS, id)
         if text is None and job.state in ("done", "applied"):
-            raise HTTPException(409, "its placement was dropped to make room for those of later plans; plan again")
-        if text is None:
-            raise HTTPException(409, f"the plan is {job.state}, so it has no placement")
+            raise Refusal("its placement was dropped to make room for those of later plans; plan again")
+        if text is None or job.state == "cancelled":
+            raise Refusal(f"the plan is {job.state}, so it has no placement")
         result: dict[str, Any] = await asyncio.to_thread(json.loads, text)
         return result
 
     async def cancel(self, id: str) -> PlanJob:
-        job = await self.get(id)
-        if job.state == "running":
-            job = job.model_copy(update={"state": "cancelled"})
-            async with self._redis.pipeline() as both:
-                await both.hset(_redis.PLANS, id, job.model_dump_json()).delete(_redis.PLANNING).execute()
-        return job
+        """Also one that is done. If it is too late, the job that is returned says that it was applied."""
+        if (await self.get(id)).state in ("running", "done"):
+            if await self._fate(id, _CANCEL) != _CANCEL:
+                raise Refusal("it is too late: the plan is being rolled out. It can be undone")
+            await self._redis.eval(_RELEASE, 1, _redis.PLANNING, id)
+            await self._redis.hdel(_redis.PLAN_RESULTS, id)
+            await self._save(await self.get(id))
+        return await self.get(id)
+
+    async def _fate(self, id: str, wish: str) -> str:
+        """Of applying and cancelling, the one that is asked for first happens, at whichever coordinator."""
+        async with self._redis.pipeline() as both:
+            _, fate = await both.hsetnx(_redis.PLAN_FATES, id, wish).hget(_redis.PLAN_FATES, id).execute()
+        return str(fate)
+
+    async def rollout(self, job: PlanJob) -> Change:
+        """One epoch carries every station's part, and no station responds until its neighbours have theirs."""
+        result, builder = await self.result(job.id), self._store.builder
+
+        def edit(stored: Texts, epoch: int) -> Texts:
+            digests = {name: builder.digest_in(stored, name) for name in ("network", "demand")}
+            for name, digest in digests.items():
+                # The first release did not note a plan's demand, so there only the epoch can tell.
+                if result.get(name, digest if job.epoch == epoch - 1 else None) != digest:
+                    raise Refusal(f"the {name} has changed since this plan was made; plan again")
+            if (policy := policy_in(stored)).online():
+                raise Refusal(f"{policy.algorithm} follows requests, and no plan; choose another algorithm first")
+            terms = {"epoch": epoch, "demand": digests["demand"], "move_price": job.move_price}
+            return {"rollout": json.dumps(terms | {"placement": result["placement"]})}
+
+        return Change(f"plan {job.id} is rolled out", edit)
 
     async def apply(self, job: PlanJob) -> PlanJob:
-        """One epoch carries every station's part, and no station responds until its neighbours have theirs."""
-        result = await self.result(job.id)
-        placement = await asyncio.to_thread(json.dumps, result["placement"])
-
-        def change(stored: Texts, epoch: int) -> Texts:
-            if self._store.builder.recent.of("network", stored.get("network", "")).digest != result["network"]:
-                raise HTTPException(409, "the network has changed since this plan was made; plan again")
-            policy = policy_in(stored)
-            stays = policy.algorithm == "rrbr" or policy.adapts()
-            keeps = {"algorithm": policy.algorithm if stays else "robr", "move_price": job.move_price}
-            rollout = f'{{"epoch": {epoch}, "placement": {placement}}}'  # a `Rollout`, too large to be made here
-            return {"policy": policy.model_copy(update=keeps).model_dump_json(), "rollout": rollout}
-
-        epoch = await self._store.replace(f"plan {job.id} is rolled out", change)
-        await self._monitor.update()
+        change = await self.rollout(job)
+        if await self._fate(job.id, _APPLY) != _APPLY:
+            raise Refusal("the plan is cancelled")
+        try:
+            epoch = (await self._desk.make(change)).epoch
+        except (Refusal, InputError):
+            await self._redis.hdel(_redis.PLAN_FATES, job.id)
+            raise
         await self._save(job := job.model_copy(update={"state": "applied", "applied_epoch": epoch}))
         return job
 
@@ -132,15 +156,15 @@ class Plans:
             moved = await asyncio.to_thread(lambda: scenario.analysis.problem.moved(Placement(placement), now))
             gain = job.hit_probability - (state.status(0).hit_probability or 0)
             job = job.model_copy(update={"state": "done", "gain": gain, "moved": moved})
-            result = {"placement": placement, "network": scenario.parts["network"].digest}
+            result = {"placement": placement, **{name: _digest(scenario, name) for name in ("network", "demand")}}
             await self._store.bulk.hset(_redis.PLAN_RESULTS, job.id, await asyncio.to_thread(json.dumps, result))
             await self._drop_old_results(job.id)
         try:
             job = await self.apply(job) if job.state == "done" and job.request.apply else job
-        except HTTPException as refusal:
-            job = job.model_copy(update={"state": "failed", "error": refusal.detail})
+        except (Refusal, InputError) as refusal:
+            job = job.model_copy(update={"state": "failed", "error": str(refusal)})
         await self._save(job)
-        await self._redis.delete(_redis.PLANNING)
+        await self._redis.eval(_RELEASE, 1, _redis.PLANNING, job.id)
 
     async def _drop_old_results(self, newest: str) -> None:
         total = 0
@@ -158,21 +182,29 @@ return 1
 """
 
 
+_RELEASE = "if redis.call('GET', KEYS[1]) == ARGV[1] then redis.call('DEL', KEYS[1]) end"
+
+
+def _digest(scenario: Scenario, name: str) -> str:
+    return scenario.parts[name].digest if name in scenario.parts else ""
+
+
 async def _talk(
     worker: asyncio.subprocess.Process, request: PlanRequest, state: NetworkState, news: dict[str, Any]
 ) -> None:
     assert worker.stdin and worker.stdout
     scenario, options = state.scenario, request.model_dump(exclude={"apply"})
     previous = None if request.move_price is None and request.move_budget is None else state.placement()
-    options |= {"pinned": scenario.rules.pinned, "banned": sorted(scenario.analysis.left_out)}
+    options |= {"pinned": scenario.shared.terms.pinned, "banned": sorted(scenario.analysis.left_out)}
     options["objective"] = scenario.policy.objective
     delay = asdict(scenario.policy.delay)
 
     def lines() -> list[bytes]:
         job = {"options": options | {"previous": None if previous is None else dict(previous)}, "delay": delay}
-        stored = scenario.parts.get("demand")
-        demand = stored.text.encode() if stored else demand_document(scenario.demand)
-        return [json.dumps(job).encode(), b"\n", network_document(scenario.network), b"\n", demand, b"\n"]
+        stored, problem = scenario.parts.get("demand"), scenario.problem
+        as_stored = stored and stored.parsed(read_demand_document) is problem.demand
+        demand = stored.text.encode() if stored and as_stored else demand_document(problem.demand)
+        return [json.dumps(job).encode(), b"\n", network_document(problem.network), b"\n", demand, b"\n"]
 
     worker.stdin.writelines(await asyncio.to_thread(lines))
     async for text in worker.stdout:

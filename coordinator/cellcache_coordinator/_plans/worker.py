@@ -9,7 +9,6 @@ from typing import Any
 
 import cellcache
 from cellcache._files.demands import read_demand_document
-from cellcache_coordinator._scenario.basis import including
 
 _NICENESS = 10  # agents and the monitor on the same machine come first
 
@@ -33,7 +32,7 @@ def main() -> None:
         options["objective"] = cellcache.Delay(**job["delay"])
     try:
         network = cellcache.read_network(network_text, on_warning=lambda said_at_upload: None)
-        demand = including(read_demand_document(demand_text), options["pinned"])
+        demand = read_demand_document(demand_text)
         result = cellcache.plan(
             network, demand, **options, progress=lambda seconds, value: _tell(seconds=seconds, **{measure: value})
         )

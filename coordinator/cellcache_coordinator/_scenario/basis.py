@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -89,19 +89,19 @@ def _reach(problem: Problem, places: Ints | None) -> int:
     return int((problem.ranks if places is None else places[problem.ranks]).max(initial=-1)) + 1
 
 
-def including(demand: Demand, pinned: Iterable[str]) -> Demand:
-    """An item can be pinned before anyone asks for it. Until its size is known, it counts as the median."""
-    new = [item for item in pinned if demand.rank(item) is None]
+def including(demand: Demand, pinned: Mapping[str, int]) -> Demand:
+    """An item can be pinned before anyone asks for it. `pinned` has the sizes."""
+    new = {item: size for item, size in pinned.items() if demand.rank(item) is None}
     return _Extended(demand, new) if new else demand
 
 
 class _Extended(Demand):
     """A demand, and after its items some that nobody asks for. The first one's names are not copied."""
 
-    def __init__(self, demand: Demand, new: list[str]) -> None:
-        sizes = demand.sizes
+    def __init__(self, demand: Demand, new_sizes: dict[str, int]) -> None:
+        new, sizes = list(new_sizes), demand.sizes
         if sizes is not None:
-            sizes = np.pad(sizes, (0, len(new)), constant_values=np.ceil(np.median(sizes)))
+            sizes = np.append(sizes, list(new_sizes.values()))
         super().__init__(np.pad(demand._weights, (0, len(new))), new, sizes)
         self.popularity = np.pad(demand.popularity, (0, len(new)))
         self._first, self._new = demand, new

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-from functools import lru_cache, partial
+import copy
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Generic, TypeVar
 
 from cellcache import Demand, Network, read_network
 from cellcache._files.demands import read_demand_document
 from cellcache._files.documents import demand_document, network_document
+from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.learnt import LearntReach
 from cellcache_coordinator._scenario.parts import (
@@ -20,21 +24,65 @@ from cellcache_coordinator._scenario.parts import (
     purges_in,
     rules_in,
 )
-from cellcache_coordinator._scenario.scenario import Analysis, Rollout, Scenario
+from cellcache_coordinator._scenario.scenario import Rollout, Scenario
+from cellcache_coordinator._scenario.sizes import Corrections, corrected
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import Policy
-from cellcache_services._wire.views import Rules
 
 #: Stands for the demand while there is none, and is never placed.
 NO_ITEM = ""
 _NO_DEMAND = Demand.from_weights({NO_ITEM: 1}, {NO_ITEM: 1})
 
 
+_Made = TypeVar("_Made")
+
+
+class _Latest(Generic[_Made]):
+    """Remembers a function's last results. Unlike `lru_cache`, it can be copied, and the copy goes its own way."""
+
+    def __init__(self, make: Callable[..., _Made], count: int = 1) -> None:
+        self._make, self._count = make, count
+        self._known: tuple[tuple[Hashable, _Made], ...] = ()
+
+    def __call__(self, *arguments: Hashable) -> _Made:
+        known = dict(self._known)
+        result = known.pop(arguments) if arguments in known else self._make(*arguments)
+        self._known = (*known.items(), (arguments, result))[-self._count :]
+        return result
+
+
 class Builder:
     def __init__(self) -> None:
         self.recent = RecentParts()
-        self._basis, self._analysis = lru_cache(1)(Basis), lru_cache(2)(_analysis)
-        self._with_reach = lru_cache(1)(_with_reach)
+        self._basis, self._analysis = _Latest(Basis), _Latest(_analysis, 2)
+        self._with_reach, self._corrected = _Latest(_with_reach), _Latest(corrected)
         self._turn = asyncio.Lock()
+
+    def fork(self) -> Builder:
+        """For a trial. It knows all that this one does, and what it builds displaces nothing here."""
+        twin = Builder()
+        twin.recent = self.recent.copy()
+        vars(twin).update({name: copy.copy(each) for name, each in vars(self).items() if isinstance(each, _Latest)})
+        return twin
+
+    def network_in(self, stored: Texts) -> Network | None:
+        read = partial(read_network, on_warning=lambda said_at_upload: None)
+        return self._parsed(stored, "network", read)
+
+    def demand_in(self, stored: Texts) -> Demand | None:
+        return self._parsed(stored, "demand", read_demand_document)
+
+    def rollout_in(self, stored: Texts) -> Rollout | None:
+        return self._parsed(stored, "rollout", Rollout.model_validate_json)
+
+    def corrections_in(self, stored: Texts) -> Corrections:
+        return self._parsed(stored, "sizes", Corrections.model_validate_json) or Corrections()
+
+    def digest_in(self, stored: Texts, name: str) -> str:
+        return self.recent.of(name, stored[name]).digest if stored.get(name) else ""
+
+    def _parsed(self, stored: Texts, name: str, parse: Callable[[bytes], _Made]) -> _Made | None:
+        return self.recent.of(name, stored[name]).parsed(parse) if stored.get(name) else None
 
     async def text_of(self, made: Network | Demand) -> str:
         """As it is stored. A scenario that is built from this text need not read it back."""
@@ -56,21 +104,24 @@ class Builder:
 
     def _build(self, stored: Texts, policy: Policy) -> Scenario:
         parts, rules = {name: self.recent.of(name, stored[name]) for name in KEPT if name in stored}, rules_in(stored)
-        network = parts["network"].parsed(partial(read_network, on_warning=lambda said_at_upload: None))
-        if "demand" in stored:
-            demand = parts["demand"].parsed(read_demand_document)
-        else:
+        network, demand = self.network_in(stored), self.demand_in(stored)
+        assert network is not None
+        if demand is None:
             demand, rules = _NO_DEMAND, rules.model_copy(update={"absent": {NO_ITEM: 0.0}})
+        sizes = self.corrections_in(stored).valid_for(demand).items()
+        pin_sizes = tuple(pair for pair in sizes if demand.rank(pair[0]) is None)
+        demand = self._corrected(demand, tuple(pair for pair in sizes if demand.rank(pair[0]) is not None))
         learnt = self._with_reach(network, parts["network"].digest, parts.get("reach") if policy.adapts() else None)
         return Scenario(
             int(stored["epoch"]),
             stored["revision"],
             policy,
-            self._analysis(self._basis(learnt, demand, network), rules.model_dump_json()),
-            parts["rollout"].parsed(Rollout.model_validate_json) if stored.get("rollout") else None,
+            self._analysis(self._basis(learnt, demand, network), rules.model_dump_json(), pin_sizes),
+            self.rollout_in(stored),
             purges_in(stored),
             parts,
             keys_in(stored),
+            float(stored.get("hold_until") or 0),
         )
 
 
@@ -79,5 +130,5 @@ def _with_reach(mapped: Network, digest: str, part: Part | None) -> Network:
     return reach.applied_to(mapped) if reach and reach.network == digest else mapped
 
 
-def _analysis(basis: Basis, rules: str) -> Analysis:
-    return Analysis(basis, Rules.model_validate_json(rules))
+def _analysis(basis: Basis, rules: str, pin_sizes: tuple[tuple[str, int], ...]) -> Analysis:
+    return Analysis(basis, Rules.model_validate_json(rules), dict(pin_sizes))

@@ -9,11 +9,14 @@ from functools import lru_cache
 from threading import Lock
 from typing import Any
 
+import numpy as np
+
 from cellcache_coordinator._scenario.parts import BLANK, Part
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import SEAL, Seal
 from cellcache_services._wire.documents import Document, Parcel
 from cellcache_services._wire.enrolment import Registration
+from cellcache_services._wire.policy import ANNEALERS
 from cellcache_services._wire.released import ReleasedConfig, Start
 
 _KEEPERS = 16
@@ -91,13 +94,19 @@ def news_for(
 def released_config(scenario: Scenario, station: str) -> ReleasedConfig:
     problem, rollout, index = scenario.problem, scenario.rollout, scenario.network._index[station]
     site, sizes = scenario.site_for(station, start=False, drawn=False), scenario.demand.sizes
-    head = 0 if scenario.policy.online() else int(problem.head[index])
+    policy, terms = scenario.policy_in_force, scenario.shared.terms
+    ranks = problem.ranks[: 0 if policy.online() else int(problem.head[index])]
+    places = np.flatnonzero(~np.isin(ranks, [scenario.demand.rank(item) or 0 for item in site.pinned]))
+    # A released agent keeps to a placement that it is given only under best response.
+    is_given = rollout and rollout.placement and rollout.epoch == scenario.epoch and policy.algorithm in ANNEALERS
     own = {
-        "items": tuple(scenario.demand.names(problem.ranks[:head].tolist())),
-        "popularity": problem.popularity[:head].tolist(),
-        "sizes": None if sizes is None else sizes[problem.ranks[:head]].tolist(),
-        "pinned": scenario.rules.pinned if site.full_capacity else (),
+        "policy": policy.model_copy(update={"algorithm": "robr"}) if terms.planned or is_given else policy,
+        "items": tuple(scenario.demand.names(ranks[places].tolist())),
+        "popularity": problem.popularity[places].tolist(),
+        "sizes": None if sizes is None else sizes[ranks[places]].tolist(),
+        "pinned": scenario.pinned_at(index),
+        "banned": (*terms.banned, *scenario.analysis.banned_by_prefix),
         "start": Start(epoch=rollout.epoch, items=rollout.placement.get(station)) if rollout else None,
         "lottery": scenario.draws.lottery_for(index) if scenario.draws else None,
     }
-    return ReleasedConfig(**dict(scenario.shared.terms) | dict(site) | dict(site.surroundings or {}) | own)
+    return ReleasedConfig(**dict(terms) | dict(site) | dict(site.surroundings or {}) | own)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import json
 from collections import defaultdict
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -102,8 +103,10 @@ class Directory:
         """The claim came first, so of two agents that start together at least one learns of the other."""
         granted = (name for name in assignment.stations or () if name in network._index)
         neighbours = list({other for name in granted for other in network.neighbours(name)})
-        addresses = {name: owner["url"] for name, owner in (await self._owners(neighbours)).items()}
-        return assignment.model_copy(update={"addresses": addresses})
+        return assignment.model_copy(update={"addresses": await self.addresses_of(neighbours)})
+
+    async def addresses_of(self, stations: Sequence[str]) -> dict[str, str]:
+        return {name: owner["url"] for name, owner in (await self._owners(list(stations))).items()}
 
     async def urls_of(self, station: str) -> tuple[str | None, str | None]:
         """Where agents reach the station's agent, and where users do."""

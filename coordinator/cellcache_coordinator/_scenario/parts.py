@@ -10,14 +10,15 @@ from typing import Any, TypeVar
 from cellcache._model.keys import KeyRules
 from cellcache_services._wire.config import Purges
 from cellcache_services._wire.documents import Document, digest_of
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import Policy, policy_from
-from cellcache_services._wire.views import Keys, Rules
+from cellcache_services._wire.views import Keys
 
 Parsed = TypeVar("Parsed")
 #: By the name of their field in the scenario's hash.
 Texts = Mapping[str, str]
 #: The fields that agents keep a backup of.
-KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "keys", "forecast", "reach", "changed_at")
+KEPT = ("network", "demand", "policy", "rules", "purges", "rollout", "keys", "forecast", "reach", "sizes", "changed_at")
 
 
 def rules_in(stored: Texts) -> Rules:
@@ -70,6 +71,11 @@ class RecentParts:
         if part not in list(recent)[-1:]:
             recent.append(part)
         return part
+
+    def copy(self) -> RecentParts:
+        twin = RecentParts()
+        twin._parts.update({name: parts.copy() for name, parts in list(self._parts.items())})
+        return twin
 
     def text_with(self, name: str, digest: str | None) -> str | None:
         return next((part.text for part in list(self._parts[name]) if part.digest == digest), None)

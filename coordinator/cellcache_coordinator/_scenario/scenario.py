@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache, partial
+from functools import cached_property
 
 import numpy as np
 from pydantic import Field
@@ -13,19 +13,19 @@ from cellcache import Demand, InputError, Network
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._model.keys import NO_RULES, KeyRules
 from cellcache._online.adaptive.keeping import worths_of
-from cellcache._planners.certificate import upper_bounds
+from cellcache._placement import in_catalog
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import DRAWN, Draws
-from cellcache._score import score
-from cellcache_coordinator._scenario.basis import Basis, Numbering, including
+from cellcache_coordinator._scenario.analysis import Analysis
+from cellcache_coordinator._scenario.basis import Basis, Numbering
 from cellcache_coordinator._scenario.learnt import LearntDemand
 from cellcache_coordinator._scenario.parts import Part
 from cellcache_services._wire.config import Epoch, Foresight, Purges, Site, Terms
 from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.messages import Frozen
 from cellcache_services._wire.policy import NEGOTIATED, Policy
-from cellcache_services._wire.views import Levels, Rules
 
 
 class Rollout(Frozen):
@@ -33,38 +33,9 @@ class Rollout(Frozen):
 
     epoch: int
     placement: dict[str, tuple[str, ...]] = Field(default_factory=dict)
-
-
-class Analysis:
-    """What does not depend on the policy, and so outlives a change of it. Slow to build."""
-
-    def __init__(self, basis: Basis, rules: Rules) -> None:
-        self.basis, self.rules, network = basis, rules, basis.network
-        if drained := set(rules.drained):
-            serving = [name not in drained for name in network.ids]
-            network = network.with_capacity(network.capacity * serving, network.capacity_in_bytes)
-        demand = including(basis.demand, rules.pinned)
-        self.left_out = left_out = {*rules.banned, *(rules.absent.keys() - rules.pinned)}
-        self.problem = problem = Problem(network, demand, rules.pinned, left_out)
-        self.independent = Draws(problem, "independent")
-        self.for_objective = lru_cache(1)(partial(Problem, network, demand, rules.pinned, left_out, None))
-        self.joint = lru_cache(1)(partial(Draws, problem))
-        self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
-        self._bound = next(upper_bounds(problem, lambda: True, timed=False))
-
-    @property
-    def upper_bound(self) -> float:
-        return min(1.0, self._bound + self.problem.pinned_value)
-
-    @property
-    def levels(self) -> Levels:
-        return Levels(
-            popular=1 - self.popular, independent=1 - self.independent.hit_probability, bound=1 - self.upper_bound
-        )
-
-    def tighten(self, enough: Callable[[], bool]) -> None:
-        """Takes seconds. Until then the bound is valid but loose."""
-        self._bound = min(self._bound, *upper_bounds(self.problem, enough, timed=False))
+    #: Of a plan: the digest of the demand that it was made for, and the price on moves that it keeps to.
+    demand: str = ""
+    move_price: float = 0
 
 
 @dataclass(frozen=True)
@@ -78,6 +49,7 @@ class Scenario:
     #: The texts that it was built from.
     parts: Mapping[str, Part] = field(default_factory=dict)
     key_rules: KeyRules = NO_RULES
+    hold_until: float = 0
 
     def __post_init__(self) -> None:
         if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
@@ -90,15 +62,29 @@ class Scenario:
         return self.analysis.for_objective(aim) if aim else self.analysis.problem
 
     @cached_property
+    def plan(self) -> Rollout | None:
+        """The one that was applied, for as long as its demand lasts. A new network or algorithm ends it too."""
+        demand = self.parts.get("demand")
+        return self.rollout if self.rollout and demand and self.rollout.demand == demand.digest else None
+
+    @cached_property
+    def policy_in_force(self) -> Policy:
+        """Under a lower price than the plan's, stations would go on to make the moves that it left out."""
+        price = max(self.policy.move_price, self.plan.move_price if self.plan else 0)
+        return self.policy.model_copy(update={"move_price": price})
+
+    @cached_property
     def draws(self) -> Draws | None:
         algorithm = self.policy.algorithm
+        if self.plan:
+            return None
         if algorithm == "independent":
             return self.analysis.independent
         return self.analysis.joint(algorithm, self.policy.group_size) if algorithm in DRAWN else None
 
     @property
     def network(self) -> Network:
-        return self.analysis.problem.network
+        return self.analysis.network
 
     @property
     def demand(self) -> Demand:
@@ -127,27 +113,33 @@ class Scenario:
     @cached_property
     def shared(self) -> Epoch:
         digests = {name: part.digest for name, part in self.parts.items()}
-        drawn_from = [digests.get("network"), digests.get("demand"), self.rules, self.policy]
+        drawn_from = [*map(digests.get, ("network", "demand", "sizes", "rollout")), self.rules, self.policy]
+        catalog, analysis, keeps_to_plan = self.numbering.catalog, self.analysis, self._keeps_to_plan
+        by_prefix = [item for item in analysis.banned_by_prefix if isinstance(catalog.key(item), int)]
         terms = Terms(
             epoch=self.epoch,
             revision=self.revision,
-            policy=self.policy,
+            policy=self.policy_in_force,
             network=digests.get("network", "")
             + (digests["reach"] if self.basis.network is not self.basis.mapped else ""),
-            draws=digest_of(repr(drawn_from)) if self.draws else "",
+            draws=digest_of(repr(drawn_from)) if self.draws or keeps_to_plan else "",
             capacity_in_bytes=self.problem.sized,
-            pinned=self.rules.pinned,
+            pinned=tuple(analysis.pinning.everywhere),
+            pin_sizes=analysis.pinning.takes,
             banned=self.rules.banned,
-            absent=tuple(self.rules.absent),
+            banned_prefixes=self.rules.banned_prefixes,
+            absent=(*self.rules.absent, *by_prefix),
             purges=self.purges,
             key_rules=self.key_rules,
             station_count=len(self.network),
             item_count=len(self.demand),
             typical_worth=self.problem.typical_worth,
             start_epoch=self.rollout.epoch if self.rollout else 0,
+            planned=keeps_to_plan,
+            hold_until=self.hold_until,
             foresight=self._foresight() if self.policy.adapts() else Foresight(),
         )
-        return Epoch.of(terms, self.numbering.catalog)
+        return Epoch.of(terms, catalog)
 
     def _foresight(self) -> Foresight:
         part, demand = self.parts.get("forecast"), self.basis.demand
@@ -164,33 +156,56 @@ class Scenario:
         ends = np.maximum.accumulate(self.numbering.numbers(self.problem.ranks)) + 1
         return np.append(0, ends)[self.problem.head]
 
+    @property
+    def _keeps_to_plan(self) -> bool:
+        """Stations that do not negotiate are handed their parts of a plan in every epoch, as they are their draws."""
+        return self.plan is not None and self.policy.algorithm not in NEGOTIATED
+
     @cached_property
-    def _drawn(self) -> Ragged | None:
+    def drawn(self) -> Ragged | None:
+        """As ranks in the demand: what stations that do not choose are given."""
+        if self.plan and self._keeps_to_plan:
+            planned = in_catalog(self.network, self.demand, self.plan.placement)[0]
+            return self.problem.in_ranks(self.problem.fitted(self.problem.in_candidates(planned)))
         return self.draws.placement(self.policy.seed) if self.draws else None
+
+    @cached_property
+    def _ruled(self) -> dict[str, list[str]]:
+        """The ids that are pinned or banned, by key."""
+        found: dict[str, list[str]] = {}
+        for item in (*self.rules.ever_pinned(), *self.rules.banned):
+            found.setdefault(self.key_rules.key_of(item), []).append(item)
+        return found
 
     def id_for(self, item: str) -> str:
         """The id by which the rules or the demand have this item, however it is spelt. It may be slow."""
-        key, ruled = self.key_rules.key_of(item), (*self.rules.pinned, *self.rules.banned)
-        known = [name for name in ruled if self.key_rules.key_of(name) == key]
-        known += [name for name in (item, *self.shared.spellings(key)) if self.demand.rank(name) is not None]
+        key = self.key_rules.key_of(item)
+        known = [name for name in (item, *self.shared.spellings(key)) if self.demand.rank(name) is not None]
+        known[:0] = self._ruled.get(key, ())
         return item if item in known else known[0] if known else item if key == NO_RULES.key_of(item) else key
+
+    def pinned_at(self, station: int) -> list[str]:
+        pinning = self.analysis.pinning
+        return [*pinning.everywhere, *pinning.at.get(station, ())] if self.network.capacity[station] else []
 
     def _room_at(self, station: int) -> int:
         """A plan cannot use more slots than the demand has items, but an online policy is not bound to those."""
         if self.policy.follows_requests() and not self.problem.sized:
-            return max(0, int(self.network.capacity[station]) - len(self.rules.pinned))
+            return int(self.network.capacity[station]) - len(self.pinned_at(station))
         return int(self.problem.capacity[station])
 
     def site_for(self, station: str, *, surroundings: bool = True, start: bool = True, drawn: bool = True) -> Site:
         """With those of its large fields that are asked for."""
         index, numbering = self.network._index[station], self.numbering
         planned = self.rollout.placement.get(station) if start and self.rollout else None
-        ranks = self._drawn.row(index).astype(np.int64) if drawn and self._drawn else None
+        ranks = self.drawn.row(index).astype(np.int64) if drawn and self.drawn else None
+        pinned = self.analysis.pinning.at.get(index, [])
         return Site(
             station=station,
             full_capacity=int(self.network.capacity[index]),
             capacity=self._room_at(index),
-            head=int(self._heads[index]),
+            pinned=tuple(pinned),
+            head=min(int(self._heads[index]) + len(pinned), len(numbering.catalog)),
             surroundings=self.basis.surroundings(index) if surroundings else None,
             start=None if planned is None else ItemSet(numbering.catalog.set_of(planned).numbers),
             drawn=None if ranks is None else numbering.set_of(ranks[~np.isin(ranks, self.problem.pinned)]),

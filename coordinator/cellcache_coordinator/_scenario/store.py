@@ -8,39 +8,47 @@ import logging
 import math
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from fastapi import HTTPException
 from redis.asyncio import Redis
 from redis.exceptions import NoPermissionError
 
-from cellcache import InputError
+from cellcache import Demand, InputError, Network
 from cellcache_coordinator._scenario.building import Builder
 from cellcache_coordinator._scenario.parts import BLANK, KEPT, Texts, policy_in, rules_in
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import Seal
-from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, REBUILDING, SCENARIO
+from cellcache_services._http.problems import Outdated, Refusal
+from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, MAX_UNDO, REBUILDING, SCENARIO, UNDO
 from cellcache_services._wire.documents import digest_of
+from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import Policy
-from cellcache_services._wire.views import Event, Rules
+from cellcache_services._wire.views import Event
 
 _ATTEMPTS = 5
 _REPLICA_WAIT_MS = 500
-_LARGE = {"network", "demand", "rollout", "reach"}
+_LARGE = {"network", "demand", "rollout", "reach", "sizes"}
+_SMALL_BYTES = 2**16
 _REBUILDING_S = 10  # for every agent to register again
 
 # Writes only if nothing changed since the caller looked: it checked the parts together. The event names the new
 # revision, so that a call that is repeated after a lost reply finds its own change, even behind later ones.
 _REPLACE = f"""
-local seen, revision, event = unpack(ARGV, 1, 3)
+local seen, revision, event, way_back, taken_back = unpack(ARGV, 1, 5)
 if (redis.call('HGET', KEYS[1], 'revision') or '') ~= seen then
     for _, entry in ipairs(redis.call('XREVRANGE', KEYS[2], '+', '-')) do
         if entry[2][4] == revision then return 1 end
     end
     return 0
 end
-redis.call('HSET', KEYS[1], unpack(ARGV, 4))
+redis.call('HSET', KEYS[1], unpack(ARGV, 6))
+if way_back ~= '' then
+    redis.call('LPUSH', KEYS[3], way_back)
+    redis.call('LTRIM', KEYS[3], 0, {MAX_UNDO - 1})
+end
+if taken_back ~= '' then redis.call('LREM', KEYS[3], 1, taken_back) end
 redis.call('XADD', KEYS[2], 'MAXLEN', {MAX_EVENTS}, '*', 'event', event, 'revision', revision)
 return 1
 """
@@ -59,6 +67,24 @@ return 0
 """
 
 
+Parts = Mapping[str, str | Network | Demand]
+#: Given what is stored and the epoch to come, it gives the parts to replace. It runs in a thread.
+Edit = Callable[[Texts, int], Parts]
+
+
+@dataclass
+class Change:
+    why: str
+    edit: Parts | Edit
+    warnings: list[str] = field(default_factory=list)
+    #: Given what is stored and what replaces it, it writes the entry by which the change can be undone.
+    way_back: Callable[[Texts, Texts], str] | None = None
+    #: The entry that this change uses up.
+    takes_back: str = ""
+    #: Run on the scenario that would follow. It may refuse the change.
+    check: Callable[[Scenario], None] | None = None
+
+
 class Store:
     def __init__(self, redis: Redis, bulk: Redis, seal: Seal) -> None:
         """`bulk` is a client with the patience for large texts."""
@@ -69,33 +95,32 @@ class Store:
         self._overtake = redis.register_script(_OVERTAKE)
         self._writing = asyncio.Lock()
 
-    async def replace(
-        self, why: str, change: Texts | Callable[[Texts, int], Texts], if_match: str | None = None
-    ) -> int:
-        """Store parts under a new epoch, if they fit the others.
+    async def replace(self, why: str, edit: Parts | Edit, if_match: str | None = None) -> int:
+        return await self.make(Change(why, edit), if_match)
 
-        A function is given what is stored and the epoch to come. If it gives no parts, nothing changes.
-        """
+    async def make(self, change: Change, if_match: str | None = None) -> int:
+        """Store its parts under a new epoch, if they fit the others. Without any, nothing changes."""
         async with self._writing:
             for _ in range(_ATTEMPTS):
                 stored = await self._stored()
-                epoch = int(stored.get("epoch", 0)) + 1
-                if if_match not in (None, "*") and f'"{epoch - 1}"' not in str(if_match).replace(" ", "").split(","):
-                    raise HTTPException(412, f"it was changed meanwhile: the epoch is now {epoch - 1}")
-                if not (parts := change(stored, epoch) if callable(change) else change):
-                    return epoch - 1
-                now = max(time.time(), float(stored.get("changed_at", 0)) + 1e-3)
-                own = {
-                    "format": stored.get("format", str(FORMAT)),
-                    "epoch": str(epoch),
-                    "revision": secrets.token_hex(8),
-                }
-                fields = {"changed_at": repr(now), **parts, **own}
-                await self.builder.build({**stored, **fields})
-                fields["digests"] = await asyncio.to_thread(self._digests, {**stored, **fields})
-                if await self._write(stored.get("revision", ""), fields, Event(time=now, kind="change", text=why)):
-                    return epoch
-        raise HTTPException(409, "other changes kept coming in between; try again")
+                fields, _ = await _worked_out(change, stored, if_match, self.builder)
+                if not fields:
+                    return int(stored.get("epoch", 0))
+                fields["digests"] = await asyncio.to_thread(self._digests, stored | fields)
+                way_back = await asyncio.to_thread(change.way_back, stored, fields) if change.way_back else ""
+                if await self._write(stored.get("revision", ""), fields, change, way_back):
+                    return int(fields["epoch"])
+        raise Refusal("other changes kept coming in between; try again")
+
+    async def try_out(self, change: Change, if_match: str | None = None) -> tuple[int, Scenario | None]:
+        """The present epoch, and the scenario that would follow if it is complete. Nothing is stored."""
+        stored, builder = await self._stored(), self.builder.fork()
+        fields, scenario = await _worked_out(change, stored, if_match, builder)
+        return int(stored.get("epoch", 0)), scenario if fields else await builder.build(stored)
+
+    async def last_way_back(self) -> str | None:
+        entry: str | None = await self.bulk.lindex(UNDO, 0)
+        return entry
 
     def _digests(self, texts: Texts) -> str:
         """They spare readers the texts that they have. With the revision, as a released coordinator ignores them."""
@@ -111,11 +136,14 @@ class Store:
             await self._redis.hset(SCENARIO, "format", FORMAT)
             self._format = FORMAT
 
-    async def _write(self, revision: str, fields: Texts, event: Event) -> bool:
+    async def _write(self, revision: str, fields: Texts, change: Change, way_back: str) -> bool:
+        event = Event(time=time.time(), kind="change", text=change.why).model_dump_json()
         listed = [text for pair in fields.items() for text in pair]
         replicas = int(await self._may_have_replicas())
-        async with self._client_for(fields).pipeline(transaction=False) as both:
-            both.eval(_REPLACE, 2, SCENARIO, EVENTS, revision, fields["revision"], event.model_dump_json(), *listed)
+        client = self.bulk if len(way_back) > _SMALL_BYTES else self._client_for(fields)
+        async with client.pipeline(transaction=False) as both:
+            arguments = (revision, fields["revision"], event, way_back, change.takes_back)
+            both.eval(_REPLACE, 3, SCENARIO, EVENTS, UNDO, *arguments, *listed)
             written, _ = await both.wait(replicas, _REPLICA_WAIT_MS).execute()
         return bool(written)
 
@@ -152,7 +180,7 @@ class Store:
 
         def merged(stored: Texts, epoch: int) -> Texts:
             if "network" in stored and not sealed:
-                raise HTTPException(409, "Redis has a network, and this backup lacks the seal of a coordinator")
+                raise Refusal("Redis has a network, and this backup lacks the seal of a coordinator")
             newer = float(backup.get("changed_at", 0)) > float(stored.get("changed_at", 0))
             taken = {
                 part: text for part, text in backup.items() if text and part in KEPT and (newer or part not in stored)
@@ -201,3 +229,22 @@ class Store:
         if self._format > FORMAT:
             raise InputError(f"Redis holds format {self._format}, from a newer cellcache; this reads {FORMAT}")
         return {name: text for name, text in stored.items() if text is not None}
+
+
+async def _worked_out(
+    change: Change, stored: dict[str, str], if_match: str | None, builder: Builder
+) -> tuple[dict[str, str], Scenario | None]:
+    """The fields to write, and the scenario that they make."""
+    epoch = int(stored.get("epoch", 0)) + 1
+    if if_match not in (None, "*") and f'"{epoch - 1}"' not in str(if_match).replace(" ", "").split(","):
+        raise Outdated(f"it was changed meanwhile: the epoch is now {epoch - 1}")
+    parts = await asyncio.to_thread(change.edit, stored, epoch) if callable(change.edit) else change.edit
+    if not parts:
+        return {}, None
+    fields = {"changed_at": repr(max(time.time(), float(stored.get("changed_at", 0)) + 1e-3))}
+    fields |= {name: part if isinstance(part, str) else await builder.text_of(part) for name, part in parts.items()}
+    fields |= {"format": stored.get("format", str(FORMAT)), "epoch": str(epoch), "revision": secrets.token_hex(8)}
+    scenario = await builder.build(stored | fields)
+    if scenario and change.check:
+        change.check(scenario)
+    return fields, scenario

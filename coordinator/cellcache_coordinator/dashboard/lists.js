@@ -2,16 +2,15 @@
 
 import { get, token } from "./api.js";
 import { act } from "./operate.js";
-import { element, fill, setText } from "./page.js";
+import { clock, element, fill, setText, shortened } from "./page.js";
 import { chooser } from "./selection.js";
 
 const bar = (share) => element("i", { style: `width: ${100 * share}%` });
-const clock = (time) => element("time", {}, new Date(time * 1000).toLocaleTimeString());
 const rounded = (share) => Math.round(100 * share);
 
 function itemRow(each) {
   const share = each.held_by ?? each.wanted_by;
-  const parts = [each.item, element("span", {}, bar(each.probability), bar(share)), `${rounded(each.probability)} / ${rounded(share)} %`];
+  const parts = [element("bdi", {}, each.item), element("span", {}, bar(each.probability), bar(share)), `${rounded(each.probability)} / ${rounded(share)} %`];
   return element("li", { title: each.item }, chooser("item", each.item, ...parts.map((part) => element("span", {}, part))));
 }
 
@@ -26,6 +25,12 @@ function planRow(plan, signedIn) {
   return [element("span", {}, `Plan ${plan.state}${outcome && ": "}${outcome}`), ...(action ? [action()] : [])];
 }
 
+function jobRow(job) {
+  const state = element("b", { className: ["failed", "partly done"].includes(job.state) ? "bad" : "" }, job.state);
+  const times = [["from", job.start], ["until", job.end]].filter(([, time]) => time).flatMap(([word, time]) => [` ${word} `, clock(time)]);
+  return [element("span", { title: job.target }, `${job.action} ${shortened(job.target)}: `, state, `. ${[job.summary, ...job.reasons].join(" ")}`, ...times)];
+}
+
 export async function refreshLists() {
   const [{ items }, { plans }, { jobs }, { events }] = await Promise.all(["items?limit=60", "plans", "jobs", "log"].map(get));
   setText("share-key", `stations that ${items[0]?.held_by === null ? "want" : "hold"} it`);
@@ -33,7 +38,7 @@ export async function refreshLists() {
   fill("item-names", items.map((each) => each.item), (value) => element("option", { value }));
   const work = [...plans, ...jobs].sort((a, b) => b.created - a.created).map((job) => [job, Boolean(token.get())]);
   fill("jobs", work, ([job, signedIn]) => {
-    const parts = job.action ? [`${job.action} ${job.target}: ${job.state}, ${job.done} of ${job.total}`] : planRow(job, signedIn);
+    const parts = job.action ? jobRow(job) : planRow(job, signedIn);
     return element("li", {}, clock(job.created), ...parts);
   });
   fill("events", events, (event) => element("li", { className: event.kind === "down" ? "bad" : "" }, clock(event.time), event.text));

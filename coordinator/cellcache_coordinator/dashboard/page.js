@@ -16,6 +16,28 @@ export const percent = (share) => `${share > 0 ? "+" : ""}${(100 * share).toFixe
 
 export const counted = (number) => number.toLocaleString("en");
 
+export const share = (part) => `${(100 * part).toFixed(1)} %`;
+
+export function bytes(count) {
+  const rounded = Number(count.toPrecision(3));
+  const power = Math.min(5, Math.floor(Math.log10(Math.max(rounded, 1)) / 3));
+  return `${Number((rounded / 1000 ** power).toPrecision(3))} ${["B", "kB", "MB", "GB", "TB", "PB"][power]}`;
+}
+
+export function span(seconds) {
+  const [unit, length] = [["d", 86400], ["h", 3600], ["min", 60]].find(([, each]) => seconds >= 2 * each) ?? ["s", 1];
+  return `${Math.max(0, Math.round(seconds / length))} ${unit}`;
+}
+
+// Mostly the end is kept, as that is where URLs differ.
+export const shortened = (name, width = 48) => (name.length <= width ? name : `${name.slice(0, width / 4)}…${name.slice(1 - 0.75 * width)}`);
+
+export function clock(seconds) {
+  const time = new Date(seconds * 1000);
+  const isToday = time.toDateString() === new Date().toDateString();
+  return element("time", { dateTime: time.toISOString() }, isToday ? time.toLocaleTimeString() : time.toLocaleString());
+}
+
 export function element(tag, properties, ...children) {
   const made = Object.assign(document.createElement(tag), properties);
   made.append(...children);

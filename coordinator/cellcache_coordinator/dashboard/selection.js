@@ -1,8 +1,9 @@
 // The chosen item and the chosen station.
 
 import { get } from "./api.js";
+import { savingsFacts } from "./figures.js";
 import { StationMap } from "./map.js";
-import { byId, counted, element, fill, setText } from "./page.js";
+import { byId, bytes, counted, element, fill, setText, shortened, span } from "./page.js";
 
 const SHOWN_ITEMS = 100;
 const SHOWN_FAILURES = 10;
@@ -18,10 +19,22 @@ export const chooser = (what, id, ...children) => element("button", { type: "but
 
 export async function showItem() {
   const item = byId("item").value;
-  const holders = item ? (await get(`holders?item=${encodeURIComponent(item)}`)).offered_by : null;
+  const query = `item=${encodeURIComponent(item)}`;
+  const [holders, why] = item ? await Promise.all([get(`holders?${query}`), get(`why?${query}`)]) : [];
   if (item !== byId("item").value) return;
-  map.showOffering(holders);
-  setText("item-note", item && `${holders.length} of ${map.stations.size} stations offer ${item}`);
+  map.showOffering(holders?.offered_by ?? null);
+  setText("item-note", item && `${holders.offered_by.length} of ${map.stations.size} stations offer ${shortened(item)}`);
+  byId("why-panel").hidden = !why;
+  if (why) showWhy(why);
+}
+
+function showWhy(why) {
+  const others = why.total > why.stations.length ? ` These are the first ${why.stations.length} of ${counted(why.total)} stations.` : "";
+  const age = (at) => (at.age_s === null ? "" : span(at.age_s) + (at.fresh_s < 0 ? ", stale" : ""));
+  setText("why-title", why.item);
+  setText("why-summary", why.summary + others);
+  const rows = why.stations.map((at) => [shortened(at.station), at.held ? "yes" : "no", age(at), at.reason]);
+  fill("why-rows", rows, (cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, cell))));
 }
 
 const partOf = (count, shown) => (count > shown ? [`The first ${shown} of ${counted(count)}: `] : []);
@@ -36,21 +49,23 @@ export async function showStation() {
   setText("station-title", `Station ${id}: ${detail.state}`);
   setText("drain", detail.capacity ? "Drain" : "Undrain");
   const facts = [
-    ["Capacity", `${counted(detail.capacity)} ${detail.capacity_in_bytes ? "bytes" : "slots"}`],
+    ["Capacity", (detail.capacity_in_bytes ? bytes(detail.capacity) : `${counted(detail.capacity)} slots`) + (detail.held_bytes ? `, with ${bytes(detail.held_bytes)} on disk` : "")],
+    ...(detail.savings ? savingsFacts(detail.savings) : []),
     ...(detail.parts ? [["Parts", `${counted(detail.parts.planned)} planned, ${counted(detail.parts.following)} following requests`]] : []),
     ["Wanted", detail.wanted, "item", detail.wanted_count],
     ["Held", detail.held ?? "nothing: its agent has no origin", "item", detail.held_count],
     ...partOf(detail.failed_count, SHOWN_FAILURES).map((text) => ["Failed", text]),
-    ...Object.entries(detail.failed ?? {}).slice(0, SHOWN_FAILURES).map(([item, reason]) => ["Failed", `${item}: ${reason}`]),
+    ...Object.entries(detail.failed ?? {}).slice(0, SHOWN_FAILURES).map(([item, reason]) => ["Failed", `${shortened(item)}: ${reason}`]),
     ["Neighbours", detail.neighbours, "station"],
     ["Last move", detail.reason ?? "none"],
   ];
   fill("station-facts", facts, ([label, value, what, count]) => {
-    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...value.map((each) => chooser(what, each, each))] : [value];
+    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...value.map((each) => Object.assign(chooser(what, each, shortened(each)), { title: each }))] : [value];
     return [element("dt", {}, label), element("dd", {}, ...(shown.length ? shown : ["none"]))];
   });
 }
 
 byId("item").addEventListener("input", () => showItem().catch(() => {}));
 byId("station").addEventListener("input", () => showStation().catch(() => {}));
+byId("why-close").onclick = () => choose("item", "");
 byId("station-close").onclick = () => choose("station", "");

@@ -67,11 +67,16 @@ def plain_name_of(key: str) -> str | None:
 
 def normal(target: str) -> str:
     if IRREGULAR.search(target):
-        target = without_dots(_ESCAPE_OR_ODD.sub(_respelled, target))
+        target = without_dots(respelled(target))
     return target[:-1] if target.find("?") == len(target) - 1 else target
 
 
-def _respelled(found: re.Match[str]) -> str:
+def respelled(text: str) -> str:
+    """With each character escaped just if it must be."""
+    return _ESCAPE_OR_ODD.sub(_one_respelled, text)
+
+
+def _one_respelled(found: re.Match[str]) -> str:
     return quote(bytes.fromhex(found[1]), "") if found[1] else _quoted(found[0])
 
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import asyncio
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 from redis.asyncio import Redis
 
-from cellcache_agent._metrics import REQUESTS
+from cellcache_agent._metrics import ORIGIN_BYTES, REQUESTS, SERVED, SERVED_BYTES
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
+from cellcache_services._wire.operations import FLOWS
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ITEMS, MAX_REQUEST_IDS = 10_000, 50_000
@@ -19,17 +20,21 @@ _FLUSH_S = 0.5
 _BYTES_BESIDE_A_NAME = 30
 _Counted = TypeVar("_Counted")
 
+# Takes its number, how many counters follow, each with its increase, and then the counts by item.
 # A report whose answer was lost is sent again under the same number, and ignored.
 _REPORT = f"""
 if tonumber(redis.call('GET', KEYS[1]) or 0) >= tonumber(ARGV[1]) then return end
 redis.call('SET', KEYS[1], ARGV[1], 'EX', 86400)
-redis.call('HINCRBY', KEYS[2], 'requests', ARGV[2])
-redis.call('HINCRBY', KEYS[2], 'hits', ARGV[3])
-for i = 4, #ARGV do
+local last = 2 + 2 * ARGV[2]
+for i = 3, last, 2 do
+    redis.call('HINCRBY', KEYS[2], ARGV[i], ARGV[i + 1])
+end
+for i = last + 1, #ARGV do
     redis.call('XADD', KEYS[3], 'MAXLEN', '~', {_redis.MAX_REQUEST_REPORTS}, '*', 'counts', ARGV[i])
 end
 """
 _HITS, _MISSES = REQUESTS.labels("hit"), REQUESTS.labels("miss")
+_ANSWERS = {source: (SERVED.labels(source), SERVED_BYTES.labels(source)) for source in FLOWS[:3]}
 
 
 class Counts:
@@ -38,6 +43,8 @@ class Counts:
         self._items: dict[str, tuple[int, int]] = {}
         self._reach: Counter[tuple[str, ...]] = Counter()
         self._requests = self._hits = 0
+        #: Requests and bytes, by station and flow.
+        self._flows: dict[tuple[str, str], list[int]] = defaultdict(lambda: [0, 0])
         self._outage = Outage("Redis, for the counts of requests,")
         self._seen: dict[int, None] = {}
         self._seen_before: dict[int, None] = {}
@@ -63,15 +70,42 @@ class Counts:
             self._items[item] = (count + 1, size or known)
         return True
 
+    def add_answer(self, station: str, source: str, size: int) -> None:
+        answers, sent = _ANSWERS[source]
+        answers.inc()
+        sent.inc(size)
+        self._add_flow(station, source, 1, size)
+
+    def add_backhaul(self, payer: tuple[str, bool], requests: int, size: int) -> None:
+        station, fills = payer
+        ORIGIN_BYTES.inc(size)
+        for flow in ("backhaul", "fills")[: 1 + fills]:
+            self._add_flow(station, flow, requests, size)
+
+    def _add_flow(self, station: str, flow: str, requests: int, size: int) -> None:
+        counts = self._flows[station, flow]
+        counts[0] += requests
+        counts[1] += size
+
+    def _take_counters(self) -> list[int | str]:
+        counters = Counter({"requests": self._requests, "hits": self._hits})
+        for (station, flow), counts in self._flows.items():
+            for unit, count in zip(("requests", "bytes"), counts, strict=True):
+                counters[f"{flow}_{unit}"] += count
+                counters[f"{flow}_{unit}:{station}"] += count
+        self._flows.clear()
+        self._requests = self._hits = 0
+        return [len(counters), *(each for pair in counters.items() for each in pair)]
+
     async def run(self) -> None:
         number = 0
         unsent: list[int | str] | None = None
         while True:
             await asyncio.sleep(_FLUSH_S)
-            if unsent is None and self._requests:
+            if unsent is None and (self._requests or self._flows):
                 number += 1
-                unsent = [number, self._requests, self._hits, *_entries(self._items, self._reach)]
-                self._items, self._reach, self._requests, self._hits = {}, Counter(), 0, 0
+                unsent = [number, *self._take_counters(), *_entries(self._items, self._reach)]
+                self._items, self._reach = {}, Counter()
             if unsent:
                 try:
                     await self._report([_redis.COUNTED + self._process, _redis.TRAFFIC, _redis.REQUESTS], unsent)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import httpx
 
 from cellcache_agent._host import Host
-from cellcache_services._client import refusal
 from cellcache_services._http.health import Outage
+from cellcache_services._transport import refusal
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.config import Epoch, Site, StationConfig, Terms
 from cellcache_services._wire.documents import Document, Parcel
@@ -165,6 +165,7 @@ class Registrar:
             self._host.configure(config, (granted or {}).get(config.station, 0))
         if granted is not None:
             self._host.reporter.speak(assignment.protocol)
+            self._host.knows_its_stations = True
         if configs:
             epoch = configs[0].epoch
             _log.info("epoch %d: running %d stations", epoch, len(self._host.stations), extra={"epoch": epoch})

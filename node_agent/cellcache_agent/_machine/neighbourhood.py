@@ -41,7 +41,7 @@ def ranking_of(numbers: Ints) -> str:
 
 def choosable(config: StationConfig) -> BitMap:
     """The station's head of the catalog, less what is pinned, banned or absent."""
-    return BitMap(range(config.site.head)) - config.shared.left_out.numbers
+    return BitMap(range(config.site.head)) - config.shared.left_out.numbers - config.pinned_here.numbers
 
 
 class Neighbourhood:

@@ -20,7 +20,7 @@ from cellcache_agent._machine import packing
 from cellcache_agent._machine.neighbourhood import Neighbourhood, Offer, choosable, ranking_of
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet, array_of, bitmap_of
-from cellcache_services._wire.policy import NEGOTIATED
+from cellcache_services._wire.policy import ANNEALERS, NEGOTIATED
 
 #: Past `EXACT_UP_TO` items, a newcomer must beat a held item by this share of its worth,
 LOYALTY = 0.02
@@ -28,7 +28,7 @@ LOYALTY = 0.02
 LEAST_GAIN = 1e-4
 #: and it replaces at most this share of the cache. With whole steps, the order of the first turns decides the end.
 LARGEST_STEP = 0.25
-_ANNEALERS = ("ssa", "dsa", "gibbs")
+_PLANNED = "took its part of a plan"
 _QUICK_SLOTS, _QUICK_SIZED = 2_000, 100  # candidates that take about a millisecond
 
 
@@ -45,14 +45,19 @@ def negotiates(config: StationConfig) -> bool:
 
 def still_annealing(config: StationConfig, turns: int) -> bool:
     policy = config.policy
-    return policy.algorithm in _ANNEALERS and turns < policy.steps and bool(config.surroundings.neighbours)
+    return policy.algorithm in ANNEALERS and turns < policy.steps and bool(config.surroundings.neighbours)
 
 
 def same_game(before: StationConfig, after: StationConfig) -> bool:
     """Whether only a pin, ban or purge came in between. That is no reason to anneal all over again."""
-    rules = {"pinned", "banned", "absent", "purges"}
+    rules = {"pinned", "pin_sizes", "banned", "banned_prefixes", "absent", "purges"}
     changed = {name for name, value in after.terms if value != getattr(before.terms, name)}
     return bool(changed & rules) and not changed & {"policy", "catalog", "network", "start_epoch"}
+
+
+def takes_a_plan(config: StationConfig, epoch: int) -> bool:
+    """Whether a station that was in `epoch` is now given its items. Annealing would only shake them loose."""
+    return epoch < config.terms.start_epoch and config.site.start is not None
 
 
 def _approximates(config: StationConfig) -> bool:
@@ -72,9 +77,10 @@ def opening(config: StationConfig, epoch: int, before: Choice) -> Choice:
     if config.policy.online():
         return Choice(Offer(config.pinned), "follows requests")
     if site.drawn is not None:
-        return Choice(Offer(config.pinned | site.drawn), "drew from the placement probabilities")
-    if starts and site.start is not None:
-        return Choice(_fitted(config, site.start, top_up=False), "took its part of a plan")
+        reason = _PLANNED if config.terms.planned else "drew from the placement probabilities"
+        return Choice(Offer(config.pinned | site.drawn), reason)
+    if takes_a_plan(config, epoch):
+        return Choice(_fitted(config, site.start or ItemSet(), top_up=False), _PLANNED)
     if starts or not negotiates(config):
         return Choice(_fitted(config, ItemSet(), top_up=True), "holds the most popular items")
     if config.epoch == epoch:

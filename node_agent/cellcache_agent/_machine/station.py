@@ -111,7 +111,7 @@ class Station:
         if config.epoch < state.epoch:
             return
         same_game = config.epoch == state.epoch or (hasattr(self, "config") and rules.same_game(self.config, config))
-        turns = state.turns if same_game else 0
+        turns = config.policy.steps if rules.takes_a_plan(config, state.epoch) else state.turns if same_game else 0
         self.config, self._configured_at = config, self._now
         self._random = np.random.default_rng(stable_hash(config.policy.seed, self.name, config.epoch, state.turns))
         self._rounds = Rounds()

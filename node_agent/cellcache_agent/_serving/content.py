@@ -11,6 +11,7 @@ from starlette.types import ASGIApp
 from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._cluster.link import Link
 from cellcache_agent._host import Host
+from cellcache_agent._serving.access_log import AccessLog
 from cellcache_agent._serving.downloads import Downloads
 from cellcache_agent._serving.engine import Engine
 from cellcache_agent._serving.entrances import ContentRoute, Doors, Proxies, Relay
@@ -22,6 +23,7 @@ from cellcache_agent._serving.reach_table import ReachTable
 from cellcache_agent._serving.spool import SpoolRoom
 from cellcache_agent._settings import AgentSettings
 from cellcache_agent._storage.caches import Caches
+from cellcache_agent._storage.disk_room import DiskRoom
 from cellcache_agent._storage.disk_store import Index
 from cellcache_agent._storage.fill_slots import FillSlots
 from cellcache_agent._storage.fills import Supply
@@ -41,19 +43,25 @@ class Content:
         authorities: ssl.SSLContext,
     ) -> None:
         index = Index(settings.state)
-        origins = Origins(settings.routes, settings.origin_timeout, authorities, f"cellcache-{identity.process}")
+        name = f"cellcache-{identity.process}"
+        origins = Origins(settings.routes, settings.origin_timeout, authorities, name, counts.add_backhaul)
         downloads = Downloads(origins, SpoolRoom(index, settings.spool_size), settings.default_ttl)
-        supply = Supply(downloads, Pacing(settings.fill_rate, settings.fill_window), FillSlots(), settings.page_origin)
-        self.caches = Caches(host, host.reporter, index, supply)
+        pacing = Pacing(settings.fill_rate, settings.fill_window)
+        supply = Supply(downloads, pacing, FillSlots(), DiskRoom(index.files), settings.page_origin)
+        self.caches = Caches(host, index, supply, settings.keep_retired)
+        access_log = AccessLog(settings.access_log) if settings.access_log else None
+        self._origins, self._access_log = origins, access_log
         door_urls = {each.station: each.url for each in settings.door_url}
         self.neighbours = Neighbours(host, self.caches, identity.public_url or identity.url, door_urls, link)
         self.table = ReachTable(settings.reach_table, settings.state)
         self.following, reach = Following(self.caches, self.neighbours), Reach(host, self.table)
-        engine = Engine(self.caches, downloads, self.neighbours, self.following, reach, counts, settings.stale_if_down)
+        engine = Engine(
+            self.caches, downloads, self.neighbours, self.following, reach, counts, settings.stale_if_down, access_log
+        )
         parts = (engine, host, origins, Proxies(settings.trusted_proxy))
         self.route, self.relay = ContentRoute(*parts), Relay(*parts)
         self.loops = [self.caches.run, self.caches.inspect, self.caches.scrub, counts.run, self.table.follow_file]
-        self.loops += [self.caches.take_plans, self.following.run]
+        self.loops += [self.caches.take_plans, self.following.run, *([access_log.run] if access_log else [])]
 
         listeners = {listen(door.host or settings.host, door.port): door.station for door in settings.door}
         stations = {listener.getsockname()[:2]: station for listener, station in listeners.items()}
@@ -63,3 +71,6 @@ class Content:
         )
         for (address, port), station in stations.items():
             logging.getLogger("cellcache").info("door of %s on %s, port %d", station or "the station", address, port)
+
+    def troubles(self) -> list[str | None]:
+        return [self._origins.health.reason, self._access_log.outage.reason if self._access_log else None]

@@ -198,11 +198,14 @@ class Downloads:
         self._lingering: dict[Download, asyncio.TimerHandle] = {}
         self._count = 0
 
-    def forget(self, key: str | None = None) -> None:
-        """After a purge, nobody may join or keep a download that began before it. Without a key, any download."""
-        for downloads in self._by_key.values() if key is None else [self._by_key.get(key, [])]:
-            for download in downloads:
-                download.purged = True
+    def forget(self, key: str) -> None:
+        """After a purge, nobody may join or keep a download that began before it."""
+        for download in self._by_key.get(key, ()):
+            download.purged = True
+
+    def forget_all(self, covers: Callable[[str], bool]) -> None:
+        for key in filter(covers, self._by_key):
+            self.forget(key)
 
     async def open(self, need: Need) -> Download:
         """With the origin's headers in. The caller must release it."""

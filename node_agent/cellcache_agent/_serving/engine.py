@@ -13,14 +13,14 @@ from dataclasses import replace
 from cellcache._demand import MAX_ITEM_LENGTH
 from cellcache._model.keys import NO_RULES, plain_name_of, with_host
 from cellcache_agent._cluster.counting import Counts
-from cellcache_agent._metrics import SERVED, SERVED_BYTES
 from cellcache_agent._serving import http_rules
+from cellcache_agent._serving.access_log import AccessLog
 from cellcache_agent._serving.downloads import Download, Downloads, Need
 from cellcache_agent._serving.following import Following
 from cellcache_agent._serving.from_neighbours import FromNeighbours
 from cellcache_agent._serving.http_rules import Use
 from cellcache_agent._serving.neighbours import Neighbours
-from cellcache_agent._serving.origin import Answer, Fetch, FetchError
+from cellcache_agent._serving.origin import Answer, Fetch, FetchError, Payer
 from cellcache_agent._serving.reach import Reach
 from cellcache_agent._serving.replies import Reply
 from cellcache_agent._serving.request import Entrance, GoodFor, UserRequest
@@ -35,7 +35,6 @@ from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._http.problems import MEDIA_TYPE, problem_document
 
 _MAX_REFRESHES = 64
-_SOURCES = {name: (SERVED.labels(name), SERVED_BYTES.labels(name)) for name in ("station", "neighbour", "origin")}
 
 
 class Engine:
@@ -48,7 +47,9 @@ class Engine:
         reach: Reach,
         counts: Counts,
         stale_if_down_s: float,
+        access_log: AccessLog | None,
     ) -> None:
+        self._counts, self._access_log = counts, access_log
         self._caches, self._downloads, self._neighbours, self._reach = caches, downloads, neighbours, reach
         self._following, self._stale_if_down_s = following, stale_if_down_s
         self._counting = Counting(caches, following, reach, counts)
@@ -77,10 +78,12 @@ class Engine:
                 logging.getLogger("cellcache").warning("an answer was cut short: %s", error)
             else:
                 await _refuse(request, reply, error)
-        if visit.source and request.entrance is not Entrance.NEIGHBOUR:
-            answers, sent = _SOURCES[visit.source]
-            answers.inc()
-            sent.inc(reply.bytes_sent)
+        if request.entrance is not Entrance.NEIGHBOUR:
+            source = "neighbour" if request.redirected and visit.source == "local" else visit.source
+            if source:
+                self._counts.add_answer(request.station, source, reply.bytes_sent)
+            if self._access_log:
+                self._access_log.add(request, reply, source)
 
     async def _get(self, visit: Visit) -> None:
         request, cache = visit.request, visit.cache
@@ -114,7 +117,7 @@ class Engine:
     async def _send_copy(self, visit: Visit, copy: Copy, outcome: str, confirmed: Download | None = None) -> bool:
         """False if its file has gone meanwhile."""
         await self._counting.count(visit, copy.entry.size, True, good_for_status(copy.entry.status))
-        visit.source = "station" if copy.cache is visit.cache else "neighbour"
+        visit.source = "local" if copy.cache is visit.cache else "neighbour"
         outcome += "; detail=neighbour" * (copy.cache is not visit.cache)
         personal = confirmed.answer.personal if confirmed and not visit.request.on_route else ()
         path = copy.cache.store.path(copy.entry.file)
@@ -146,7 +149,7 @@ class Engine:
             await self._counting.count(visit, download.item_size, hit, self._good_for(visit, download), download)
             if visit.cache and not copy:
                 visit.cache.offer(request.item, download)
-            visit.source = "station" if hit else "origin"
+            visit.source = "local" if hit else "origin"
             await self._responder.from_download(visit.reply, request, download, hit, outcome, leads)
             return True
         finally:
@@ -172,7 +175,9 @@ class Engine:
             headers = _without_range(headers)
         if validators := http_rules.validators(copy.entry) if copy else {}:
             headers = {name: text for name, text in headers.items() if name not in http_rules.CONDITIONS} | validators
-        fetch = Fetch(request.host, request.target, headers, request.method, follows=request.on_route)
+        fetch = Fetch(
+            request.host, request.target, headers, request.method, None, request.on_route, Payer(request.station)
+        )
         stored = copy.entry if copy and validators else None
         return Need(request.key, fetch, request.headers, first_byte, stored, may_join=not request.signed)
 
@@ -213,7 +218,8 @@ class Engine:
     async def _pass_on(self, visit: Visit) -> None:
         """Any other method. One that succeeds in changing something outdates the copies of it (RFC 9111, 4.4)."""
         request = visit.request
-        fetch = Fetch(request.host, request.target, for_origin(request), request.method, request.body)
+        headers, payer = for_origin(request), Payer(request.station)
+        fetch = Fetch(request.host, request.target, headers, request.method, request.body, payer=payer)
         download = await self._downloads.open(Need(request.key, fetch, request.headers, may_join=False))
         try:
             download.why_not_shared = "only answers to GET are"

@@ -9,7 +9,7 @@ from dataclasses import replace
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.following import Following, Keeper
 from cellcache_agent._serving.neighbours import Neighbours, Sighting
-from cellcache_agent._serving.origin import Answer, Fetch, FetchError, Origins, as_fetch_error
+from cellcache_agent._serving.origin import Answer, Fetch, FetchError, Origins, Payer, as_fetch_error
 from cellcache_agent._serving.reach import Reach, redirect_to
 from cellcache_agent._serving.request import Entrance, GoodFor, UserRequest
 from cellcache_agent._serving.responses import RELAYED_DATE, RELAYED_GOOD_FOR, own_headers
@@ -87,7 +87,7 @@ class FromNeighbours:
             own_headers(headers, request, self._origins.via, hit, "fwd=uri-miss; detail=neighbour")
             pieces = _relayed(answer, resumable=bool(part) or answer.status == 200)
             first, end = part[:2] if part else (0, math.inf if size is None else size)
-            fetch = Fetch(request.host, request.target, for_origin(request))
+            fetch = Fetch(request.host, request.target, for_origin(request), payer=Payer(request.station))
             await visit.reply.stream(
                 answer.status, headers, resumed(pieces, headers, first, end, self._origins, fetch), answer.personal
             )

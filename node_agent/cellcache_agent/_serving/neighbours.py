@@ -58,7 +58,7 @@ class Neighbours:
         names = [name for name in lookup.to if name in self._caches.by_station]
         return LookupAnswer(
             public_url=self._public_url,
-            found={name: await self._caches.find(name, lookup.item) for name in names},
+            found={name: await self._caches.find(name, lookup.item, lookup.describe) for name in names},
             doors={name: url for name in names if (url := self._door_url(name))},
             protocol=PROTOCOL,
         )

@@ -8,9 +8,9 @@ import hashlib
 import re
 import ssl
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 from urllib.parse import quote, unquote
 
@@ -18,10 +18,11 @@ import aiohttp
 from yarl import URL
 
 from cellcache._model.keys import split_host, target_of
-from cellcache_agent._metrics import ORIGIN_BYTES
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.http_rules import Headers
+from cellcache_agent._serving.origin_health import OriginHealth
 from cellcache_agent._sessions import new_session
+from cellcache_services._wire.reports import Cause
 
 _MAX_REDIRECTS, _ATTEMPTS = 5, 2
 REDIRECTS = (301, 302, 303, 307, 308)
@@ -34,9 +35,20 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 class FetchError(Exception):
     """`status` is what a user is told. A `lasting` failure is not worth retrying soon."""
 
-    def __init__(self, reason: str, status: int = 502, lasting: bool = False) -> None:
+    def __init__(self, reason: str, status: int = 502, lasting: bool = False, cause: Cause = "origin") -> None:
         super().__init__(reason)
-        self.status, self.lasting = status, lasting
+        self.status, self.lasting, self.cause = status, lasting, cause
+
+
+def disk_failure(error: OSError) -> FetchError:
+    return FetchError(f"the disk failed: {error.strerror}", cause="disk")
+
+
+class Payer(NamedTuple):
+    """Whose backhaul a request to the origin counts as."""
+
+    station: str = ""
+    fills: bool = False
 
 
 class Fetch(NamedTuple):
@@ -49,6 +61,7 @@ class Fetch(NamedTuple):
     body: AsyncIterator[bytes] | None = None
     #: Follow redirects within the origin, in place of passing them on.
     follows: bool = False
+    payer: Payer = Payer()
 
 
 @contextmanager
@@ -73,6 +86,9 @@ class Answer:
         #: Those for the user who asked. Cookies cannot be joined.
         self.personal: list[tuple[str, str]] = []
         self.followed = False
+        #: Told of the body's bytes as they arrive, also of those that nobody reads.
+        self.on_bytes: Callable[[int], None] | None = None
+        self._bytes_told = 0
         for raw_name, raw_value in response.raw_headers:
             name = raw_name.decode("latin-1").lower()
             value = _CONTROL_CHARACTERS.sub(" ", raw_value.decode("latin-1")).strip(" \t")
@@ -84,12 +100,19 @@ class Answer:
     async def next_piece(self) -> bytes:
         """Empty at the end."""
         body = self._response.content
+        self._tell_bytes()
         if body.is_eof():
             return body.read_nowait()
         async with asyncio.timeout(self._silence_s):
             return await body.readany()
 
+    def _tell_bytes(self) -> None:
+        if self.on_bytes and (new := self._response.content.total_bytes - self._bytes_told):
+            self._bytes_told += new
+            self.on_bytes(new)
+
     def close(self) -> None:
+        self._tell_bytes()
         self._response.release()
 
 
@@ -97,9 +120,18 @@ class Origins:
     """Only the operator's routes lead anywhere, so a door is never an open proxy."""
 
     def __init__(
-        self, routes: Mapping[tuple[str, str], str], timeout_s: float, authorities: ssl.SSLContext, name: str
+        self,
+        routes: Mapping[tuple[str, str], str],
+        timeout_s: float,
+        authorities: ssl.SSLContext,
+        name: str,
+        count: Callable[[Payer, int, int], None],
     ) -> None:
-        """`routes` has each origin's URL by a host and the beginning of a path. An empty one matches any."""
+        """`routes` has each origin's URL by a host and the beginning of a path. An empty one matches any.
+
+        `count` is told of requests and bytes.
+        """
+        self.health, self._count = OriginHealth(), count
         self._routes = sorted(routes.items(), key=lambda route: (not route[0][0], -len(route[0][1])))
         self.timeout_s, self._authorities = timeout_s, authorities
         self.hosts = {host for host, _ in routes} - {""}
@@ -143,8 +175,22 @@ class Origins:
 
     async def open(self, fetch: Fetch) -> Answer:
         """The caller must close it."""
+        base = self.base_of(fetch.host, fetch.target)
+        try:
+            answer = await self._follow(base, fetch)
+        except FetchError as error:
+            if not error.lasting and fetch.body is None:  # an upload may have failed at the user's end
+                self.health.failed(base, str(error), surely=isinstance(error.__context__, aiohttp.ClientConnectorError))
+            raise
+        if answer.status >= 500:
+            self.health.failed(base, f"the origin answered {answer.status}")
+        else:
+            self.health.answered(base)
+        return answer
+
+    async def _follow(self, base: str, fetch: Fetch) -> Answer:
         with as_fetch_error():
-            url = home = URL(self.base_of(fetch.host, fetch.target) + fetch.target, encoded=True)
+            url = home = URL(base + fetch.target, encoded=True)
             lifetimes: list[float] = []
             for _ in range(_MAX_REDIRECTS + 1):
                 answer = await self._ask(url, fetch)
@@ -174,7 +220,10 @@ class Origins:
         if not 200 <= response.status <= 599:
             response.close()
             raise FetchError(f"the origin answered {response.status}, which is no final status")
-        return Answer(response, self.timeout_s)
+        self._count(fetch.payer, 1, 0)
+        answer = Answer(response, self.timeout_s)
+        answer.on_bytes = partial(self._count, fetch.payer, 0)
+        return answer
 
 
 def _joined(url: URL, location: str) -> URL:
@@ -228,7 +277,6 @@ async def checked_body(answer: Answer) -> AsyncGenerator[bytes]:
     digests, withheld = {name: hashlib.new(name) for name in promised}, b""
     with as_fetch_error():
         while piece := await answer.next_piece():
-            ORIGIN_BYTES.inc(len(piece))
             for digest in digests.values():
                 digest.update(piece)
             if digests:

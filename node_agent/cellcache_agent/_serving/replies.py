@@ -23,7 +23,7 @@ class Reply:
     """An answer that fails after it has begun is left unfinished, so that the client sees it as cut short."""
 
     def __init__(self, receive: Receive, send: Send) -> None:
-        self.started, self.bytes_sent = False, 0
+        self.started, self.status, self.bytes_sent = False, 0, 0
         self._receive, self._send = receive, send
         self._uploaded: asyncio.Event | None = None
 
@@ -42,7 +42,7 @@ class Reply:
         return pieces()
 
     async def _start(self, status: int, headers: Mapping[str, str], more: Iterable[tuple[str, str]]) -> None:
-        self.started = True
+        self.started, self.status = True, status
         raw = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in (*headers.items(), *more)]
         await self._send({"type": "http.response.start", "status": status, "headers": raw})
 

@@ -15,7 +15,7 @@ from urllib.parse import quote
 from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.downloads import Download
 from cellcache_agent._serving.http_rules import Description
-from cellcache_agent._serving.origin import FetchError, Origins
+from cellcache_agent._serving.origin import Origins, disk_failure
 from cellcache_agent._serving.replies import Reply, piece_bytes
 from cellcache_agent._serving.request import Entrance, UserRequest
 from cellcache_agent._serving.resuming import resumed
@@ -97,6 +97,7 @@ class Responder:
         if request.behind_nginx and not personal and _nginx_can_send(request, entry, headers):
             # nginx ignores the status. Anyone else must not take the empty body for the item.
             await reply.whole(406, headers | {"x-accel-redirect": _NGINX_PREFIX + entry.file, "content-length": "0"})
+            reply.status = 206 if "range" in request.headers else 200
             reply.bytes_sent += sum(end - first for first, end in _spans(request, headers, entry.size))
             return True
         try:
@@ -114,7 +115,7 @@ class Responder:
         except OSError as error:
             if not reply.started:
                 return False
-            raise FetchError(f"the disk failed: {error.strerror}") from None
+            raise disk_failure(error) from None
         finally:
             os.close(descriptor)
         return True

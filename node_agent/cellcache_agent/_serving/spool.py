@@ -30,7 +30,7 @@ class Spool:
         #: Why the bytes that leave memory are not written any more, if they are not.
         self.gap: Exception | None = None
         self._room, self._borrowed, self._exempt = room, 0, False
-        self._recent, self._on_disk = bytearray(), 0
+        self._recent, self.on_disk = bytearray(), 0
         self._draft: Draft | None = None
         self._descriptor: int | None = None
 
@@ -59,16 +59,16 @@ class Spool:
             except OSError as error:
                 self.gap = error
             else:
-                self._on_disk, self._borrowed = self._on_disk + len(recent), self._borrowed + cost
+                self.on_disk, self._borrowed = self.on_disk + len(recent), self._borrowed + cost
                 self._room.free_bytes -= cost
 
     async def read(self, position: int, most: int) -> bytes:
         """At least one byte, of those that have arrived."""
         if (offset := position - (self.size - len(self._recent))) >= 0:
             return bytes(self._recent[offset : offset + most])
-        if position < self._on_disk and self._descriptor is not None:
+        if position < self.on_disk and self._descriptor is not None:
             try:
-                return await read_at(self._descriptor, position, min(most, self._on_disk - position))
+                return await read_at(self._descriptor, position, min(most, self.on_disk - position))
             except OSError:
                 pass
         raise SourceLostError

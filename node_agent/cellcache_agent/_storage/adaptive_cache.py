@@ -30,9 +30,9 @@ class AdaptiveCache:
 
     def configure(self, config: StationConfig) -> None:
         """Take new rules and a new capacity, in the same unit and for the same objective."""
-        self._config, self._never = config, {*config.shared.banned_ids, *config.terms.pinned}
+        self._config, self._may_admit = config, config.may_admit
         self._objective, state = config.policy.aim(), self._book.state
-        for item in self._never:
+        for item in config.never_admitted:
             self.discard(item)
         state[ROOM], state[CAPACITY] = state[ROOM] + config.site.capacity - state[CAPACITY], config.site.capacity
         self._book.levels[SHARE] = sum(config.surroundings.shares) or 1.0
@@ -50,11 +50,11 @@ class AdaptiveCache:
         return list(self._sizes.items())
 
     def bid(self, item: str) -> float:
-        return 0.0 if item in self._never else keeping.bid(self._book, _key(item))
+        return keeping.bid(self._book, _key(item)) if self._may_admit(item) else 0.0
 
     def hear(self, item: str, size: int, part: int, may_fetch: bool) -> bool:
         """Of a request, in which the station has this part. True if the item was admitted. A size of 0 is unknown."""
-        if item in self._never:
+        if not self._may_admit(item):
             return False
         known = self._sizes.get(item)
         if size and known is not None and self._takes(size) != self._takes(known):
@@ -97,7 +97,7 @@ class AdaptiveCache:
 
     def admit(self, item: str, size: int) -> None:
         """Of an item that it does not have, whatever that earns."""
-        if item in self._never or (takes := self._takes(size)) > self._book.state[CAPACITY]:
+        if not self._may_admit(item) or (takes := self._takes(size)) > self._book.state[CAPACITY]:
             return
         self._evict_for(takes)
         self._reserve_slots(1)
@@ -121,7 +121,7 @@ class AdaptiveCache:
 
     def _is_fetchable(self, item: str) -> bool:
         """A fill that no user waits for costs what a hit would save, so it never pays in bytes."""
-        return self._objective != "bytes" and item not in self._unfetchable and item not in self._never
+        return self._objective != "bytes" and item not in self._unfetchable and self._may_admit(item)
 
     def _takes(self, size: int) -> int:
         return max(1, size) if self._config.terms.capacity_in_bytes else 1

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import time
 from collections.abc import Iterator
 from functools import partial
 
-from cellcache_agent._cluster.reporter import Reporter
 from cellcache_agent._host import Host
 from cellcache_agent._machine import rules
 from cellcache_agent._machine.events import Admitted
@@ -19,25 +19,30 @@ from cellcache_agent._storage.adaptive_cache import AdaptiveCache
 from cellcache_agent._storage.disk_store import DiskStore, Index
 from cellcache_agent._storage.eviction import OnlineCache
 from cellcache_agent._storage.fills import Supply
+from cellcache_agent._storage.retirement import tend_retired
 from cellcache_agent._storage.station_cache import StationCache
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
-from cellcache_services._wire.messages import Found, Heard, Notice
+from cellcache_services._wire.messages import Found, Heard, Notice, StoredCopy
 from cellcache_services._wire.policy import OUTAGE_PATIENCE
+from cellcache_services._wire.reports import Cause, Condition
 
 _PASS_S = 0.25
 _FILES_A_SECOND = 1_000
 _SCRUB_EVERY_S, _SCRUB_BYTES_PER_S = 86_400, 20e6
 _ADMISSION_WAIT_S = 0.3
+_LOG_EVERY_S = 60.0
 
 
 class Caches:
-    def __init__(self, host: Host, reporter: Reporter, index: Index, supply: Supply) -> None:
+    def __init__(self, host: Host, index: Index, supply: Supply, keep_retired_s: float) -> None:
         self.by_station: dict[str, StationCache] = {}
         #: Of the stations whose policy follows requests: what each has admitted.
         self.online: dict[str, OnlineCache | AdaptiveCache] = {}
-        self._host, self._reporter, self._index, self._pacing = host, reporter, index, supply.pacing
-        self._supply, self._slots = supply, supply.slots
+        self._host, self._reporter, self._index, self._pacing = host, host.reporter, index, supply.pacing
+        self._supply, self._slots, self._keep_retired_s = supply, supply.slots, keep_retired_s
+        self._hosts = tuple(sorted(supply.downloads.origins.hosts))
+        self._failing_logged_at = -_LOG_EVERY_S
         #: When each station last began to fill: the epoch, and since when all near it had been still.
         self._filled: dict[str, tuple[int, float | None]] = {}
         #: Under `adaptive`: the same when each station last took up its plan, and whether it might fetch then.
@@ -57,13 +62,15 @@ class Caches:
             if self.by_station[name].store.rows and name in self._host.saved:
                 self._filled[name] = (self._host.saved[name].epoch, None)
         cache, online, policy = self.by_station[name], self.online.pop(name, None), config.policy.online()
-        cache.configure(config)
+        for item in cache.configure(config):
+            if online:  # so it comes back only if users ask for it again
+                online.discard(item)
         self._slots.serve(())  # until the next pass has seen who may still fetch
         if online and before and _follows_alike(before, config):
             self.online[name] = online
             online.configure(config)
             self._follow(online, cache)
-            if (before.terms.pinned, bool(before.pinned)) == (config.terms.pinned, bool(config.pinned)):
+            if _pins_of(before) == _pins_of(config):
                 return None
         else:
             cache.tracked.toggle_admitted(admitted := cache.tracked.holdings.admitted.copy())
@@ -77,9 +84,12 @@ class Caches:
         cache.want(config.pinned | config.catalog.set_of(item for item, _ in online.sizes()))
         return None
 
-    async def find(self, station: str, item: str) -> Found:
+    async def find(self, station: str, item: str, describe: bool = False) -> Found:
         cache, online = self.by_station[station], self.online.get(station)
         item = cache.own_id(item)
+        if describe and (stored := cache.store.whole(item)):
+            copy = StoredCopy(size=stored.size, age_s=time.time() - stored.born, fresh_s=stored.expires - time.time())
+            return Found(held=True, size=stored.size, copy_of=copy)
         entry = await cache.whole_soon(item, _ADMISSION_WAIT_S if isinstance(online, OnlineCache) else 0)
         if entry and http_rules.can_be_used_again(entry, time.time()):
             return Found(held=True, size=entry.size)
@@ -143,32 +153,53 @@ class Caches:
         while True:
             began = time.monotonic()
             for name in self.by_station.keys() - self._host.stations.keys():
-                retired = self.by_station.pop(name)
+                self.by_station.pop(name).stop()
                 self.online.pop(name, None)
                 self._filled.pop(name, None)
                 self._plans_taken.pop(name, None)
                 del self._reporter.holders[name]
-                retired.want(ItemSet())
-                retired.tidy()
+            if self._host.knows_its_stations:
+                tend_retired(self._index, self.by_station, 0 if self._supply.disk.is_short else self._keep_retired_s)
+            troubles = self._troubles()
             self._slots.serve(
                 cache.fill_next
                 for name, cache in self.by_station.items()
-                if self._tend(self._host.stations[name], cache)
+                if self._tend(self._host.stations[name], cache, troubles)
             )
             await asyncio.sleep(max(_PASS_S, min(5 * (time.monotonic() - began), 2)))
 
-    def _tend(self, station: Station, cache: StationCache) -> bool:
+    def _troubles(self) -> dict[Cause, str]:
+        reasons: dict[Cause, str | None] = {
+            "origin": self._supply.downloads.origins.health.reason,
+            "disk": self._host.disk.reason,
+        }
+        return {cause: reason for cause, reason in reasons.items() if reason}
+
+    def _log_failures(self, cache: StationCache) -> None:
+        if (failed := cache.tracked.holdings.failed) and time.monotonic() > self._failing_logged_at + _LOG_EVERY_S:
+            self._failing_logged_at, (item, failure) = time.monotonic(), next(iter(failed.items()))
+            logging.getLogger("cellcache").warning(
+                "station %r cannot fetch %d of its items, such as %.200r: %s",
+                *(cache.config.station, len(failed), item, failure.reason),
+            )
+
+    def _tend(self, station: Station, cache: StationCache, troubles: dict[Cause, str]) -> bool:
         """True if the station may fetch."""
         online, tracked = self.online.get(station.name), cache.tracked
         if online:
             for item in [item for item, failure in tracked.holdings.failed.items() if failure.lasting]:
                 (online.give_up if isinstance(online, AdaptiveCache) else online.discard)(item)
             self._follow(online, cache)
-        ready = station.config.policy.fill and (online is not None or (self._settled(station) and self._pacing.open))
+        ready = station.config.policy.fill and (
+            online is not None or (self._settled(station) and self._may_fetch(cache))
+        )
         if ready:
             if not online:
                 cache.want(station.state.offer.wanted)
             cache.tidy()
+        self._log_failures(cache)
+        if (cache.store.bytes, troubles) != ((told := tracked.holdings.condition).held_bytes, told.troubles):
+            tracked.describe(Condition(held_bytes=cache.store.bytes, troubles=troubles, hosts=self._hosts))
         if tracked.has_news:
             tracked.has_news = False
             self._reporter.repeat(station.name)
@@ -207,7 +238,9 @@ class Caches:
                         await asyncio.sleep(0)
 
     def _may_fetch(self, cache: StationCache) -> bool:
-        return cache.config.policy.fill and self._pacing.open
+        """For a plan."""
+        holds_still = cache.store.rows and time.time() < cache.config.terms.hold_until
+        return cache.config.policy.fill and self._pacing.open and not holds_still
 
     async def inspect(self) -> None:
         """Notice files that were removed or changed."""
@@ -232,6 +265,10 @@ class Caches:
         for cache in list(self.by_station.values()):
             for item in list(cache.store.rows):
                 yield cache.store, item
+
+
+def _pins_of(config: StationConfig) -> object:
+    return config.terms.pinned, config.site.pinned, bool(config.pinned)
 
 
 def _follows_alike(before: StationConfig, after: StationConfig) -> bool:

@@ -28,6 +28,7 @@ _OUR_FILE = re.compile(r"[0-9a-f]{32}(\.part)?")
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS entries (station TEXT, item TEXT, entry TEXT NOT NULL, PRIMARY KEY (station, item));
 CREATE TABLE IF NOT EXISTS purges (station TEXT PRIMARY KEY, epoch INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS retired (station TEXT PRIMARY KEY, since REAL NOT NULL);
 """
 
 
@@ -76,6 +77,8 @@ class Index:
         self.rows: dict[str, dict[str, Row]] = {}
         self.suspect: dict[str, set[str]] = {}
         self.purges: dict[str, int] = dict(db.execute("SELECT * FROM purges"))
+        #: Since when each station that has files here has not been run.
+        self.retired: dict[str, float] = dict(db.execute("SELECT * FROM retired"))
         known = set()
         for station, item, text in db.execute("SELECT * FROM entries"):
             entry = Entry.model_validate_json(text)
@@ -84,6 +87,14 @@ class Index:
             if not _intact(entry, self.files):
                 self.suspect.setdefault(station, set()).add(item)
         return known
+
+    def mark_retired(self, station: str, since: float | None) -> None:
+        if since is None:
+            del self.retired[station]
+            self.writer.execute("DELETE FROM retired WHERE station = ?", [(station,)])
+        else:
+            self.retired[station] = since
+            self.writer.execute("REPLACE INTO retired VALUES (?, ?)", [(station, since)])
 
     def draft(self) -> Draft:
         path = f"{self.files}/{secrets.token_hex(16)}"

@@ -27,8 +27,8 @@ class OnlineCache:
 
     def configure(self, config: StationConfig) -> None:
         """Take new rules and a new capacity, in the same unit."""
-        self._config, self._never = config, {*config.shared.banned_ids, *config.terms.pinned}
-        for item in self._never:
+        self._config = config
+        for item in config.never_admitted:
             self.discard(item)
         self._order.resize(config.site.capacity)
         self._evict_for(0)
@@ -93,7 +93,7 @@ class OnlineCache:
         return max(1, size) if self._config.terms.capacity_in_bytes else 1
 
     def _can_hold(self, item: str, size: int) -> bool:
-        return item not in self._never and self._takes(size) <= self._config.site.capacity
+        return self._config.may_admit(item) and self._takes(size) <= self._config.site.capacity
 
     def admit(self, item: str, size: int) -> bool:
         """Of an item that it does not have."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from cellcache_services._wire.catalog import NO_CATALOG, Catalog
 from cellcache_services._wire.items import ItemSet, Key
-from cellcache_services._wire.reports import Failure, Holdings, HoldingsChange
+from cellcache_services._wire.reports import REMEMBERED_PURGES, Condition, Failure, Holdings, HoldingsChange, put
 
 
 class TrackedHoldings:
@@ -14,6 +14,8 @@ class TrackedHoldings:
         self.has_news = True
         self._held, self._admitted = ItemSet(), ItemSet()
         self._failed: dict[str, Failure | None] = {}
+        self._sizes: dict[str, int | None] = {}
+        self._purged: dict[int, int | None] = {}
 
     def renumber(self, catalog: Catalog) -> None:
         old, holdings, self.catalog = self.catalog, self.holdings, catalog
@@ -38,9 +40,24 @@ class TrackedHoldings:
         self.has_news |= bool(items)
 
     def fail(self, item: str, failure: Failure | None) -> None:
-        if self.holdings.failed.get(item) != failure:
-            self.holdings.note_failure(item, failure)
+        if put(self.holdings.failed, item, failure):
             self._failed[item], self.has_news = failure, True
+
+    def correct(self, item: str, size: int | None) -> None:
+        if put(self.holdings.sizes, item, size):
+            self._sizes[item], self.has_news = size, True
+
+    def count_purged(self, epoch: int, copies: int) -> None:
+        """In the order of the epochs."""
+        purged = self.holdings.purged
+        purged[epoch] = self._purged[epoch] = copies
+        if len(purged) > REMEMBERED_PURGES:
+            del purged[oldest := next(iter(purged))]
+            self._purged[oldest] = None
+
+    def describe(self, condition: Condition) -> None:
+        self.has_news |= condition != self.holdings.condition
+        self.holdings.condition = condition
 
     def mark_purged(self, epoch: int) -> None:
         self.has_news |= epoch != self.holdings.purged_through
@@ -53,8 +70,12 @@ class TrackedHoldings:
             held=now.held.copy() if whole else self._held,
             admitted=now.admitted.copy() if whole else self._admitted,
             failed=dict(now.failed) if whole else self._failed,
+            sizes=dict(now.sizes) if whole else self._sizes,
+            purged=dict(now.purged) if whole else self._purged,
+            condition=now.condition,
             admissions=now.admissions,
             purged_through=now.purged_through,
         )
         self._held, self._admitted, self._failed, self.has_news = ItemSet(), ItemSet(), {}, False
+        self._sizes, self._purged = {}, {}
         return change

@@ -5,22 +5,33 @@ from __future__ import annotations
 import asyncio
 import random
 import time
+from collections import ChainMap
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 from cellcache_agent._metrics import FILLS
 from cellcache_agent._serving.downloads import Download
-from cellcache_agent._serving.origin import FetchError
+from cellcache_agent._serving.origin import FetchError, disk_failure
 from cellcache_agent._storage.backlog import Backlog
 from cellcache_agent._storage.disk_store import DiskStore, Entry, Index
 from cellcache_agent._storage.fills import Supply, entry_of
 from cellcache_agent._storage.holdings import TrackedHoldings
+from cellcache_agent._storage.removals import newly_banned, purges_after
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import Failure
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 300.0
 _MAX_REASON, _SYNC_WAIT_S = 200, 1.0
+#: A size is corrected if it is too low at all, or too high by this share.
+_TOLERANCE, _MOST_CORRECTIONS = 0.05, 10_000
+
+
+class _Retry(NamedTuple):
+    attempts: int
+    due_at: float
+    size: int | None  # if an attempt got far enough to show it
 
 
 class StationCache:
@@ -35,35 +46,42 @@ class StationCache:
         self.on_growth: Callable[[str, int], None] = lambda item, size: None
         self._supply = supply
         self._downloads: dict[str, Download] = {}  # of those that are filling
-        self._retries: dict[str, tuple[int, float]] = {}  # the attempts so far, and when the next is due
+        self._retries: dict[str, _Retry] = {}
         self._reserved: dict[str, int] = {}
         self._planned: ItemSet | None = None
+        self._sizes_checked = False
 
-    def configure(self, config: StationConfig) -> None:
-        """Purges, bans and a smaller capacity take effect at once, whether or not the station has settled."""
-        first, self.config, self._planned = not hasattr(self, "config"), config, None
+    def configure(self, config: StationConfig) -> list[str]:
+        """Purges, bans and a smaller capacity take effect at once. Returns what was purged or banned."""
+        before: StationConfig | None = getattr(self, "config", None)
+        self.config, self._planned, self._sizes_checked = config, None, False
         self.tracked.renumber(config.catalog)
         self.backlog.renumber(config.catalog)
-        if first:
+        if before is None:
             stored = config.catalog.set_of(self.store.rows)
             self.backlog.stored, self.backlog.surplus = stored, stored.copy()
             self.tracked.toggle_held(stored - config.catalog.set_of(self.store.suspect))
-        self._purge()
-        for item in config.shared.banned_ids:
-            self.drop(item)
+        here = ChainMap[str, Any](self.store.rows, self.filling, self._retries)
+        gone = self._purge(here)
+        self._drop_all(banned := newly_banned(before.shared if before else None, config.shared, here))
         self._shrink()
+        for item, size in list(self.tracked.holdings.sizes.items()):
+            self._check_size(item, size)
+        for item, failure in self.tracked.holdings.failed.items():
+            if failure.cause == "room":  # the new plan may have its true size
+                self._retries[item] = self._retries[item]._replace(due_at=0)
+                self.backlog.schedule(item)
+        return gone + banned
 
-    def _purge(self) -> None:
-        purges, done = self.config.terms.purges, self.store.purged_through
-        if done is not None:
-            missed_some = done < purges.forgotten_through
-            for item in [*self.filling] if missed_some else [item for item, at in purges.items.items() if at > done]:
-                self.purge(item)
-            if missed_some:
-                self._supply.downloads.forget()
-                self._drop_stored(self.backlog.stored.copy())
-        self.store.mark_purged(through := max(done or 0, purges.forgotten_through, *purges.items.values()))
+    def _purge(self, here: ChainMap[str, Any]) -> list[str]:
+        latest, done, gone = self.config.terms.purges.latest, self.store.purged_through, []
+        for purge in purges_after(done, self.config.shared, here) if done is not None and done < latest else ():
+            self._supply.downloads.forget_all(purge.covers)
+            self.tracked.count_purged(purge.epoch, self._drop_all(purge.ids))
+            gone += purge.ids
+        self.store.mark_purged(through := max(done or 0, latest))
         self.tracked.mark_purged(through)
+        return gone
 
     def purge(self, item: str) -> None:
         """In every spelling, and with any download of it that is under way."""
@@ -104,6 +122,18 @@ class StationCache:
             self.store.remove([item])
             self._abandon(item)
 
+    def _drop_all(self, items: list[str]) -> int:
+        """Returns how many of them were stored."""
+        self._drop_stored(stored := self.config.catalog.set_of(item for item in items if item in self.store.rows))
+        for item in items:
+            self.drop(item)
+        return len(stored)
+
+    def stop(self) -> None:
+        """For good. The files stay."""
+        for item in [*self.filling]:
+            self._abandon(item)
+
     def _drop_stored(self, items: ItemSet) -> None:
         """Many at once, for a few operations on sets."""
         names = self.config.catalog.listed(items)
@@ -133,7 +163,7 @@ class StationCache:
             self.backlog.schedule(item)
 
     def _due_at(self, item: str) -> float | None:
-        return self._retries[item][1] if item in self._retries else None
+        return self._retries[item].due_at if item in self._retries else None
 
     def tidy(self) -> None:
         """What is not wanted any more goes on serving until its room is needed, or the new set is in."""
@@ -191,7 +221,8 @@ class StationCache:
             self.drop(item)
 
     def fill(self, item: str, download: Download | None = None) -> None:
-        if item not in self.filling:
+        """A banned item may still be wanted here, until the station has settled again."""
+        if item not in self.filling and not self.config.shared.is_banned(item):
             self.filling[item] = task = asyncio.create_task(self._fill(item, download))
             if download:
                 self._downloads[item] = download.hold()
@@ -200,21 +231,27 @@ class StationCache:
             self._review(item)
 
     async def _fill(self, item: str, download: Download | None) -> bool:
-        own = None
+        own, config, disk = None, self.config, self._supply.disk
+        size = (self._retries[item].size if item in self._retries else None) or config.shared.size_planned_for(item)
         try:
             if download is None:
-                own = download = await self._supply.begin(item, self.config.terms.key_rules.key_of(item))
+                await disk.check(asyncio.current_task(), size, self.store.bytes // max(1, len(self.store.rows)))
+                own = download = await self._supply.begin(config.station, item, config.terms.key_rules.key_of(item))
             await self._keep(item, download)
             self._retries.pop(item, None)
             self.tracked.fail(item, None)
             FILLS.labels("done").inc()
             return True
         except (FetchError, OSError) as cause:
-            error = cause if isinstance(cause, FetchError) else FetchError(f"the disk failed: {cause.strerror}")
-            self._note_failure(item, error)
+            size = max(download.length or 0, download.spool.size) if download else size
+            if isinstance(cause, OSError) and download:
+                disk.failed(size or 0)
+            error = cause if isinstance(cause, FetchError) else disk_failure(cause)
+            self._note_failure(item, error, size)
             FILLS.labels("failed").inc()
             return error.lasting
         finally:
+            disk.release(asyncio.current_task())
             if own:
                 own.release()
             if self.filling.get(item) is asyncio.current_task():
@@ -227,17 +264,43 @@ class StationCache:
         self._downloads[item], replaced = download, self.store.entry(item)
         self.store.remove([item])
         self._review(item)
-        await self._supply.finish(download, partial(self._reserve, item))
+        try:
+            await self._supply.finish(download, partial(self._reserve, item))
+        except FetchError as error:
+            if error.cause == "room":
+                self._reserved.pop(item, None)
+                self._check_size(item, await self._supply.measure(download, self.config.site.full_capacity))
+                self._check_stored_sizes()
+            raise
         self._supply.slots.downloaded(self.filling[item])
         self.store.enter(item, await entry_of(download, replaced))
+        self._check_size(item, download.spool.size)
 
-    def _note_failure(self, item: str, error: FetchError) -> None:
+    def _check_size(self, item: str, size: int) -> None:
+        """Tell the coordinator if room is planned for it by a wrong size."""
+        config, told = self.config, self.tracked.holdings.sizes
+        matters = config.terms.capacity_in_bytes and (
+            item in config.terms.pin_sizes or not config.policy.follows_requests()
+        )
+        planned = config.shared.size_planned_for(item) if matters else None
+        wrong = planned is not None and not (1 - _TOLERANCE) * planned <= max(1, size) <= planned
+        self.tracked.correct(item, max(1, size) if wrong and (item in told or len(told) < _MOST_CORRECTIONS) else None)
+
+    def _check_stored_sizes(self) -> None:
+        """An item that came in under an earlier demand may be the one that takes more than is planned."""
+        if not self._sizes_checked:
+            self._sizes_checked = True
+            for item, (size, _) in self.store.rows.items():
+                self._check_size(item, size)
+
+    def _note_failure(self, item: str, error: FetchError, size: int | None) -> None:
         """An unwanted item may have been on its way too, in place of an outdated copy. It is not retried."""
-        attempts, matters = self._retries.pop(item, (0, 0))[0] + 1, self.wants(item)
+        attempts, matters = self._retries.pop(item, _Retry(0, 0, None)).attempts + 1, self.wants(item)
         if matters:
             wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
-            self._retries[item] = (attempts, time.time() + wait_s * random.uniform(0.75, 1))
-        self.tracked.fail(item, Failure(str(error)[:_MAX_REASON], error.lasting) if matters else None)
+            self._retries[item] = _Retry(attempts, time.time() + wait_s * random.uniform(0.75, 1), size)
+        failure = Failure(str(error)[:_MAX_REASON], error.lasting, "item" if error.lasting else error.cause)
+        self.tracked.fail(item, failure if matters else None)
 
     def _load(self) -> int:
         if self.config.terms.capacity_in_bytes:
@@ -247,10 +310,10 @@ class StationCache:
     def _reserve(self, item: str, size: int) -> None:
         capacity, self._reserved[item] = self.config.site.full_capacity, size
         if self.config.terms.capacity_in_bytes and size > capacity:
-            raise FetchError(f"it has {size:,} bytes, and the whole cache {capacity:,}", lasting=True)
+            raise FetchError(f"it has {size:,} bytes, and the whole cache {capacity:,}", lasting=True, cause="room")
         while self._load() > capacity:
             if not self.backlog.surplus:
                 self.on_growth(item, size)
             if not self.backlog.surplus:
-                raise FetchError(f"there is no room for its {size:,} bytes: the sizes in the demand are too low")
+                raise FetchError(f"there is no room for its {size:,} bytes: the planned sizes are low", cause="room")
             self.drop(self.config.catalog.name(self.backlog.surplus.pop(last=True)))

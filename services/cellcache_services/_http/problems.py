@@ -21,6 +21,20 @@ MEDIA_TYPE = "application/problem+json"
 _LOG_EVERY_S = 10
 
 
+class Refusal(Exception):
+    """A request that is well made, and cannot be met as things stand."""
+
+    status = 409
+
+
+class NotFound(Refusal):
+    status = 404
+
+
+class Outdated(Refusal):
+    status = 412
+
+
 class Problem(BaseModel):
     type: str = "about:blank"
     title: str
@@ -51,6 +65,8 @@ def answer_errors_with_problems(app: FastAPI) -> None:
     async def handle(request: Request, error: Exception) -> Response:
         if isinstance(error, HTTPException):
             return problem(error.status_code, error.detail, error.headers)
+        if isinstance(error, Refusal):
+            return problem(error.status, str(error))
         if isinstance(error, RequestValidationError | ValidationError):
             return problem(422, explain(error.errors()))
         if isinstance(error, ClientDisconnect):
@@ -63,6 +79,7 @@ def answer_errors_with_problems(app: FastAPI) -> None:
 
     for kind in (
         HTTPException,
+        Refusal,
         RequestValidationError,
         ValidationError,
         InputError,

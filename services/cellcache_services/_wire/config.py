@@ -10,6 +10,7 @@ from pydantic import Field
 
 from cellcache._arrays import Flags, Ints
 from cellcache._model.keys import NO_RULES, KeyRules, plain_name_of
+from cellcache._model.selection import Pattern, Selection
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.items import Items, ItemSet
@@ -17,11 +18,24 @@ from cellcache_services._wire.messages import PROTOCOL, Count, Frozen
 from cellcache_services._wire.policy import Policy, ReceivedPolicy
 
 
+class Sweep(Frozen):
+    """A purge of whatever matches."""
+
+    epoch: Count
+    prefixes: tuple[str, ...] = ()
+    patterns: tuple[Pattern, ...] = ()
+
+
 class Purges(Frozen):
     """Each purged item, with the epoch of its purge. A station that missed forgotten ones drops everything."""
 
     items: dict[str, Count] = Field(default_factory=dict)
+    sweeps: tuple[Sweep, ...] = ()
     forgotten_through: Count = 0
+
+    @cached_property
+    def latest(self) -> int:
+        return max([self.forgotten_through, *self.items.values(), *(sweep.epoch for sweep in self.sweeps)])
 
 
 class Foresight(Frozen):
@@ -45,8 +59,11 @@ class Terms(Frozen):
     draws: str = ""  # and while this does, so does every site's `drawn`
     capacity_in_bytes: bool = False
     pinned: tuple[str, ...] = ()
+    #: The room that is set aside for each item that is pinned at any station: its bytes, or one slot.
+    pin_sizes: dict[str, Count] = Field(default_factory=dict)
     banned: tuple[str, ...] = ()
-    absent: tuple[str, ...] = ()  # no plan gives them room
+    banned_prefixes: tuple[str, ...] = ()
+    absent: tuple[str, ...] = ()  # no plan gives them room: they cannot be kept, or have a banned prefix
     purges: Purges = Purges()
     key_rules: KeyRules = NO_RULES
     station_count: Count
@@ -54,6 +71,10 @@ class Terms(Frozen):
     typical_worth: float
     #: On first reaching this epoch or a later one, a station starts afresh from its site's `start`.
     start_epoch: Count = 0
+    #: Whether a site's `drawn` is its part of a plan.
+    planned: bool = False
+    #: Until this time, a station replaces nothing for a plan, so that an undo would have nothing to fetch.
+    hold_until: float = 0
     foresight: Foresight = Foresight()
 
 
@@ -82,6 +103,7 @@ class Site(Frozen):
     station: str
     full_capacity: Count
     capacity: Count  # what the pinned items leave
+    pinned: tuple[str, ...] = ()  # beside those that every station has
     head: Count  # how much of the catalog it need consider
     surroundings: Surroundings | None = None
     start: Items | None = None  # its part of a plan; without one, most-popular
@@ -126,11 +148,25 @@ class Epoch:
 
     @cached_property
     def _pins_by_key(self) -> dict[str, tuple[str]]:
-        return {self.terms.key_rules.key_of(item): (item,) for item in self.terms.pinned}
+        return {self.terms.key_rules.key_of(item): (item,) for item in (*self.terms.pin_sizes, *self.terms.pinned)}
 
     @cached_property
     def banned_ids(self) -> set[str]:
         return {each for item in self.terms.banned for each in self.all_ids_of(item)}
+
+    @cached_property
+    def banned_by_prefix(self) -> Selection:
+        return Selection(prefixes=self.terms.banned_prefixes)
+
+    def is_banned(self, item: str) -> bool:
+        return item in self.banned_ids or bool(self.terms.banned_prefixes and item in self.banned_by_prefix)
+
+    def size_planned_for(self, item: str) -> int | None:
+        """In bytes, if the plan has a size for it."""
+        if self.terms.capacity_in_bytes and item in self.terms.pin_sizes:
+            return self.terms.pin_sizes[item]
+        key, sizes = self.catalog.key(item), self.catalog.sizes
+        return None if sizes is None or isinstance(key, str) else int(sizes[key])
 
 
 @dataclass(frozen=True)
@@ -175,7 +211,22 @@ class StationConfig:
     @property
     def pinned(self) -> ItemSet:
         """A station with no capacity is out of service, and holds no pinned item either."""
-        return self.shared.pinned if self.site.full_capacity else ItemSet()
+        if not self.site.full_capacity:
+            return ItemSet()
+        return self.shared.pinned | self.pinned_here if self.site.pinned else self.shared.pinned
+
+    @cached_property
+    def pinned_here(self) -> ItemSet:
+        """And not at every station."""
+        return self.catalog.set_of(self.site.pinned)
+
+    def may_admit(self, item: str) -> bool:
+        """Whether a policy that follows requests may give it room: a pinned item has its own."""
+        return not (item in self.never_admitted or self.shared.is_banned(item))
+
+    @cached_property
+    def never_admitted(self) -> set[str]:
+        return {*self.shared.banned_ids, *self.terms.pinned, *self.site.pinned}
 
     @property
     def sizes(self) -> Ints:

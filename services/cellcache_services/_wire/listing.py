@@ -33,5 +33,5 @@ def listed(
         failed = page.of(sorted(holdings.failed)) if page.item_limit != 0 else ()
         fields |= {"held": catalog.listed(holdings.held, (), *span), "held_count": len(holdings.held)}
         fields |= {"failed": {item: holdings.failed[item].reason for item in failed}}
-        fields |= {"failed_count": len(holdings.failed)}
+        fields |= {"failed_count": len(holdings.failed), "held_bytes": holdings.condition.held_bytes}
     return fields

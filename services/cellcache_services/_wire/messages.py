@@ -110,12 +110,20 @@ class Lookup(Frozen):
 
     to: tuple[str, ...]
     item: Item
+    describe: bool = False
+
+
+class StoredCopy(Frozen):
+    size: Count
+    age_s: float  # since the origin made or last confirmed it
+    fresh_s: float  # below 0 once it is stale
 
 
 class Found(Frozen):
     held: bool  # whole; and fresh, or the origin can confirm it
     size: Count | None  # None unless it is held or, under an online policy, admitted
     bid: float = Field(0, ge=0)  # under `adaptive`: what keeping it here would gain
+    copy_of: StoredCopy | None = Field(None, exclude_if=lambda copy: copy is None)  # if the lookup asks for it
 
 
 class LookupAnswer(Frozen):

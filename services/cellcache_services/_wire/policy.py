@@ -14,7 +14,8 @@ from cellcache._online.policy import OnlinePolicy, online_policy
 from cellcache._planners import BLIND
 from cellcache_services._invalid import explain
 
-NEGOTIATED = ("robr", "rrbr", "ssa", "dsa", "gibbs", ADAPTIVE)
+ANNEALERS = ("ssa", "dsa", "gibbs")
+NEGOTIATED = ("robr", "rrbr", *ANNEALERS, ADAPTIVE)
 if TYPE_CHECKING:
     LiveAlgorithm = str
 else:
@@ -53,11 +54,18 @@ class Policy(BaseModel):
     learn_every_s: float = Field(60, ge=0.5, le=86_400, description="The estimation period")
     half_life_s: float | None = Field(None, ge=0.5, le=1e8, description="Of the counts; by default, 10 periods")
     retry_absent_s: float = Field(600, ge=1, le=1e8, description="How long an item that cannot be kept is left out")
-    # Left out of JSON at its default, because the first release rejects a policy with any field that it lacks.
+    # These two are left out of JSON at their defaults, as the first release rejects any field that it lacks.
     unknown_reach: Literal["neighbours", "alone"] = Field(
         "neighbours",
         description="At a door, for a user whose reach nothing tells: relay from any neighbour, or from none",
         exclude_if=lambda value: value == "neighbours",
+    )
+    undo_window_s: float = Field(
+        60,
+        ge=0,
+        le=86_400,
+        description="After a site list removes stations, the others keep their content for so long",
+        exclude_if=lambda value: value == 60,
     )
     turn_s: float = Field(0.1, ge=0, le=3600, description="Mean wait from a change nearby to a station's turn")
     heartbeat_s: Seconds = Field(1.0, description="Time between signs of life")

@@ -5,6 +5,7 @@ New processes use these only with a peer that does not say it speaks a later pro
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from cellcache_services._wire.catalog import NO_CATALOG, Catalog
 from cellcache_services._wire.config import Epoch, Neighbour, Purges, Site, StationConfig, Surroundings, Terms
 from cellcache_services._wire.messages import Count, Frozen
 from cellcache_services._wire.policy import Policy, ReceivedPolicy
-from cellcache_services._wire.reports import Failure, HoldingsChange, LogEntry, Standing
+from cellcache_services._wire.reports import Cause, Failure, HoldingsChange, LogEntry, Standing
 
 #: A released agent rejects a policy that has any other field, so this list never grows.
 _POLICY_FIELDS = frozenset(
@@ -30,6 +31,9 @@ _STAND_INS = {
     **dict.fromkeys(("hashed-lru", "hashed-sieve"), "multi-lru-one"),
     "gdsf-all": "gdsize-all",
 }
+
+#: A released agent tells an item's true size only in the words of a failure.
+_TOO_LARGE = re.compile(r"(?:there is no room for its|it has) ([\d,]{1,19}) bytes")
 
 
 class Start(Frozen):
@@ -74,7 +78,7 @@ class ReleasedConfig(Frozen):
         catalog, fields = Catalog.of(self.items, np.array(self.popularity), sizes), dict(self)
         planned = self.start.items if self.start else None
         site = Site(
-            **fields | {"start": None if planned is None else catalog.set_of(planned)},
+            **fields | {"start": None if planned is None else catalog.set_of(planned), "pinned": ()},
             head=len(catalog),
             surroundings=Surroundings(**fields),
             drawn=catalog.set_of(self.lottery.items(self.policy.seed)) if self.lottery else None,
@@ -98,10 +102,12 @@ class ReleasedReport(Standing):
         """As a log of one entry, whose number no other log has."""
         change = None
         if holdings := self.holdings:
-            lasting = set(holdings.unkeepable)
+            lasting, reasons = set(holdings.unkeepable), holdings.failed.items()
+            sizes = {item: found[1] for item, reason in reasons if (found := _TOO_LARGE.match(reason))}
             change = HoldingsChange(
                 held=NO_CATALOG.set_of(holdings.held),
-                failed={item: Failure(reason, item in lasting) for item, reason in holdings.failed.items()},
+                failed={item: _failure(reason, item in lasting) for item, reason in reasons},
+                sizes={item: int(size.replace(",", "")) for item, size in sizes.items()},
                 purged_through=holdings.purged_through,
             )
         return LogEntry(
@@ -113,3 +119,8 @@ class ReleasedReport(Standing):
             wanted=NO_CATALOG.set_of(self.wanted),
             holdings=change,
         )
+
+
+def _failure(reason: str, lasting: bool) -> Failure:
+    cause: Cause = "room" if _TOO_LARGE.match(reason) else "disk" if reason.startswith("the disk") else "origin"
+    return Failure(reason, lasting, "item" if lasting else cause)

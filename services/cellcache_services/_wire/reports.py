@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 from pydantic import Field
 
@@ -30,17 +30,49 @@ def view_token(station: str, incarnation: int, version: int) -> int:
     return stable_hash(station, incarnation, version)
 
 
+#: What a failure is down to: the origin, the disk, sizes that were planned too low, or the item itself.
+Cause = Literal["origin", "disk", "room", "item"]
+#: The purges for which a station remembers how many copies it dropped.
+REMEMBERED_PURGES = 100
+_Key = TypeVar("_Key")
+_Value = TypeVar("_Value")
+
+
 class Failure(NamedTuple):
     reason: str
     lasting: bool  # no retry will bring the item
+    cause: Cause = "origin"
+
+
+def put(table: dict[_Key, _Value], key: _Key, value: _Value | None) -> bool:
+    """None removes the key. True if that changed the table."""
+    before = table.get(key)
+    if value is None:
+        table.pop(key, None)
+    else:
+        table[key] = value
+    return before != value
+
+
+class Condition(Frozen):
+    """Of a station's disk and of its agent. It is small, and so is always told whole."""
+
+    held_bytes: Count | None = None  # a released agent does not say
+    troubles: dict[Cause, str] = Field(default_factory=dict)
+    hosts: tuple[str, ...] = ()  # those with an origin of their own
 
 
 class HoldingsChange(Frozen):
+    """In the tables, None stands where an entry has ended."""
+
     held: Items = Field(default_factory=ItemSet)
     admitted: Items = Field(default_factory=ItemSet)
-    failed: dict[str, Failure | None] = Field(default_factory=dict)  # None where a failure has ended
+    failed: dict[str, Failure | None] = Field(default_factory=dict)
+    sizes: dict[str, Count | None] = Field(default_factory=dict)
+    purged: dict[int, Count | None] = Field(default_factory=dict)
     admissions: Count = 0
     purged_through: Count = 0
+    condition: Condition = Condition()
 
 
 @dataclass
@@ -51,6 +83,11 @@ class Holdings:
     #: What an online policy wants. Neighbours have no use for that, so it is no part of the negotiation.
     admitted: ItemSet = field(default_factory=ItemSet)
     failed: dict[str, Failure] = field(default_factory=dict)
+    #: The true sizes of items for which the plan has a wrong one.
+    sizes: dict[str, int] = field(default_factory=dict)
+    #: By the epoch of a purge, the copies that it dropped.
+    purged: dict[int, int] = field(default_factory=dict)
+    condition: Condition = field(default_factory=Condition)
     #: How often `admitted` has changed. It counts into the version that users see.
     admissions: int = 0
     purged_through: int = 0
@@ -59,17 +96,17 @@ class Holdings:
         self.held.apply(change.held)
         self.admitted.apply(change.admitted)
         for item, failure in change.failed.items():
-            self.note_failure(item, failure)
+            put(self.failed, item, failure)
+        for item, size in change.sizes.items():
+            put(self.sizes, item, size)
+        for epoch, count in change.purged.items():
+            put(self.purged, epoch, count)
         self.admissions, self.purged_through = change.admissions, change.purged_through
+        self.condition = change.condition
 
     def copy(self) -> Holdings:
+        """Of what a listing reads."""
         return replace(self, held=self.held.copy(), admitted=self.admitted.copy(), failed=dict(self.failed))
-
-    def note_failure(self, item: str, failure: Failure | None) -> None:
-        if failure:
-            self.failed[item] = failure
-        else:
-            self.failed.pop(item, None)
 
 
 class LogEntry(Frozen):

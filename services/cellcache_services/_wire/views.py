@@ -7,7 +7,8 @@ from pydantic import ConfigDict, Field
 from cellcache._planners import ALGORITHMS, BLIND
 from cellcache._randomised.variants import Mobility
 from cellcache_services._wire.listing import ListPage
-from cellcache_services._wire.messages import Frozen, Item
+from cellcache_services._wire.messages import Frozen
+from cellcache_services._wire.operations import Fault, Savings
 
 if TYPE_CHECKING:
     Planner = str
@@ -56,6 +57,11 @@ class Status(Frozen):
     moves: int = Field(0, description="Made in this epoch")
     levels: Levels | None = None
     parts: Parts | None = None
+    missing: int = Field(0, description="Copies that a pin or a plan asks of live stations, and that they lack")
+    bytes_served: int = 0
+    bytes_from_origin: int = Field(0, description="Fills included")
+    savings: Savings = Savings()
+    problems: tuple[Fault, ...] = ()
 
 
 class HistoryPoint(Frozen):
@@ -92,7 +98,9 @@ class StationView(Frozen):
     wanted_count: int | None = None
     held_count: int | None = None
     failed_count: int | None = None
+    held_bytes: int | None = None
     parts: Parts | None = None
+    savings: Savings | None = None
 
 
 class StationDetail(StationView):
@@ -208,13 +216,6 @@ class WhatIf(WhatIfQuery, Catalog):
     providers: dict[str, ProviderCatalog] = Field(default_factory=dict, max_length=10)
 
 
-class Rules(Frozen):
-    pinned: tuple[str, ...] = Field((), description="Every station holds these")
-    banned: tuple[str, ...] = Field((), description="No station holds these")
-    drained: tuple[str, ...] = Field((), description="These stations hold nothing")
-    absent: dict[str, float] = Field(default_factory=dict, description="Items that cannot be kept, and since when")
-
-
 class Keys(Frozen):
     """What in a request makes no difference to the item. A parameter is named exactly, or with `*` and `?`."""
 
@@ -234,32 +235,6 @@ class ReachRows(Frozen):
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"rows": {"10.0.0.0/24": ["a", "b"]}}]})
 
     rows: dict[str, tuple[str, ...] | None] = Field(description="Stations by address or range; null removes a row")
-
-
-class JobRequest(Frozen):
-    model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"action": "purge", "target": "news"}]})
-
-    action: Literal["pin", "unpin", "ban", "unban", "purge", "drain", "undrain"]
-    target: Item = Field(description="An item; for drain and undrain, a station")
-
-
-class JobRecord(JobRequest):
-    model_config = ConfigDict(extra="ignore", json_schema_extra=None)
-
-    id: str
-    created: float
-    epoch: int
-
-
-class Job(JobRecord):
-    state: Literal["running", "done", "superseded"]
-    done: int
-    total: int
-    stations: dict[str, str] = Field(description="By station: done, pending, down, or failed and why")
-
-
-class Jobs(Frozen):
-    jobs: list[Job] = Field(description="The newest first, without their stations")
 
 
 class PlanRequest(Frozen):
@@ -299,6 +274,7 @@ class PlanJobs(Frozen):
 
 class Accepted(Frozen):
     epoch: int
+    change: str = Field("", description="As the log has it")
     warnings: tuple[str, ...] = Field((), description="Rows skipped, and assumptions made")
 
 
@@ -315,3 +291,4 @@ class InventoryView(Frozen):
     wanted_count: int = 0
     held_count: int = 0
     failed_count: int = 0
+    held_bytes: int | None = None

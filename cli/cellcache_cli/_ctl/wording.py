@@ -1,0 +1,177 @@
+"""The coordinator's answers as people read them: times as times, bytes with units, and long names cut to fit."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+from cellcache._errors import counted, shortened
+from cellcache._units import bytes_text
+from cellcache_cli._output import label_of, print_facts, print_table, printable
+
+if TYPE_CHECKING:
+    from cellcache_services import Job, Preview, Savings, StationView, Status, Why
+    from cellcache_services._wire.operations import Amount
+
+SHOWN_VALUES = 12
+_TIMES, _NAMES = ("time", "created", "since", "start", "end"), ("id", "item", "target", "station")
+_WIDTH_OF_NUMBERS, _LEAST_WIDTH, _USUAL_WIDTH = 12, 24, 60
+
+
+def told_apart(names: Sequence[str], width: int = _USUAL_WIDTH) -> list[str]:
+    """Cut to the width, or to as much more as keeps different names different."""
+    while len(set(short := [shortened(name, width) for name in names])) < len(set(names)):
+        width += 8
+    return short
+
+
+def time_text(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds).astimezone():%Y-%m-%d %H:%M:%S}"
+
+
+def span_text(seconds: float) -> str:
+    for unit, length in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(0, seconds):.0f} s"
+
+
+def list_text(values: Sequence[str], count: int | None = None) -> str:
+    """`count` is the length of a list of which the values are only the beginning."""
+    more = (count or len(values)) - len(values[:SHOWN_VALUES])
+    return ", ".join(told_apart(values[:SHOWN_VALUES])) + f", and {more:,} more" * (more > 0)
+
+
+def _cell(name: str, value: Any, count: int | None = None) -> Any:
+    if value is None or isinstance(value, bool):
+        return value
+    if name in _TIMES:
+        return time_text(value)
+    if isinstance(value, dict):
+        pairs = [(key, each) for key, each in value.items() if each not in (None, ())]
+        shown = (
+            f"{shortened(key)}: {_cell('since' if name == 'absent' else key, each)}"
+            for key, each in pairs[:SHOWN_VALUES]
+        )
+        more = (count or len(pairs)) - SHOWN_VALUES
+        return ", ".join(shown) + f", and {more:,} more" * (more > 0)
+    if isinstance(value, list | tuple):
+        if value and isinstance(value[0], dict):
+            return "; ".join(_cell(name, each) for each in value[:SHOWN_VALUES])
+        return list_text(value, count)
+    if name.endswith("_bytes"):
+        return bytes_text(value)
+    return f"{value:.6g}" if isinstance(value, float) else f"{value:,}" if isinstance(value, int) else value
+
+
+def facts_of(fields: Mapping[str, Any]) -> dict[str, Any]:
+    shown = [name for name in fields if name.removesuffix("_count") not in fields.keys() - {name}]
+    return {label_of(name): _cell(name, fields[name], fields.get(f"{name}_count")) for name in shown}
+
+
+def print_columns(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> None:
+    room = shutil.get_terminal_size().columns - _WIDTH_OF_NUMBERS * (len(columns) - 1)
+    width = min(max(room, _LEAST_WIDTH), _USUAL_WIDTH) if sys.stdout.isatty() else _USUAL_WIDTH
+    cells = [[_cell(name, row[name]) for row in rows] for name in columns]
+    cells = [told_apart(each, width) if name in _NAMES else each for name, each in zip(columns, cells, strict=True)]
+    print_table(list(map(label_of, columns)), zip(*cells, strict=True))
+
+
+def _savings_facts(savings: Savings | None) -> dict[str, str]:
+    if savings is None or not (savings.bytes_served or savings.bytes_from_origin):
+        return {}
+    flows = {
+        "Served locally": savings.local,
+        "Served by a neighbour": savings.neighbour,
+        "Served by the origin": savings.origin,
+        "Fills": savings.fills,
+    }
+    share = "nothing yet" if savings.saved is None else f"{savings.saved:.1%}"
+    total = f"{share}: {bytes_text(savings.bytes_from_origin)} fetched for {bytes_text(savings.bytes_served)} served"
+    each = {label: f"{bytes_text(flow.bytes)} in {counted(flow.requests, 'request')}" for label, flow in flows.items()}
+    return {"Backhaul saved": total, **each}
+
+
+def print_status(status: Status) -> None:
+    problems = {
+        f"Problem {number}": f"{fault.text}; since {time_text(fault.since)}"
+        for number, fault in enumerate(status.problems, 1)
+    }
+    rest = status.model_dump(exclude_none=True, exclude={"problems", "savings", "bytes_served", "bytes_from_origin"})
+    print_facts((problems or {"Problems": "none"}) | _savings_facts(status.savings) | facts_of(rest))
+
+
+def _capacity_text(station: StationView) -> str:
+    return bytes_text(station.capacity) if station.capacity_in_bytes else counted(station.capacity, "slot")
+
+
+def print_station(station: StationView) -> None:
+    fields = station.model_dump(exclude_none=True, exclude={"savings", "capacity_in_bytes"})
+    print_facts(facts_of(fields | {"capacity": _capacity_text(station)}) | _savings_facts(station.savings))
+
+
+def print_stations(stations: Sequence[StationView]) -> None:
+    def row(station: StationView) -> dict[str, Any]:
+        savings = station.savings
+        return {
+            "id": station.id,
+            "state": station.state,
+            "capacity": _capacity_text(station),
+            "wanted": len(station.wanted) if station.wanted_count is None else station.wanted_count,
+            "held": station.held_count,
+            "on_disk": None if station.held_bytes is None else bytes_text(station.held_bytes),
+            "failed": station.failed_count,
+            "served": savings and bytes_text(savings.bytes_served),
+            "saved": None if savings is None or savings.saved is None else f"{savings.saved:.0%}",
+        }
+
+    rows = list(map(row, stations))
+    print_columns(rows, [name for name in rows[0] if any(each[name] is not None for each in rows)])
+
+
+def print_job(job: Job) -> None:
+    summary = job.summary or f"Done at {job.done:,} of {counted(job.total, 'station')}."
+    print(printable(f"Job {job.id}, {job.action} {shortened(job.target)}: {job.state}. {summary}"))
+    for label, moment in (("From", job.start), ("Until", job.end)):
+        if moment:
+            print(f"  {label} {time_text(moment)}")
+    for reason in job.reasons:
+        print(printable(f"  {reason}"))
+
+
+def _amount_text(amount: Amount) -> str:
+    return counted(amount.copies, "copy", "copies") + ("" if amount.bytes is None else f", {bytes_text(amount.bytes)}")
+
+
+def preview_facts(preview: Preview) -> dict[str, str]:
+    facts = {"Change": preview.change}
+    if preview.hit_probability is None:
+        return facts | {"Effect": "none until there are both a network and a demand"}
+    before = "" if preview.hit_probability_before is None else f"from {preview.hit_probability_before:.4f} to "
+    if preview.stations_added or preview.stations_removed:
+        facts["Stations"] = f"{preview.stations_added:,} added, {preview.stations_removed:,} removed"
+    if preview.users_cut_off:
+        facts["Users"] = f"{preview.users_cut_off:.1%} of today's would reach no station"
+    return facts | {
+        "Hit probability": f"{before}{preview.hit_probability:.4f}" + ", for the others" * bool(preview.users_cut_off),
+        "Held now": _amount_text(preview.held),
+        "Would drop": _amount_text(preview.dropped),
+        "Would fetch": _amount_text(preview.fetched),
+    }
+
+
+def print_why(why: Why) -> None:
+    def age(age_s: float | None, fresh_s: float | None) -> str | None:
+        return None if age_s is None else span_text(age_s) + ", stale" * ((fresh_s or 0) < 0)
+
+    print(printable(why.item), printable(why.summary), "", sep="\n")
+    rows = [
+        {"station": s.station, "held": "yes" if s.held else "no", "age": age(s.age_s, s.fresh_s), "why": s.reason}
+        for s in why.stations
+    ]
+    print_columns(rows, ["station", "held", "age", "why"])
+    if why.total > len(rows):
+        print(f"and {counted(why.total - len(rows), 'other station')}; see --limit and --offset")

@@ -1,0 +1,95 @@
+"""The coordinator's Prometheus metrics. Those with a label for each station have a page of their own."""
+
+import asyncio
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import get_args
+
+from fastapi import APIRouter, Response
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, Gauge, Metric, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_services._wire.operations import FLOWS, FaultKind, Savings
+
+_GAUGES = {
+    "miss_probability": "Of the wanted placement",
+    "held_miss_probability": "Of what is verified on disk",
+    "measured_hit_ratio": "Of the requests of the last minute",
+    "gap": "The share of the upper bound that the hit probability falls short of",
+    "stations": "Stations in the network",
+    "stations_live": "Stations whose agent is alive",
+    "missing": "Copies that a pin or a plan asks of live stations, and that they lack",
+    "epoch": "Rises with every change of configuration",
+}
+
+
+class _Scraped(Collector):
+    def __init__(self, read: Callable[[], Iterator[Metric]]) -> None:
+        self._read = read
+
+    def collect(self) -> Iterator[Metric]:
+        return self._read()
+
+
+def network_metrics(monitor: Monitor) -> CollectorRegistry:
+    registry = CollectorRegistry()
+
+    def show(name: str, meaning: str, read: Callable[[], float | None]) -> None:
+        gauge = Gauge(f"cellcache_{name}", meaning, registry=registry)
+        gauge.set_function(lambda: math.nan if (value := read()) is None else value)
+
+    for name, meaning in _GAUGES.items():
+        show(name, meaning, partial(lambda name: getattr(monitor.status, name), name))
+    show(
+        "converged",
+        "1 if no live station can gain, or the policy is online",
+        lambda: monitor.status.state in ("converged", "online"),
+    )
+    show("stale", "1 if Redis is away", lambda: monitor.status.state == "stale")
+    show("leader", "1 on the coordinator that does the background work", lambda: monitor.leads)
+
+    def problems_and_savings() -> Iterator[Metric]:
+        now = {fault.kind for fault in monitor.status.problems}
+        problems = GaugeMetricFamily("cellcache_problem", "1 while the status lists it", labels=["kind"])
+        for kind in get_args(FaultKind):
+            problems.add_metric([kind], kind in now)
+        yield problems
+        yield from _savings("cellcache", [], {(): monitor.status.savings})
+
+    registry.register(_Scraped(problems_and_savings))
+    return registry
+
+
+def station_metrics(monitor: Monitor) -> APIRouter:
+    router = APIRouter(tags=["health"])
+
+    @router.get("/metrics/stations", response_class=Response)
+    async def get_station_metrics() -> Response:
+        """What each station has served and fetched: nine series a station."""
+        found = await monitor.savings(monitor.state.scenario.network.ids if monitor.state else ())
+        rows: dict[tuple[str, ...], Savings] = {(name,): savings for name, savings in found.items()}
+        page = _Scraped(partial(_savings, "cellcache_station", ["station"], rows))
+        return Response(await asyncio.to_thread(generate_latest, page), media_type=CONTENT_TYPE_LATEST)
+
+    return router
+
+
+def _savings(prefix: str, labels: list[str], rows: Mapping[tuple[str, ...], Savings]) -> Iterator[Metric]:
+    def family(name: str, meaning: str, *more: str) -> CounterMetricFamily:
+        return CounterMetricFamily(f"{prefix}_{name}", meaning, labels=[*labels, *more])
+
+    answers = family("answers", "Answers with content, by where their bytes came from", "source")
+    served = family("served_bytes", "Bytes in those answers", "source")
+    fills, filled = family("fills", "Fetches with no user waiting"), family("fill_bytes", "Bytes in those fetches")
+    fetched = family("origin_bytes", "Bytes from the origin, fills included")
+    for values, savings in rows.items():
+        for source in FLOWS[:3]:
+            answers.add_metric([*values, source], getattr(savings, source).requests)
+            served.add_metric([*values, source], getattr(savings, source).bytes)
+        fills.add_metric(values, savings.fills.requests)
+        filled.add_metric(values, savings.fills.bytes)
+        fetched.add_metric(values, savings.bytes_from_origin)
+    yield from (answers, served, fills, filled, fetched)

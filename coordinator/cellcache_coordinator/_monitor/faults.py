@@ -1,0 +1,84 @@
+"""What is wrong in the network, from what stations report. No I/O."""
+
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Container, Iterable, Sequence
+from typing import NamedTuple
+
+from cellcache._errors import counted, quoted
+from cellcache._units import bytes_text
+from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_services._wire.operations import Fault, FaultKind
+from cellcache_services._wire.reports import Holdings
+
+_HEADLINES: dict[FaultKind, str] = {
+    "origin": "The origin is failing",
+    "disk": "The disk is full or failing",
+    "room": "Items are larger than planned",
+    "pins": "Pinned items cannot be held",
+}
+#: A wrong size is corrected within seconds, and until then is nothing that an operator need see.
+_PATIENCE_S = {"room": 15.0}
+
+
+class _Complaint(NamedTuple):
+    fills: int
+    example: str
+
+
+class Complaints:
+    """Each live station's, by kind."""
+
+    def __init__(self) -> None:
+        self._by_kind: dict[FaultKind, dict[str, _Complaint]] = defaultdict(dict)
+
+    def note(self, station: str, holdings: Holdings | None, pinned: Container[str], no_room: str | None) -> None:
+        """`no_room` is the reason if a pinned item does not fit."""
+        fills, examples = Counter[FaultKind](), dict[FaultKind, str]()
+        for item, failure in holdings.failed.items() if holdings else ():
+            if failure.cause != "item" or item in pinned:
+                fills[kind := "pins" if failure.cause == "item" else failure.cause] += 1
+                if kind not in examples:
+                    examples[kind] = f"{quoted([item])}: {failure.reason}"
+        for cause, reason in holdings.condition.troubles.items() if holdings else ():
+            if cause != "item":
+                examples[cause] = reason
+        if no_room:
+            examples["pins"] = no_room
+        for each in _HEADLINES:
+            if each in examples:
+                self._by_kind[each][station] = _Complaint(fills[each], examples[each])
+            else:
+                self._by_kind[each].pop(station, None)
+
+    def faults(self, down: Sequence[str]) -> list[Fault]:
+        found = []
+        if down:
+            text = f"{counted(len(down), 'station is', 'stations are')} down: {quoted(down, 4)}"
+            found.append(Fault(kind="stations", text=text, stations=len(down)))
+        for kind, headline in _HEADLINES.items():
+            if complaints := self._by_kind[kind]:
+                names, fills = sorted(complaints), sum(each.fills for each in complaints.values())
+                text = f"{headline} at {quoted(names, 3)}" + f", and {counted(fills, 'fill')} failed" * bool(fills)
+                found.append(Fault(kind=kind, text=f"{text} ({complaints[names[0]].example})", stations=len(names)))
+        return found
+
+
+def no_room_for(item: str, scenario: Scenario) -> str:
+    """Why a pinned item does not fit a station."""
+    if not scenario.network.capacity_in_bytes:
+        return "the pins before it take every slot"
+    return f"it has {bytes_text(scenario.analysis.pinning.sizes[item])}, more than the capacity less earlier pins"
+
+
+class Onsets:
+    """When each kind of fault began."""
+
+    def __init__(self) -> None:
+        self._since: dict[FaultKind, float] = {}
+
+    def dated(self, faults: Iterable[Fault], now: float) -> tuple[Fault, ...]:
+        dated = [fault.model_copy(update={"since": self._since.get(fault.kind, now)}) for fault in faults]
+        self._since = {fault.kind: fault.since for fault in dated}
+        return tuple(fault for fault in dated if now >= fault.since + _PATIENCE_S.get(fault.kind, 0))

@@ -1,0 +1,56 @@
+"""What agents have counted: requests, hits, and the bytes that were served and fetched."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+from redis.asyncio import Redis
+
+from cellcache_services._redis import TRAFFIC
+from cellcache_services._wire.operations import COUNTERS, Savings
+
+#: The fields of the traffic hash that are for the whole network.
+TOTALS = ("requests", "hits", *COUNTERS)
+_MEASURED_OVER_S, _FEWEST_REQUESTS = 60, 100
+_STATIONS_A_READ = 1_000
+
+
+class Traffic:
+    def __init__(self, redis: Redis) -> None:
+        self._redis: Any = redis
+        self._samples: deque[tuple[float, int, int]] = deque(maxlen=_MEASURED_OVER_S)
+
+    def status_fields(self, totals: Sequence[str | None]) -> dict[str, object]:
+        """From the values of `TOTALS`."""
+        counts, samples, now = _counts(TOTALS, totals), self._samples, time.monotonic()
+        requests, hits, savings = counts["requests"], counts["hits"], Savings.of(counts)
+        if not samples or now >= samples[-1][0] + 1:
+            samples.append((now, requests, hits))
+        asked, found = requests - samples[0][1], hits - samples[0][2]
+        return {
+            "requests": requests,
+            "hits": hits,
+            "measured_hit_ratio": found / asked if 0 <= found <= asked >= _FEWEST_REQUESTS else None,
+            "savings": savings,
+            "bytes_served": savings.bytes_served,
+            "bytes_from_origin": savings.bytes_from_origin,
+        }
+
+    async def by_station(self, stations: Sequence[str]) -> dict[str, Savings]:
+        """Of those that have counted anything."""
+        found = {}
+        for first in range(0, len(stations), _STATIONS_A_READ):
+            names = stations[first : first + _STATIONS_A_READ]
+            values = iter(await self._redis.hmget(TRAFFIC, [f"{each}:{name}" for name in names for each in COUNTERS]))
+            for name in names:
+                if any(own := list(islice(values, len(COUNTERS)))):
+                    found[name] = Savings.of(_counts(COUNTERS, own))
+        return found
+
+
+def _counts(names: Sequence[str], values: Sequence[str | None]) -> dict[str, int]:
+    return {name: int(value or 0) for name, value in zip(names, values, strict=True)}

@@ -1,0 +1,51 @@
+"""What every station holds at one moment, in a form that a thread may search."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from cellcache._model.selection import Selection
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_services._wire.catalog import Catalog
+from cellcache_services._wire.items import ItemSet
+
+
+class Stock(NamedTuple):
+    """One station's, as it last reported. Without an origin, what it wants counts as held."""
+
+    catalog: Catalog
+    wanted: ItemSet
+    held: ItemSet
+    held_bytes: int | None
+    has_origin: bool
+    is_released: bool
+
+
+def stocks_of(state: NetworkState) -> dict[str, Stock]:
+    stocks = {}
+    for account in state.accounts():
+        catalog, holdings, wanted = state.catalogs.catalog_of(account), account.holdings, account.all_wanted
+        held = holdings.held.copy() if holdings else wanted
+        wanted, held = (state.catalogs.readable(account.catalog, each)[1] for each in (wanted, held))
+        size = holdings.condition.held_bytes if holdings else None
+        stocks[account.standing.station] = Stock(catalog, wanted, held, size, bool(holdings), not account.log)
+    return stocks
+
+
+class Search:
+    """For some ids, and whatever a selection matches. Each catalog is gone through once, for all its stations."""
+
+    def __init__(self, ids: Collection[str], selection: Selection) -> None:
+        self._ids, self._selection = ids, selection
+        self._in_catalog = cache(self._find)
+
+    def _find(self, catalog: Catalog) -> ItemSet:
+        names: Iterable[str] = catalog.names(np.arange(len(catalog))) if self._selection else ()
+        return catalog.set_of([*self._ids, *self._selection.among(names)])
+
+    def among(self, catalog: Catalog, items: ItemSet) -> ItemSet:
+        return (items & self._in_catalog(catalog)) | ItemSet(others=self._selection.among(items.others))

@@ -1,0 +1,43 @@
+"""Where an operator's change is made, or only tried out."""
+
+from __future__ import annotations
+
+import asyncio
+
+from cellcache._errors import counted
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._operations.copies import Search, stocks_of
+from cellcache_coordinator._operations.preview import Outcome
+from cellcache_coordinator._operations.undo import way_back
+from cellcache_coordinator._scenario.store import Change, Store
+from cellcache_services._wire.operations import Preview
+from cellcache_services._wire.views import Accepted
+
+
+class Desk:
+    def __init__(self, store: Store, monitor: Monitor) -> None:
+        self._store, self._monitor = store, monitor
+        self._previewing = asyncio.Lock()
+
+    async def make(self, change: Change, if_match: str | None = None) -> Accepted:
+        if not change.takes_back:
+            change.way_back = way_back(change.why, self._monitor.state)
+        epoch = await self._store.make(change, if_match)
+        await self._monitor.update()  # the next status must not be the old epoch's "converged"
+        return Accepted(epoch=epoch, change=change.why, warnings=tuple(dict.fromkeys(change.warnings)))
+
+    async def preview(self, change: Change, if_match: str | None = None, purged: Search | None = None) -> Preview:
+        async with self._previewing:
+            epoch, after = await self._store.try_out(change, if_match)
+            state, status, fields = self._monitor.state, self._monitor.status, {}
+            if after:
+                before, stocks = (state.scenario, stocks_of(state)) if state else (None, {})
+                fields = await asyncio.to_thread(
+                    lambda: Outcome(before, after, stocks, purged).fields(status.hit_probability)
+                )
+        if down := status.stations - status.stations_live:
+            change.warnings.append(f"the figures count the {counted(down, 'station')} now down as running")
+        warnings = tuple(dict.fromkeys(change.warnings))
+        return Preview(
+            change=change.why, epoch=epoch, hit_probability_before=status.hit_probability, warnings=warnings, **fields
+        )

@@ -1,0 +1,87 @@
+"""Pins, bans, purges and drains. Each is one change of epoch, with a record in Redis for any coordinator to follow."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+import weakref
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+from redis.asyncio import Redis
+
+from cellcache._model.selection import Pattern
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._operations.copies import stocks_of
+from cellcache_coordinator._operations.orders import Order
+from cellcache_coordinator._operations.progress import JobRecord, Progress
+from cellcache_coordinator._scenario.store import Store
+from cellcache_services._http.problems import NotFound
+from cellcache_services._redis import JOBS
+from cellcache_services._wire.jobs import Job, JobRequest
+
+MAX_JOBS = 100
+_TRIMMED_AT_A_TIME = 20  # finding the oldest means reading them all
+_VERDICT_EVERY_S = 2
+_parsed = lru_cache(2 * MAX_JOBS)(JobRecord.model_validate_json)
+
+
+class JobBook:
+    def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
+        self._redis: Any = redis
+        self._store, self._monitor = store, monitor
+        self._summaries: dict[str, tuple[object, Job]] = {}
+
+    async def order(self, request: JobRequest, patterns: Sequence[Pattern] = ()) -> Order:
+        state = self._monitor.current()
+        epochs = [account.standing.epoch for account in state.accounts()]
+        confirmed = min(epochs) if len(epochs) == len(state.scenario.network) else 0
+        return await asyncio.to_thread(Order, request, patterns, state.scenario, stocks_of(state), confirmed)
+
+    async def start(self, order: Order, if_match: str | None = None) -> JobRecord:
+        record = order.record(await self._store.make(order.change, if_match))
+        await self._redis.hset(JOBS, record.id, record.model_dump_json(exclude_defaults=True))
+        if await self._redis.hlen(JOBS) > MAX_JOBS + _TRIMMED_AT_A_TIME:
+            await self._trim()
+        await self._monitor.update()
+        return record
+
+    async def _trim(self) -> None:
+        """A pin with a time or with stations is kept for as long as it stands, up to a point."""
+        standing = {pin.job for pin in (await self._store.rules()).pins[-MAX_JOBS // 2 :]}
+        old = [record.id for record in await self._records() if record.id not in standing][MAX_JOBS - len(standing) :]
+        if old:
+            await self._redis.hdel(JOBS, *old)
+
+    async def _records(self) -> list[JobRecord]:
+        return sorted(map(_parsed, await self._redis.hvals(JOBS)), key=lambda job: (-job.epoch, -job.created))
+
+    async def get(self, id: str) -> Job:
+        if text := await self._redis.hget(JOBS, id):
+            return await self.progress(_parsed(text))
+        raise NotFound(f"there is no job {id!r}")
+
+    async def progress(self, record: JobRecord) -> Job:
+        found = Progress(record, self._monitor.current(), time.time())
+        if found.is_complete and not record.ending and await self._redis.hexists(JOBS, record.id):
+            await self._redis.hset(JOBS, record.id, record.ended(found.job).model_dump_json(exclude_defaults=True))
+        return found.job
+
+    async def latest(self, limit: int = MAX_JOBS, only_open: bool = False) -> list[Job]:
+        """Without their stations."""
+        if (state := self._monitor.state) is None:
+            return []
+        records = await self._records()
+        self._summaries = {each.id: self._summaries[each.id] for each in records if each.id in self._summaries}
+        return [await self._summary(each, state) for each in records[:limit] if not (only_open and each.ending)]
+
+    async def _summary(self, record: JobRecord, state: NetworkState) -> Job:
+        """It takes a pass over all stations, so while nothing has changed the last one will do."""
+        news = state.scenario.epoch if record.ending else (state.changes, time.time() // _VERDICT_EVERY_S)
+        stamp = (weakref.ref(state), news)
+        if (known := self._summaries.get(record.id)) is None or known[0] != stamp:
+            job = (await self.progress(record)).model_copy(update={"stations": {}})
+            known = self._summaries[record.id] = (stamp, job)
+        return known[1]

@@ -1,0 +1,128 @@
+"""From a request for a job to the change that carries it out, and the record by which it is followed."""
+
+from __future__ import annotations
+
+import secrets
+import time
+from collections.abc import Mapping, Sequence
+
+from cellcache import InputError
+from cellcache._errors import quoted
+from cellcache._model.selection import Pattern, Selection, prefix_of
+from cellcache_coordinator._operations import rules as edits
+from cellcache_coordinator._operations.copies import Search, Stock
+from cellcache_coordinator._operations.progress import SAMPLE, JobRecord
+from cellcache_coordinator._scenario.building import NO_ITEM
+from cellcache_coordinator._scenario.parts import Texts, purges_in, rules_in
+from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_coordinator._scenario.store import Change, Parts
+from cellcache_services._wire.config import Sweep
+from cellcache_services._wire.jobs import JobRequest, Pin, Rules
+
+
+class Order:
+    """It searches all that the network holds, so it is made in a thread."""
+
+    def __init__(
+        self,
+        request: JobRequest,
+        patterns: Sequence[Pattern],
+        scenario: Scenario,
+        stocks: Mapping[str, Stock],
+        confirmed_through: int,
+    ) -> None:
+        self._request, self._patterns, self._scenario = request, tuple(patterns), scenario
+        self._stocks, self._confirmed_through = stocks, confirmed_through
+        self._id, self._created, self._changed = secrets.token_hex(4), time.time(), True
+        self._prefixes = tuple(dict.fromkeys(map(prefix_of, request.prefixes)))
+        self._sweep = Selection((), self._prefixes, patterns, scenario.key_rules)
+        of_stations = request.action.endswith("drain")
+        stations = request.named if of_stations else request.stations
+        if unknown := [name for name in stations if name not in scenario.network._index]:
+            raise InputError(f"there is no station {quoted(unknown)}")
+        self._items = list(request.named if of_stations else dict.fromkeys(map(scenario.id_for, request.named)))
+        ids = set() if of_stations else {each for item in self._items for each in scenario.shared.all_ids_of(item)}
+        self.search = Search(ids, self._sweep)
+        self._labels = [*self._items, *(f"{each}*" for each in self._prefixes), *(each.text for each in patterns)]
+        self._held = {name: count for name, stock in stocks.items() if (count := self._to_drop(name, stock))}
+        if request.action == "pin" and self._sweep:
+            self._items = list(dict.fromkeys([*self._items, *map(scenario.id_for, self._known())]))
+        self.change = Change(f"{request.action} {quoted(self._labels, 3)}", self._edit, check=self._check)
+
+    def record(self, epoch: int) -> JobRecord:
+        request = self._request
+        return JobRecord(
+            id=self._id,
+            created=self._created,
+            epoch=epoch,
+            action=request.action,
+            target=self._labels[0],
+            targets=tuple(self._items if request.action.endswith(("pin", "drain")) else self._items[:SAMPLE]),
+            prefixes=self._prefixes,
+            count=len(self._items),
+            at=request.stations,
+            start=self._pin().start,
+            end=self._pin().end,
+            held=self._held,
+            changed=self._changed,
+        )
+
+    def _to_drop(self, name: str, stock: Stock) -> int:
+        action = self._request.action
+        if action == "ban" or (action == "purge" and stock.has_origin):
+            return len(self.search.among(stock.catalog, stock.held))
+        return len(stock.held) if action == "drain" and name in self._items else 0
+
+    def _known(self) -> list[str]:
+        """An origin lists nothing, so a prefix can only pin what is in the demand or at some station."""
+        demand = self._scenario.basis.demand
+        names = [*demand.names(range(len(demand))), *sorted({i for s in self._stocks.values() for i in s.held.others})]
+        return [item for item in self._sweep.among(names) if item != NO_ITEM]
+
+    def _pin(self) -> Pin:
+        request = self._request
+        start, end = (moment and moment.timestamp() for moment in (request.start, request.end))
+        start = start if start and start > self._created else None
+        return Pin(job=self._id, items=tuple(self._items), stations=request.stations, start=start, end=end)
+
+    def _edit(self, stored: Texts, epoch: int) -> Parts:
+        rules = rules_in(stored)
+        if self._request.action == "purge":
+            return self._purge(stored, rules, epoch)
+        if self._request.action == "pin" and not self._items:
+            return {}
+        changed = self._ruled(rules)
+        self._changed = changed != rules
+        return {"rules": changed.model_dump_json()}
+
+    def _ruled(self, rules: Rules) -> Rules:
+        action, items, prefixes = self._request.action, self._items, self._prefixes
+        if action == "pin":
+            return edits.with_pin(rules, self._pin())
+        if action == "unpin":
+            return edits.without_pins(rules, Selection(items, prefixes), self._request.stations)
+        if action.endswith("drain"):
+            return edits.with_drains(rules, items, drained=action == "drain")
+        return (edits.with_bans if action == "ban" else edits.without_bans)(rules, items, prefixes)
+
+    def _purge(self, stored: Texts, rules: Rules, epoch: int) -> Parts:
+        # A released agent knows no prefix, so it is told each name that it has.
+        released = [stock for stock in self._stocks.values() if stock.is_released and self._sweep]
+        spelt_out = {item for stock in released for item in self._sweep.among((stock.held | stock.wanted).others)}
+        sweep = Sweep(epoch=epoch, prefixes=self._prefixes, patterns=self._patterns)
+        purges = edits.after_purge(purges_in(stored), [*self._items, *spelt_out], sweep, self._confirmed_through)
+        chosen = Selection(self._items, self._prefixes, self._patterns)
+        absent = {item: since for item, since in rules.absent.items() if item not in chosen}
+        return {
+            "purges": purges.model_dump_json(),
+            "rules": rules.model_copy(update={"absent": absent}).model_dump_json(),
+        }
+
+    def _check(self, after: Scenario) -> None:
+        """A pin that is known not to fit is refused. One whose size is yet to be found may still fail later."""
+        if self._request.action == "pin":
+            mine, unfit = set(self._items), after.analysis.pinning.unfit
+            before = self._scenario.analysis.pinning.unfit
+            for station, items in unfit.items():
+                if not mine.isdisjoint(items) or len(items) > len(before.get(station, ())):
+                    raise InputError(f"the pinned items do not fit station {after.network.ids[station]!r}")

@@ -1,0 +1,152 @@
+"""What a change would do to the hit probability and to the stations' disks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyroaring import BitMap
+
+import cellcache
+from cellcache._arrays import Ragged
+from cellcache._model.selection import Selection
+from cellcache._placement import in_catalog, named
+from cellcache._score import score
+from cellcache_coordinator._monitor.catalogs import Catalogs
+from cellcache_coordinator._operations.copies import Search, Stock
+from cellcache_coordinator._scenario.scenario import Scenario
+from cellcache_services._wire.items import array_of, bitmap_of
+from cellcache_services._wire.operations import Amount
+from cellcache_services._wire.policy import NEGOTIATED
+
+_PLANNING_S = 20.0
+_LARGE_SHARE, _LARGE_FALL = 0.2, 0.1
+
+
+@dataclass
+class _Sum:
+    copies: float = 0
+    bytes: float = 0
+    all_sized: bool = True
+
+    def add(self, copies: float, size: float | None) -> None:
+        self.copies, self.bytes = self.copies + copies, self.bytes + (size or 0)
+        self.all_sized &= size is not None or not copies
+
+    def amount(self) -> Amount:
+        return Amount(copies=round(self.copies), bytes=round(self.bytes) if self.all_sized else None)
+
+
+class Outcome:
+    """It is slow, and reads nothing that changes, so it is made in a thread."""
+
+    def __init__(
+        self, before: Scenario | None, after: Scenario, stocks: Mapping[str, Stock], purged: Search | None
+    ) -> None:
+        self._before, self._after, self._stocks, self._purged = before, after, stocks, purged
+        self._catalogs = Catalogs(after.numbering, {stock.catalog for stock in stocks.values()})
+        self._banned = Search(after.shared.banned_ids, Selection(prefixes=after.rules.banned_prefixes))
+        weighed = [stock for stock in stocks.values() if stock.held_bytes and stock.held]
+        total = sum(stock.held_bytes or 0 for stock in weighed)
+        self._mean_size = total / sum(len(stock.held) for stock in weighed) if weighed else None
+        self._held, self._dropped, self._fetched = _Sum(), _Sum(), _Sum()
+
+    def fields(self, hit_before: float | None) -> dict[str, Any]:
+        """Of a `Preview`."""
+        network, demand, old = self._after.network, self._after.demand, self._before and self._before.network
+        planned = self._settled()
+        rows = [self._compare(name, bitmap_of(row)) for name, row in zip(network.ids, planned.rows(), strict=True)]
+        for name in self._stocks.keys() - network._index.keys():
+            stock = self._stocks[name]
+            for each in (self._held, self._dropped):
+                each.add(len(stock.held), self._bytes_held(stock))
+        hit = score(network, demand, Ragged.from_rows([array_of(row) for row in rows]))
+        stays = np.array([name in network._index for name in old.ids] if old else [True])
+        served = np.logical_or.reduceat(stays[old._regions.values], old._regions.start[:-1]) if old else stays
+        removed = int(np.count_nonzero(~stays))
+        return {
+            "hit_probability": hit,
+            "stations_added": len(network) - (int(stays.sum()) if old else 0),
+            "stations_removed": removed,
+            "users_cut_off": float(old._shares @ ~served) if old else 0,
+            "held": self._held.amount(),
+            "dropped": self._dropped.amount(),
+            "fetched": self._fetched.amount(),
+            "large_loss": removed > _LARGE_SHARE * len(stays)
+            or self._dropped.copies > _LARGE_SHARE * self._held.copies
+            or self._dropped.bytes > _LARGE_SHARE * self._held.bytes
+            or hit < (1 - _LARGE_FALL) * (hit_before or 0),
+        }
+
+    def _settled(self) -> Ragged:
+        """As ranks in the new demand: what each station would come to want."""
+        after, problem, policy = self._after, self._after.problem, self._after.policy_in_force
+        network, demand, stocks = problem.network, problem.demand, map(self._stocks.get, after.network.ids)
+        if after.drawn is not None:
+            return after.drawn
+        if policy.online():
+            return problem.with_pinned(Ragged.from_rows([np.zeros(0, np.int64)] * len(network)))
+        if policy.algorithm not in NEGOTIATED:
+            return problem.in_ranks(problem.most_popular())
+        if after.rollout and after.rollout.epoch == after.epoch:
+            start = in_catalog(network, demand, after.rollout.placement)[0] if after.rollout.placement else None
+        else:
+            wanted = (
+                self._catalogs.ranks(each.catalog.numbering, each.wanted) if each else BitMap() for each in stocks
+            )
+            start = Ragged.from_rows(list(map(array_of, wanted)))
+            if self._before and self._before.problem is problem and self._before.policy.algorithm in NEGOTIATED:
+                return start
+        found = cellcache.plan(
+            network,
+            demand,
+            "robr",
+            previous=None if start is None else named(network, demand, start),
+            move_price=None if start is None else policy.move_price,
+            pinned=after.shared.terms.pinned,
+            banned=after.analysis.left_out,
+            objective=policy.aim() or "hit",
+            seed=policy.seed,
+            time_limit=_PLANNING_S,
+            certify=False,
+        )
+        return in_catalog(network, demand, found.placement)[0]
+
+    def _compare(self, name: str, planned: BitMap) -> BitMap:
+        """Counts what one station would drop and fetch. Returns the ranks that it would have."""
+        after, station = self._after, self._after.network._index[name]
+        planned |= BitMap(after.demand.rank(item) or 0 for item in after.analysis.pinning.at.get(station, ()))
+        if (stock := self._stocks.get(name)) is None:
+            self._fetched.add(len(planned), self._bytes_of(planned))
+            return planned
+        left = stock.held - self._banned.among(stock.catalog, stock.held)
+        if self._purged and stock.has_origin:
+            left -= self._purged.among(stock.catalog, left)
+        ranks, size = self._catalogs.ranks(stock.catalog.numbering, left), self._bytes_held(stock)
+        if after.policy.follows_requests():  # whatever fits stays
+            share = len(left) / max(1, len(stock.held))
+            load = share * (size or 0) if after.network.capacity_in_bytes else len(left)
+            fits = min(1.0, after.network.capacity[station] / max(load, 1))
+            kept, kept_bytes = fits * len(left), fits * share * (size or 0)
+        else:
+            kept, kept_bytes = len(ranks & planned), self._bytes_of(ranks & planned, stock) or 0
+        self._held.add(len(stock.held), size)
+        if kept < len(stock.held):
+            self._dropped.add(len(stock.held) - kept, None if size is None else max(0, size - kept_bytes))
+        self._fetched.add(len(planned - ranks), self._bytes_of(planned - ranks))
+        return planned | ranks[: int(kept)] if after.policy.online() else planned
+
+    def _bytes_held(self, stock: Stock) -> float | None:
+        if stock.held_bytes is not None or self._before is None or self._before.demand.sizes is None:
+            return stock.held_bytes
+        ranks = map(self._before.demand.rank, stock.catalog.listed(stock.held))
+        return float(self._before.demand.sizes[[rank for rank in ranks if rank is not None]].sum())
+
+    def _bytes_of(self, ranks: BitMap, holder: Stock | None = None) -> float | None:
+        """Where the demand has no sizes, items count as the mean of those that are held."""
+        if (sizes := self._after.demand.sizes) is not None:
+            return float(sizes[array_of(ranks)].sum())
+        mean = holder.held_bytes / len(holder.held) if holder and holder.held_bytes and holder.held else self._mean_size
+        return None if mean is None else mean * len(ranks)

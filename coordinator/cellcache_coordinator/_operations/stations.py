@@ -1,0 +1,73 @@
+"""A network with one station added, changed or removed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cellcache import InputError, Network
+from cellcache._arrays import Floats
+from cellcache._errors import quoted
+from cellcache._sites import Sites
+from cellcache._units import capacity_of, metres
+from cellcache_services._http.problems import NotFound
+from cellcache_services._wire.operations import StationChange
+
+
+def with_station(network: Network, name: str, change: StationChange) -> Network:
+    is_new, sites, in_bytes = name not in network._index, network.sites, network.capacity_in_bytes
+    amount, given_in_bytes = capacity_of(network.commonest_capacity() if change.capacity is None else change.capacity)
+    if given_in_bytes != in_bytes and amount:
+        unit = "bytes, as in 50GB" if in_bytes else "slots, as in 10"
+        raise InputError(f"this network's capacities are {unit}, and one station cannot differ")
+    ids, at = [*network.ids, *[name] * is_new], network._index.get(name, len(network))
+    capacity = np.resize(network.capacity, len(ids)).astype(np.float64)
+    capacity[at] = amount if is_new or change.capacity is not None else capacity[at]
+    if not (is_new or change.model_dump(exclude={"capacity"}, exclude_none=True)):
+        return network.with_capacity(capacity, in_bytes)
+    if sites is None or network.area_m2 is None:
+        raise InputError(
+            "this network's regions were measured, and do not follow from positions; "
+            "to add or move a station, upload the whole network"
+        )
+    x, y, radius = _placed(sites, at, change)
+    return Network.from_discs(
+        x, y, radius=radius, capacity=capacity, ids=ids, degrees=sites.degrees, capacity_in_bytes=in_bytes
+    )
+
+
+def _placed(sites: Sites, at: int, change: StationChange) -> list[Floats]:
+    degrees, plane = (change.lon, change.lat), (change.x, change.y)
+    given, others = (degrees, plane) if sites.degrees else (plane, degrees)
+    is_new = at == len(sites.x)
+    if others != (None, None) or (is_new and None in given):
+        raise InputError(f"a station of this network is placed by {'lon and lat' if sites.degrees else 'x and y'}")
+    usual = float(np.median(sites.radius_m)) if is_new else None
+    radius = usual if change.radius is None else metres(change.radius, "the radius")
+    columns = [np.resize(column, len(column) + is_new) for column in (sites.x, sites.y, sites.radius_m)]
+    for column, value in zip(columns, (*given, radius), strict=True):
+        column[at] = column[at] if value is None else value
+    return columns
+
+
+def without_station(network: Network, name: str) -> Network:
+    if name not in network._index:
+        raise NotFound(f"there is no station {quoted([name])}")
+    if len(network) == 1:
+        raise InputError("the last station cannot be removed; drain it instead")
+    kept, sites = np.arange(len(network)) != network._index[name], network.sites
+    ids, capacity = [each for each in network.ids if each != name], network.capacity[kept]
+    sites = sites and Sites(sites.x[kept], sites.y[kept], sites.radius_m[kept], sites.degrees)
+    if sites and network.area_m2 is not None:
+        return Network.from_discs(
+            sites.x,
+            sites.y,
+            radius=sites.radius_m,
+            capacity=capacity,
+            ids=ids,
+            degrees=sites.degrees,
+            capacity_in_bytes=network.capacity_in_bytes,
+        )
+    regions = [([each for each in members if each != name], share) for members, share in network.regions()]
+    smaller = Network.from_regions(regions, capacity=capacity, ids=ids, capacity_in_bytes=network.capacity_in_bytes)
+    smaller.sites = sites
+    return smaller

@@ -1,0 +1,234 @@
+"""CDNI triggers (RFC 8007) as jobs. To preposition is to pin for a day; to invalidate or to purge is to purge."""
+
+from __future__ import annotations
+
+import re
+import secrets
+import time
+from collections import defaultdict
+from collections.abc import Collection
+from datetime import UTC, datetime, timedelta
+from typing import Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+from redis.asyncio import Redis
+
+from cellcache import InputError
+from cellcache._model.keys import split_host, with_host
+from cellcache._model.selection import Pattern
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._operations.jobs import JobBook
+from cellcache_coordinator._operations.progress import JobRecord, Progress
+from cellcache_coordinator._scenario.parts import Texts, rules_in
+from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_services._http.problems import NotFound, Refusal
+from cellcache_services._redis import OPEN_TRIGGERS, TRIGGERS
+from cellcache_services._wire.jobs import MAX_PREFIXES, MAX_TARGETS, JobRequest
+from cellcache_services._wire.messages import Frozen, Item
+
+KEPT_FOR_S, MAX_TRIGGERS = 86_400, 10_000
+_MOST_KEPT_BYTES = 2**26
+_URL = re.compile(r"[^/]*?://([^/]*)(.*)", re.DOTALL)
+_LISTS = ("metadata.urls", "metadata.patterns", "content.urls", "content.patterns", "content.ccid")
+TriggerStatus = Literal["active", "complete", "processed", "failed", "canceled"]
+
+
+class PatternMatch(Frozen):
+    model_config = ConfigDict(extra="allow")
+
+    pattern: Item
+    case_sensitive: bool = Field(False, alias="case-sensitive")
+    with_query: bool = Field(False, alias="match-query-string")
+
+
+class Specification(Frozen):
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+    urls: tuple[Item, ...] = Field((), alias="content.urls", max_length=MAX_TARGETS)
+    patterns: tuple[PatternMatch, ...] = Field((), alias="content.patterns", max_length=MAX_PREFIXES)
+    collections: tuple[str, ...] = Field((), alias="content.ccid")
+    metadata_urls: tuple[str, ...] = Field((), alias="metadata.urls")
+    metadata_patterns: tuple[PatternMatch, ...] = Field((), alias="metadata.patterns")
+
+    def as_given(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", by_alias=True, exclude_unset=True)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not any(map(self.as_given().get, _LISTS)):
+            raise ValueError(f"give at least one of {', '.join(_LISTS)}")
+        if self.type == "preposition" and (self.patterns or self.metadata_patterns):
+            raise ValueError("a preposition cannot have patterns")
+        return self
+
+
+class Command(Frozen):
+    trigger: Specification | None = None
+    cancel: tuple[str, ...] = ()
+    path: tuple[str, ...] = Field(alias="cdn-path", min_length=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if bool(self.trigger) == bool(self.cancel):
+            raise ValueError("give either trigger or cancel")
+        return self
+
+
+class Trigger(Frozen):
+    format: Literal[1] = 1
+    id: str
+    trigger: dict[str, Any]
+    ctime: float
+    mtime: float
+    status: TriggerStatus
+    errors: tuple[dict[str, Any], ...] = ()
+    #: Its own copy, as triggers are kept for longer than jobs.
+    job: JobRecord | None = None
+
+    def resource(self) -> dict[str, Any]:
+        shown = {"trigger": self.trigger, "ctime": int(self.ctime), "mtime": int(self.mtime), "status": self.status}
+        return shown | ({"errors": self.errors} if self.errors else {})
+
+    def ended(self, status: TriggerStatus, *errors: dict[str, Any]) -> Trigger:
+        errors = (*self.errors, *errors)
+        status = "failed" if errors and status != "canceled" else status
+        return self.model_copy(update={"status": status, "errors": errors, "mtime": time.time(), "job": None})
+
+    def error(self, code: str, description: str, *lists: str) -> dict[str, Any]:
+        """About these of its lists, or all."""
+        about = {name: self.trigger[name] for name in lists or _LISTS if self.trigger.get(name)}
+        return {"error": code, "description": description, **about}
+
+
+class Triggers:
+    def __init__(self, redis: Redis, store: Store, monitor: Monitor, jobs: JobBook) -> None:
+        self._redis: Any = redis
+        self._store, self._monitor, self._jobs = store, monitor, jobs
+
+    async def create(self, asked: Specification) -> Trigger:
+        now, hosts = time.time(), self._hosts()
+        await self._make_room()
+        trigger = Trigger(id=secrets.token_hex(8), trigger=asked.as_given(), ctime=now, mtime=now, status="active")
+        if asked.type not in ("preposition", "invalidate", "purge"):
+            return await self._save(trigger.ended("failed", trigger.error("eunsupported", "no such type of trigger")))
+        if asked.collections:
+            error = trigger.error("ereject", "content has no collection ids here", "content.ccid")
+            trigger = trigger.model_copy(update={"errors": (error,)})
+        if not (asked.urls or asked.patterns):
+            return await self._save(_completed(trigger))
+        pins = asked.type == "preposition"
+        request = JobRequest.model_construct(
+            action="pin" if pins else "purge",
+            targets=tuple(_id_of(url, hosts) for url in asked.urls),
+            end=datetime.now(UTC) + timedelta(seconds=KEPT_FOR_S) if pins else None,
+        )
+        patterns = [each for match in asked.patterns for each in _patterns_of(match, hosts)]
+        try:
+            record = await self._jobs.start(await self._jobs.order(request, patterns))
+        except InputError as refusal:
+            return await self._save(trigger.ended("failed", trigger.error("ereject", str(refusal))))
+        return await self._save(trigger.model_copy(update={"job": record}))
+
+    async def get(self, id: str) -> Trigger:
+        async with self._redis.pipeline() as both:
+            ended, going = await both.hget(TRIGGERS, id).hget(OPEN_TRIGGERS, id).execute()
+        if not (ended or going):
+            raise NotFound(f"there is no trigger {id!r}")
+        return await self._followed(Trigger.model_validate_json(ended or going))
+
+    async def all(self) -> list[Trigger]:
+        """The oldest first."""
+        going = await self.settle()
+        ended = map(Trigger.model_validate_json, await self._store.bulk.hvals(TRIGGERS))
+        kept = {each.id: each for each in (*going, *ended) if each.job or time.time() < each.mtime + KEPT_FOR_S}
+        return sorted(kept.values(), key=lambda each: each.ctime)
+
+    async def settle(self) -> list[Trigger]:
+        """Follow those that have not ended."""
+        return [await self._followed(Trigger.model_validate_json(t)) for t in await self._redis.hvals(OPEN_TRIGGERS)]
+
+    async def cancel(self, id: str) -> bool:
+        """False if it goes on: a purge cannot be called back."""
+        trigger = await self.get(id)
+        if (job := trigger.job) is None or job.action != "pin":
+            return job is None
+
+        def unpin(stored: Texts, epoch: int) -> Parts:
+            rules = rules_in(stored)
+            pins = tuple(pin for pin in rules.pins if pin.job != job.id)
+            return {"rules": rules.model_copy(update={"pins": pins}).model_dump_json()}
+
+        await self._save(trigger.ended("canceled", trigger.error("ecanceled", "it was canceled")))
+        await self._store.replace(f"the pin of trigger {id} is canceled", unpin)
+        await self._monitor.update()
+        return True
+
+    async def delete(self, id: str) -> None:
+        await self.cancel(id)
+        async with self._redis.pipeline() as both:
+            await both.hdel(TRIGGERS, id).hdel(OPEN_TRIGGERS, id).execute()
+
+    def _hosts(self) -> set[str]:
+        accounts = self._monitor.current().accounts()
+        return {host for account in accounts if account.holdings for host in account.holdings.condition.hosts}
+
+    async def _followed(self, trigger: Trigger) -> Trigger:
+        if trigger.job is None or (state := self._monitor.state) is None or state.scenario.epoch < trigger.job.epoch:
+            return trigger
+        progress = Progress(trigger.job, state, time.time())
+        job, hosts, urls = progress.job, self._hosts(), defaultdict(list)
+        if job.state == "running":
+            return trigger
+        for url in trigger.trigger.get("content.urls", ()) if progress.failures else ():
+            if reason := progress.failures.get(state.scenario.id_for(_id_of(url, hosts))):
+                urls[reason].append(url)
+        errors = [{"error": "econtent", "description": why, "content.urls": each} for why, each in urls.items()]
+        if job.state == "done":
+            ended = _completed(trigger)
+        elif errors or job.state == "superseded" or set(job.stations.values()) - {"done", "down"}:
+            ended = trigger.ended("failed", *errors or [trigger.error("ecdn", "; ".join(job.reasons) or job.summary)])
+        else:  # the stations that are down do it when they return (4.7)
+            ended = trigger.ended("processed")
+        # Another call may have ended or deleted it meanwhile.
+        return await self._save(ended) if await self._redis.hexists(OPEN_TRIGGERS, trigger.id) else ended
+
+    async def _save(self, trigger: Trigger) -> Trigger:
+        key, other = (OPEN_TRIGGERS, TRIGGERS) if trigger.job else (TRIGGERS, OPEN_TRIGGERS)
+        async with self._redis.pipeline() as both:
+            await both.hset(key, trigger.id, trigger.model_dump_json()).hdel(other, trigger.id).execute()
+        return trigger
+
+    async def _make_room(self) -> None:
+        async def is_full() -> bool:
+            async with self._redis.pipeline() as all_three:
+                *counts, size = await all_three.hlen(TRIGGERS).hlen(OPEN_TRIGGERS).memory_usage(TRIGGERS).execute()
+            return bool(sum(counts) >= MAX_TRIGGERS or (size or 0) > _MOST_KEPT_BYTES)
+
+        if await is_full():
+            ended = set(await self._redis.hkeys(TRIGGERS))
+            if stale := ended - {trigger.id for trigger in await self.all()}:
+                await self._redis.hdel(TRIGGERS, *stale)
+            if await is_full():
+                raise Refusal("too many triggers of the last day are kept; DELETE some")
+
+
+def _completed(trigger: Trigger) -> Trigger:
+    """No metadata is ever held, so there is none to remove, and none can be said to have been fetched."""
+    unconfirmed = trigger.trigger["type"] == "preposition" and trigger.trigger.get("metadata.urls")
+    return trigger.ended("processed" if unconfirmed else "complete")
+
+
+def _id_of(url: str, hosts: Collection[str]) -> str:
+    """As at a door, a host that has no origin of its own makes no difference."""
+    found = _URL.fullmatch(url.partition("#")[0])
+    host, rest = (found[1].lower(), found[2] or "/") if found else split_host(url)
+    return with_host(next((each for each in (host, host.rpartition(":")[0]) if each in hosts), ""), rest)
+
+
+def _patterns_of(match: PatternMatch, hosts: Collection[str]) -> list[Pattern]:
+    texts = [match.pattern]
+    if found := _URL.fullmatch(match.pattern):
+        host, rest = found[1].lower(), found[2] or "*"
+        texts = [rest, with_host(host, rest)] if {*host} & {*"*?"} else [with_host(host * (host in hosts), rest)]
+    return [Pattern(text, match.case_sensitive, match.with_query) for text in texts]

@@ -1,0 +1,66 @@
+"""The way back from a change: the parts that it replaced, and what the stations wanted then."""
+
+from __future__ import annotations
+
+import base64
+import json
+from collections.abc import Callable
+from typing import Literal
+
+from cellcache._zstd import zstd
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.parts import Texts
+from cellcache_coordinator._scenario.scenario import Rollout
+from cellcache_coordinator._scenario.store import Change, Parts
+from cellcache_services._http.problems import Refusal
+from cellcache_services._wire.messages import Frozen
+
+#: The parts that an undo restores, with what stands for each before it is first set.
+_UNSET = {"network": None, "demand": None, "policy": "{}", "keys": "{}"}
+
+
+class _WayBack(Frozen):
+    format: Literal[1] = 1
+    why: str
+    parts: dict[str, str | None]
+    #: So that stations go back to the very items that they had, and not to another equilibrium.
+    rollout: Rollout | None = None
+
+
+def way_back(why: str, state: NetworkState | None) -> Callable[[Texts, Texts], str]:
+    """It takes note of the stations now. The function that it gives may then run in a thread."""
+    placement = state.placement(with_down=True) if state and not state.scenario.policy.online() else None
+    plan = state.scenario.plan if state else None
+
+    def write(stored: Texts, fields: Texts) -> str:
+        old = {name: stored.get(name) or unset for name, unset in _UNSET.items() if name in fields}
+        old = {name: text for name, text in old.items() if text != fields[name]}
+        moves = bool(old.keys() & {"network", "demand"}) or fields.get("rollout", "") not in ("", stored.get("rollout"))
+        if not (old or moves):
+            return ""
+        rollout = None
+        if placement and (moves or plan):
+            terms = {"demand": plan.demand, "move_price": plan.move_price} if plan else {}
+            rollout = {"epoch": 0, "placement": dict(placement), **terms}
+        text = json.dumps({"format": 1, "why": why, "parts": old, "rollout": rollout})
+        return base64.b64encode(zstd.compress(text.encode(), 1)).decode()
+
+    return write
+
+
+def undoing(entry: str | None) -> Change:
+    if entry is None:
+        raise Refusal("there is no change to undo")
+    back = _WayBack.model_validate_json(zstd.decompress(base64.b64decode(entry)))
+    if first := [name for name, text in back.parts.items() if text is None]:
+        raise Refusal(f"the last change set the first {' and '.join(first)}, so there is none to return to")
+
+    def edit(stored: Texts, epoch: int) -> Parts:
+        parts = {name: text for name, text in back.parts.items() if text}
+        if back.rollout or "network" in parts:
+            parts["rollout"] = (
+                back.rollout.model_copy(update={"epoch": epoch}).model_dump_json() if back.rollout else ""
+            )
+        return parts | ({"hold_until": ""} if "network" in parts else {})
+
+    return Change(f"undone: {back.why}", edit, takes_back=entry)

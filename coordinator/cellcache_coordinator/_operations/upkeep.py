@@ -1,0 +1,71 @@
+"""What the leading coordinator does for jobs by itself: pins begin and end, sizes are corrected, and jobs closed."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import time
+
+from cellcache import InputError
+from cellcache._errors import counted, quoted
+from cellcache_coordinator._monitor.monitor import Monitor
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._operations.jobs import JobBook
+from cellcache_coordinator._operations.rules import pins_at
+from cellcache_coordinator._operations.triggers import Triggers
+from cellcache_coordinator._scenario.parts import Texts, rules_in
+from cellcache_coordinator._scenario.store import Parts, Store
+from cellcache_services import _redis
+from cellcache_services._http.health import Outage
+from cellcache_services._http.problems import Refusal
+
+_PASS_S = 1.0
+_REST_PER_SECOND_OF_WORK = 5
+
+
+class Upkeep:
+    def __init__(self, store: Store, monitor: Monitor, jobs: JobBook, triggers: Triggers) -> None:
+        self._store, self._monitor, self._jobs, self._triggers = store, monitor, jobs, triggers
+        self._outage = Outage("Redis, for jobs,")
+        self._last_found: tuple[int, dict[str, int]] = (0, {})
+
+    async def run(self) -> None:
+        while True:
+            began = time.monotonic()
+            try:
+                if self._monitor.leads and (state := self._monitor.state):
+                    await self._jobs.latest(only_open=True)
+                    await self._triggers.settle()
+                    await self._keep_time(state)
+                    await self._correct_sizes(state)
+                    self._outage.ended()
+            except _redis.UNAVAILABLE as error:
+                self._outage.began(error)
+            except (InputError, Refusal) as refusal:
+                logging.getLogger("cellcache").warning("an automatic change was refused: %s", refusal)
+            await asyncio.sleep(max(_PASS_S, _REST_PER_SECOND_OF_WORK * (time.monotonic() - began)))
+
+    async def _keep_time(self, state: NetworkState) -> None:
+        rules, now = state.scenario.rules, time.time()
+        if due := [pin for pin in rules.pins if min(pin.start or now + 1, pin.end or now + 1) <= now]:
+            why = "; ".join(f"the pin of {quoted(pin.items, 1)} {'begins' if pin.start else 'ends'}" for pin in due[:3])
+            await self._store.replace(
+                why, lambda stored, _: {"rules": pins_at(now, rules_in(stored)).model_dump_json()}
+            )
+            await self._monitor.update()
+
+    async def _correct_sizes(self, state: NetworkState) -> None:
+        """Only once the network has converged, as each correction begins a new negotiation."""
+        found, builder = state.true_sizes(), self._store.builder
+        if not found or (state.scenario.epoch, found) == self._last_found or state.status(0).state == "converging":
+            return
+
+        def edit(stored: Texts, epoch: int) -> Parts:
+            old, demand = builder.corrections_in(stored), builder.demand_in(stored) or state.scenario.basis.demand
+            new = old.after(found, demand, rules_in(stored).ever_pinned())
+            return {} if new == old else {"sizes": new.model_dump_json()}
+
+        why = f"the origin has other sizes for {counted(len(found), 'item')}: {quoted(found, 2)}"
+        await self._store.replace(why, edit)
+        self._last_found = (state.scenario.epoch, found)
+        await self._monitor.update()

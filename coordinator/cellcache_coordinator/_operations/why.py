@@ -1,0 +1,157 @@
+"""Where an item is, and at each station why it is or is not there."""
+
+from __future__ import annotations
+
+import asyncio
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+
+import httpx
+import numpy as np
+
+from cellcache._errors import counted, quoted
+from cellcache._model.selection import Selection
+from cellcache._units import bytes_text
+from cellcache_coordinator._monitor.faults import no_room_for
+from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.directory import Directory
+from cellcache_services._wire.messages import Found, Lookup, LookupAnswer
+from cellcache_services._wire.operations import StationWhy, Why
+from cellcache_services._wire.policy import NEGOTIATED
+
+_MOST_AGENTS, _ANSWER_S = 32, 1.5
+
+
+class Inquiry:
+    """The reasons are worked out here, from what stations report. Only a copy's size and age need its agent."""
+
+    def __init__(self, state: NetworkState, item: str) -> None:
+        self._state, self._scenario, self._item = state, state.scenario, item
+        scenario, holders = state.scenario, [state.holders(each) for each in state.scenario.shared.all_ids_of(item)]
+        self._wanting = {name for each in holders for name in each.wanted_by}
+        self._holding = {name for each in holders for name in each.offered_by}
+        self._rank = scenario.basis.demand.rank(item)
+        sizes = scenario.basis.demand.sizes
+        self._size = None if self._rank is None or sizes is None else int(sizes[self._rank])
+        self._banned = item in Selection(scenario.rules.banned, scenario.rules.banned_prefixes, (), scenario.key_rules)
+
+    async def answer(self, directory: Directory, http: httpx.AsyncClient, offset: int, limit: int) -> Why:
+        network, demand, rank = self._scenario.network, self._scenario.basis.demand, self._rank
+        names = sorted(network.ids, key=lambda name: (name not in self._holding, name not in self._wanting))
+        reasons = {name: self._reason(name) for name in names[offset : offset + limit]}
+        found = await _described(self._item, [name for name in reasons if name in self._holding], directory, http)
+        size = max((each.size for each in found.values() if each.size is not None), default=self._size)
+        reach, stations = self._state.reach_of(self._holding), []
+        for name, reason in reasons.items():
+            copy = found[name].copy_of if name in found else None
+            ages = copy.model_dump(exclude={"size"}) if copy else {}
+            stations.append(StationWhy(station=name, held=name in self._holding, reason=reason, **ages))
+        return Why(
+            item=self._item,
+            summary=self._summary(size, reach),
+            size=size,
+            rank=None if rank is None else rank + 1,
+            popularity=None if rank is None else demand.popularity[rank],
+            copies=len(self._holding),
+            reach=reach,
+            stations=stations,
+            total=len(names),
+        )
+
+    def _summary(self, size: int | None, reach: float) -> str:
+        where = "No station holds it."
+        if self._holding:
+            held = f"{len(self._holding):,} of {counted(len(self._scenario.network), 'station')}"
+            where = f"It is at {held}, in reach of {reach:.0%} of users."
+        demand = "is not in the demand"
+        if self._rank is not None:
+            demand = f"is number {self._rank + 1:,} of {len(self._scenario.basis.demand):,} in the demand"
+        return f"{where} It {'' if size is None else f'has {bytes_text(size)}, and '}{demand}."
+
+    def _reason(self, name: str) -> str:
+        scenario, item, station = self._scenario, self._item, self._scenario.network._index[name]
+        account = self._state.account(station)
+        if account is None or not self._state.is_live(station):
+            return "the station is down"
+        if not scenario.network.capacity[station]:
+            return "the station is drained" if name in scenario.rules.drained else "the station has no capacity"
+        if self._banned:
+            return "it is banned"
+        if item in scenario.analysis.pinning.unfit.get(station, ()):
+            return f"it is pinned, but {no_room_for(item, scenario)}"
+        if name not in self._wanting:
+            return self._why_unwanted(name, station)
+        wanted = "it is pinned" if item in scenario.pinned_at(station) else self._why_wanted(station)
+        if name in self._holding:
+            return wanted
+        if account.holdings and (failure := account.holdings.failed.get(item)):
+            return f"{wanted}; but {failure.reason}"
+        if scenario.policy.adapts() and item not in scenario.pinned_at(station):
+            return f"{wanted}; but it has not yet earned its room"
+        return f"{wanted}; " + ("it has yet to be fetched" if scenario.policy.fill else "but the policy has fill=false")
+
+    def _why_wanted(self, station: int) -> str:
+        scenario = self._scenario
+        if scenario.policy.online():
+            return f"users asked for it, and {scenario.policy.algorithm} admitted it"
+        if scenario.shared.terms.planned:
+            return "the plan that was applied puts it here"
+        if scenario.draws:
+            return "the station drew it"
+        if scenario.policy.algorithm not in NEGOTIATED:
+            return "it is among the most popular items that fit"
+        return f"it is planned here: {1 - self._covered(station)[0]:.0%} of the station's users reach no other copy"
+
+    def _why_unwanted(self, name: str, station: int) -> str:
+        scenario, policy = self._scenario, self._scenario.policy
+        if name in self._holding:
+            return (
+                "users asked for it"
+                if policy.adapts()
+                else "it is no longer wanted, and stays until its room is needed"
+            )
+        if self._item in scenario.rules.absent:
+            return "the origin lacks it, or does not let it be kept; it will be tried again"
+        if scenario.network.capacity_in_bytes and (self._size or 0) > scenario.network.capacity[station]:
+            return "it is larger than the whole cache"
+        if policy.online() or (policy.adapts() and self._rank is None):
+            return f"nobody has asked for it here, or not enough for {policy.algorithm} to keep it"
+        if self._rank is None:
+            return "it is not in the demand"
+        if scenario.shared.terms.planned:
+            return "the plan that was applied does not put it here"
+        if scenario.draws:
+            return "the station did not draw it"
+        share, others = self._covered(station)
+        if others and policy.algorithm in NEGOTIATED:
+            return f"{share:.0%} of the station's users reach it at {quoted(others, 3)}, and other items add more here"
+        return "the cache is full of items that are worth more"
+
+    def _covered(self, station: int) -> tuple[float, list[str]]:
+        """The share of the station's users who reach a neighbour that wants the item, and those neighbours."""
+        network, (shares, covers) = self._scenario.network, self._scenario.basis.overlaps(station)
+        names = network.neighbours(network.ids[station])
+        rows = np.array([name in self._wanting for name in names], np.bool_)
+        share = float(shares @ covers[rows].any(axis=0) / shares.sum()) if len(shares) else 0.0
+        return share, [name for name in names if name in self._wanting]
+
+
+async def _described(
+    item: str, holders: Sequence[str], directory: Directory, http: httpx.AsyncClient
+) -> dict[str, Found]:
+    """An agent that cannot be reached from here leaves its copies without an age."""
+
+    async def ask(url: str, names: list[str]) -> dict[str, Found]:
+        with suppress(httpx.HTTPError, httpx.InvalidURL, ValueError, TimeoutError):
+            async with asyncio.timeout(_ANSWER_S):
+                lookup = Lookup(to=tuple(names), item=item, describe=True)
+                response = await http.post(f"{url}/v1/lookups", json=lookup.model_dump())
+            return LookupAnswer.model_validate_json(response.content).found
+        return {}
+
+    by_agent = defaultdict(list)
+    for name, url in (await directory.addresses_of(holders)).items():
+        by_agent[url].append(name)
+    answers = await asyncio.gather(*(ask(*each) for each in list(by_agent.items())[:_MOST_AGENTS]))
+    return {name: found for answer in answers for name, found in answer.items()}

@@ -1,0 +1,59 @@
+"""A network, a demand and the operator's rules, and what follows from them whatever the policy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache, partial
+
+from cellcache import InputError
+from cellcache._errors import quoted
+from cellcache._model.selection import Selection
+from cellcache._planners.certificate import upper_bounds
+from cellcache._planners.problem import Problem
+from cellcache._randomised.draws import Draws
+from cellcache._score import score
+from cellcache_coordinator._scenario.basis import Basis, including
+from cellcache_coordinator._scenario.pinning import Pinning
+from cellcache_services._wire.jobs import Rules
+from cellcache_services._wire.views import Levels
+
+
+class Analysis:
+    """It is slow to build, and outlives a change of policy."""
+
+    def __init__(self, basis: Basis, rules: Rules, pin_sizes: Mapping[str, int] | None = None) -> None:
+        """`pin_sizes` are those that stations have found for pinned items outside the demand."""
+        self.basis, self.rules, self.network = basis, rules, basis.network
+        if drained := set(rules.drained):
+            capacity = basis.network.capacity * [name not in drained for name in basis.network.ids]
+            self.network = basis.network.with_capacity(capacity, basis.network.capacity_in_bytes)
+        if both := Selection(rules.banned, rules.banned_prefixes).among(rules.ever_pinned()):
+            raise InputError(f"{quoted(both)} cannot be both pinned and banned")
+        self.pinning = pinning = Pinning(self.network, basis.demand, rules, pin_sizes or {})
+        network, demand, pinned = pinning.network_left, including(basis.demand, pinning.sizes), pinning.everywhere
+        names = basis.demand.names(range(len(basis.demand))) if rules.banned_prefixes else ()
+        self.banned_by_prefix = Selection(prefixes=rules.banned_prefixes).among(names)
+        self.left_out = left_out = {*rules.banned, *self.banned_by_prefix, *(rules.absent.keys() - pinning.sizes)}
+        left_out.update(item for item in pinning.sizes.keys() - pinned if basis.demand.rank(item) is None)
+        self.problem = problem = Problem(network, demand, pinned, left_out)
+        self.independent = Draws(problem, "independent")
+        self.for_objective = lru_cache(1)(partial(Problem, network, demand, pinned, left_out, None))
+        self.joint = lru_cache(1)(partial(Draws, problem))
+        self.popular = score(network, demand, problem.in_ranks(problem.most_popular()))
+        self._bound = next(upper_bounds(problem, lambda: True, timed=False))
+        local = {item for items in pinning.at.values() for item in items}
+        self._pinned_value = problem.pinned_value + sum(float(demand.popularity[demand.rank(item)]) for item in local)
+
+    @property
+    def upper_bound(self) -> float:
+        return min(1.0, self._bound + self._pinned_value)
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(
+            popular=1 - self.popular, independent=1 - self.independent.hit_probability, bound=1 - self.upper_bound
+        )
+
+    def tighten(self, enough: Callable[[], bool]) -> None:
+        """Takes seconds. Until then the bound is valid but loose."""
+        self._bound = min(self._bound, *upper_bounds(self.problem, enough, timed=False))

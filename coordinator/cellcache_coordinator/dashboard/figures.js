@@ -1,0 +1,60 @@
+// The top of the page: what is wrong, what is saved, and how good the placement is.
+
+import { byId, bytes, clock, counted, element, fill, percent, setText, share } from "./page.js";
+
+const SOURCES = { local: "locally", neighbour: "by a neighbour", origin: "by the origin" };
+
+export function showProblems(problems) {
+  document.body.classList.toggle("troubled", problems.length > 0);
+  setText("health", problems.length ? `${problems.length} problem${problems.length > 1 ? "s" : ""}` : "No problems");
+  fill("problems", problems, (problem) => element("li", {}, problem.text, clock(problem.since)));
+}
+
+const flowText = (flow) => `${bytes(flow.bytes)} in ${counted(flow.requests)} requests`;
+
+export const savingsFacts = (savings) => [
+  ["Backhaul saved", `${savings.saved === null || savings.saved === undefined ? "nothing yet" : share(savings.saved)}: ${bytes(savings.bytes_from_origin)} fetched for ${bytes(savings.bytes_served)} served`],
+  ["Served", Object.entries(SOURCES).map(([source, text]) => `${text} ${flowText(savings[source])}`).join("; ")],
+  ["Fills", flowText(savings.fills)],
+];
+
+function showSavings(savings, hasOrigin) {
+  byId("savings").hidden = byId("sources").hidden = !hasOrigin;
+  setText("saved", savings.saved === null ? "–" : share(savings.saved));
+  setText("saved-note", `${bytes(savings.bytes_from_origin)} fetched, ${bytes(savings.fills.bytes)} of it in ${counted(savings.fills.requests)} fills`);
+  setText("served", bytes(savings.bytes_served));
+  for (const [source, text] of Object.entries(SOURCES)) {
+    setText(source, `${bytes(savings[source].bytes)} ${text} (${counted(savings[source].requests)} requests)`);
+    byId(`${source}-bar`).style.flex = savings[source].bytes;
+  }
+}
+
+function showParts(parts) {
+  byId("parts").hidden = !parts;
+  if (!parts) return;
+  setText("parts-total", counted(parts.planned + parts.following));
+  for (const [part, text] of [["planned", "planned"], ["following", "following requests"]]) {
+    setText(part, `${counted(parts[part])} ${text}`);
+    byId(`${part}-bar`).style.flex = parts[part];
+  }
+}
+
+export function showFigures(status) {
+  const baseline = 1 - status.levels.popular;
+  const fixed = (label, value) => (value === null ? [] : [`${label} ${value.toFixed(4)}`]);
+  const measured = status.measured_hit_ratio === null ? null : 1 - status.measured_hit_ratio;
+  const expected = status.expected_hit_probability === null ? null : 1 - status.expected_hit_probability;
+  const others = [...fixed("held", status.held_miss_probability), ...fixed("measured", measured), ...fixed("expected", expected)];
+  setText("context", `${status.algorithm}, epoch ${status.epoch}`);
+  // Under `adaptive` the plan is only one part, and its demand lacks the rare items. So only the measured figure is whole.
+  setText("miss-title", status.parts ? "Miss ratio, measured" : "Miss probability");
+  setText("miss", (status.parts ? measured : status.miss_probability)?.toFixed(4) ?? "–");
+  setText("miss-note", status.parts ? "of the last minute, from 100 requests on" : others.join(", ") || "of what stations want");
+  showParts(status.parts);
+  showSavings(status.savings, status.held_miss_probability !== null);
+  setText("gain", baseline > 0 ? percent(status.hit_probability / baseline - 1) : "–");
+  setText("gain-note", `${status.parts ? "the plan: " : ""}${status.hit_probability.toFixed(4)} against ${baseline.toFixed(4)}`);
+  setText("gap", share(status.gap));
+  setText("alive", `${status.stations_live} of ${status.stations}`);
+  setText("alive-note", `${status.stations_settled} settled, ${counted(status.moves)} moves`);
+}
