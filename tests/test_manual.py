@@ -15,7 +15,7 @@ from cellcache_cli._processes import free_ports
 from tests.support.files import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SEQUELS = {"getting-started.md": "operations.md"}
+SEQUELS = {"getting-started.md": "operations.md", "operations.md": "jobs.md"}
 
 
 def blocks(page, language):

@@ -15,6 +15,13 @@ class Failure(Exception):
     """Something went wrong that was not the input's fault."""
 
 
+class Lines(list[str]):
+    """A value that takes several lines where there is room for that."""
+
+    def __str__(self) -> str:
+        return ", ".join(self)
+
+
 def note(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
@@ -47,7 +54,8 @@ def print_json(document: Mapping[str, Any]) -> None:
 def print_facts(facts: Mapping[str, object]) -> None:
     width = max(map(len, facts))
     for label, value in facts.items():
-        print(f"{label:<{width}}  {printable(value)}", flush=True)
+        for number, line in enumerate(value if isinstance(value, Lines) else [value]):
+            print(f"{'' if number else label:<{width}}  {printable(line)}", flush=True)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

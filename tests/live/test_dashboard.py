@@ -168,7 +168,7 @@ def test_a_purge_by_prefix_a_why_and_an_undo(page, bed):
 
 
 def test_a_failing_origin_is_at_the_top_of_the_page(page, bed, origin):
-    expect(page.locator("#health")).to_have_text("No problems")
+    expect(page.locator("#health")).to_have_text("Healthy")
     origin.answers["unlucky"] = Answer(status=503)
     for _ in range(3):
         fetch(content_url(bed.agents[0].url, bed.agents[0].stations[0], "unlucky"))

@@ -165,7 +165,7 @@ def test_a_size_that_the_origin_proves_wrong_corrects_the_plan(site):
     names = ["/big", "/tiny", "/p", "/q", "/r", "/s"]
     begin(site, apart(8010, in_bytes=True), ranked(names, 2000))
     # With the true sizes, the big and the tiny item are worth 1.5, and the five others 1.45.
-    assert held(site) == dict.fromkeys("abc", {*names[:2]})
+    assert held(site) == {name: set(names[:2]) for name in "abc"}
     assert not rest(site).problems
     assert site.client.demand().sizes.tolist() == [2000] * 6
     assert any("other sizes" in event.text for event in site.client.recent_events())

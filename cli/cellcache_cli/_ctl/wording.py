@@ -6,11 +6,12 @@ import shutil
 import sys
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from cellcache._errors import counted, shortened
 from cellcache._units import bytes_text
-from cellcache_cli._output import label_of, print_facts, print_table, printable
+from cellcache_cli._output import Lines, label_of, print_facts, print_table, printable
 
 if TYPE_CHECKING:
     from cellcache_services import Job, Preview, Savings, StationView, Status, Why
@@ -22,10 +23,19 @@ _WIDTH_OF_NUMBERS, _LEAST_WIDTH, _USUAL_WIDTH = 12, 24, 60
 
 
 def told_apart(names: Sequence[str], width: int = _USUAL_WIDTH) -> list[str]:
-    """Cut to the width, or to as much more as keeps different names different."""
+    """Long names lose the folders that all of them have; and then as much more as leaves them different."""
+    if long := [set(name.split("/")[:-1]) for name in names if len(name) > width]:
+        shared = set.intersection(*long) if len(long) > 1 else set()
+        plainer = [_without(shared, name) if len(name) > width else name for name in names]
+        names = plainer if len(set(plainer)) == len(set(names)) else names
     while len(set(short := [shortened(name, width) for name in names])) < len(set(names)):
         width += 8
     return short
+
+
+def _without(folders: set[str], name: str) -> str:
+    runs = groupby(name.split("/"), folders.__contains__)
+    return "/".join("..." if is_shared else "/".join(run) for is_shared, run in runs)
 
 
 def time_text(seconds: float) -> str:
@@ -39,10 +49,12 @@ def span_text(seconds: float) -> str:
     return f"{max(0, seconds):.0f} s"
 
 
-def list_text(values: Sequence[str], count: int | None = None) -> str:
+def list_text(values: Sequence[str], count: int | None = None, cut: bool = True) -> Lines:
     """`count` is the length of a list of which the values are only the beginning."""
-    more = (count or len(values)) - len(values[:SHOWN_VALUES])
-    return ", ".join(told_apart(values[:SHOWN_VALUES])) + f", and {more:,} more" * (more > 0)
+    first = told_apart(values[:SHOWN_VALUES], 80) if cut else list(values[:SHOWN_VALUES])
+    more = (count or len(values)) - len(first)
+    shown = first + [f"and {more:,} more"] * (more > 0)
+    return Lines(shown if len(line := ", ".join(shown)) > 100 else [line or "none"])
 
 
 def _cell(name: str, value: Any, count: int | None = None) -> Any:
@@ -52,15 +64,11 @@ def _cell(name: str, value: Any, count: int | None = None) -> Any:
         return time_text(value)
     if isinstance(value, dict):
         pairs = [(key, each) for key, each in value.items() if each not in (None, ())]
-        shown = (
-            f"{shortened(key)}: {_cell('since' if name == 'absent' else key, each)}"
-            for key, each in pairs[:SHOWN_VALUES]
-        )
-        more = (count or len(pairs)) - SHOWN_VALUES
-        return ", ".join(shown) + f", and {more:,} more" * (more > 0)
+        shown = [f"{key}: {_cell('since' if name == 'absent' else key, each)}" for key, each in pairs[:SHOWN_VALUES]]
+        return list_text(shown, count or len(pairs), cut=False)
     if isinstance(value, list | tuple):
         if value and isinstance(value[0], dict):
-            return "; ".join(_cell(name, each) for each in value[:SHOWN_VALUES])
+            return list_text([str(_cell(name, each)) for each in value[:SHOWN_VALUES]], len(value), cut=False)
         return list_text(value, count)
     if name.endswith("_bytes"):
         return bytes_text(value)

@@ -125,6 +125,7 @@ class Outcome:
         if self._purged and stock.has_origin:
             left -= self._purged.among(stock.catalog, left)
         ranks, size = self._catalogs.ranks(stock.catalog.numbering, left), self._bytes_held(stock)
+        ranks |= BitMap(after.demand.rank(item) or 0 for item in left.others & after.analysis.pinning.sizes.keys())
         if after.policy.follows_requests():  # whatever fits stays
             share = len(left) / max(1, len(stock.held))
             load = share * (size or 0) if after.network.capacity_in_bytes else len(left)

@@ -159,7 +159,9 @@ class Progress:
                 return "Nothing is pinned: no item in the demand or at a station begins so."
             items = counted(record.count, "item")
             return (
-                f"{items} will be pinned." if outcome == "scheduled" else f"{items} pinned: {copies}, done at {where}."
+                f"{items} will be pinned."
+                if outcome == "scheduled"
+                else f"{copies} of {items} in place; done at {where}."
             )
         if record.action.startswith("un"):
             return f"Done at {where}." if record.changed else "Nothing matched, so nothing has changed."

@@ -6,7 +6,7 @@ const SOURCES = { local: "locally", neighbour: "by a neighbour", origin: "by the
 
 export function showProblems(problems) {
   document.body.classList.toggle("troubled", problems.length > 0);
-  setText("health", problems.length ? `${problems.length} problem${problems.length > 1 ? "s" : ""}` : "No problems");
+  setText("health", problems.length ? `${problems.length} problem${problems.length > 1 ? "s" : ""}` : "Healthy");
   fill("problems", problems, (problem) => element("li", {}, problem.text, clock(problem.since)));
 }
 

@@ -2,7 +2,7 @@
 
 import { get, token } from "./api.js";
 import { act } from "./operate.js";
-import { clock, element, fill, setText, shortened } from "./page.js";
+import { byId, clock, element, fill, setText, shortened, toldApart } from "./page.js";
 import { chooser } from "./selection.js";
 
 const bar = (share) => element("i", { style: `width: ${100 * share}%` });
@@ -10,7 +10,7 @@ const rounded = (share) => Math.round(100 * share);
 
 function itemRow(each) {
   const share = each.held_by ?? each.wanted_by;
-  const parts = [element("bdi", {}, each.item), element("span", {}, bar(each.probability), bar(share)), `${rounded(each.probability)} / ${rounded(share)} %`];
+  const parts = [element("bdi", {}, each.label), element("span", {}, bar(each.probability), bar(share)), `${rounded(each.probability)} / ${rounded(share)} %`];
   return element("li", { title: each.item }, chooser("item", each.item, ...parts.map((part) => element("span", {}, part))));
 }
 
@@ -34,7 +34,9 @@ function jobRow(job) {
 export async function refreshLists() {
   const [{ items }, { plans }, { jobs }, { events }] = await Promise.all(["items?limit=60", "plans", "jobs", "log"].map(get));
   setText("share-key", `stations that ${items[0]?.held_by === null ? "want" : "hold"} it`);
-  fill("items", items, itemRow);
+  const labels = toldApart(items.map((each) => each.item));
+  byId("items").classList.toggle("long", labels.some((label) => label.length > 24));
+  fill("items", items.map((each, at) => ({ ...each, label: labels[at] })), itemRow);
   fill("item-names", items.map((each) => each.item), (value) => element("option", { value }));
   const work = [...plans, ...jobs].sort((a, b) => b.created - a.created).map((job) => [job, Boolean(token.get())]);
   fill("jobs", work, ([job, signedIn]) => {

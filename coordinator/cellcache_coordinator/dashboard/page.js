@@ -32,6 +32,14 @@ export function span(seconds) {
 // Mostly the end is kept, as that is where URLs differ.
 export const shortened = (name, width = 48) => (name.length <= width ? name : `${name.slice(0, width / 4)}…${name.slice(1 - 0.75 * width)}`);
 
+// Long names lose the folders that all of them have.
+export function toldApart(names, width = 24) {
+  const long = names.filter((name) => name.length > width).map((name) => name.split("/").slice(0, -1));
+  const shared = new Set(long.length > 1 ? long[0].filter((folder) => long.every((folders) => folders.includes(folder))) : []);
+  const plainer = (name) => name.split("/").map((part) => (shared.has(part) ? "…" : part)).join("/").replace(/…(\/…)+/g, "…");
+  return names.map((name) => (name.length > width ? plainer(name) : name));
+}
+
 export function clock(seconds) {
   const time = new Date(seconds * 1000);
   const isToday = time.toDateString() === new Date().toDateString();

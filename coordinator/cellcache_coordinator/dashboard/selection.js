@@ -3,7 +3,7 @@
 import { get } from "./api.js";
 import { savingsFacts } from "./figures.js";
 import { StationMap } from "./map.js";
-import { byId, bytes, counted, element, fill, setText, shortened, span } from "./page.js";
+import { byId, bytes, counted, element, fill, setText, shortened, span, toldApart } from "./page.js";
 
 const SHOWN_ITEMS = 100;
 const SHOWN_FAILURES = 10;
@@ -60,7 +60,7 @@ export async function showStation() {
     ["Last move", detail.reason ?? "none"],
   ];
   fill("station-facts", facts, ([label, value, what, count]) => {
-    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...value.map((each) => Object.assign(chooser(what, each, shortened(each)), { title: each }))] : [value];
+    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...toldApart(value).map((label, at) => Object.assign(chooser(what, value[at], shortened(label, 72)), { title: value[at] }))] : [value];
     return [element("dt", {}, label), element("dd", {}, ...(shown.length ? shown : ["none"]))];
   });
 }

@@ -73,6 +73,8 @@ def as_fetch_error(whose: str = "the origin") -> Iterator[None]:
     except aiohttp.ClientPayloadError:
         raise FetchError(f"{whose} failed: it did not send a complete message body") from None
     except (aiohttp.ClientError, aiohttp.http.HttpProcessingError, ValueError) as error:
+        if isinstance(error, aiohttp.ClientConnectorError) and isinstance(error.os_error, ConnectionRefusedError):
+            raise FetchError(f"{whose} failed: {error.host}:{error.port} refuses connections") from None
         raise FetchError(f"{whose} failed: {str(error) or type(error).__name__}") from None
 
 
