@@ -51,10 +51,8 @@ def run(settings: CoordinatorSettings) -> None:
     store, directory = Store(redis, connect(redis_url, settings.tls_ca, BULK_TIMEOUT_S), seal), Directory(redis, seal)
     monitor = Monitor(redis, store)
     desk, jobs = Desk(store, monitor), JobBook(redis, store, monitor)
-    triggers, secret = (
-        Triggers(redis, store, monitor, jobs),
-        Credential("cluster secret", settings.secret.get_secret_value()),
-    )
+    triggers = Triggers(redis, store, monitor, jobs)
+    secret = Credential("cluster secret", settings.secret.get_secret_value())
     agents = httpx.AsyncClient(auth=secret, trust_env=False, verify=trusted(settings.tls_ca))
 
     def not_ready() -> str | None:

@@ -122,6 +122,14 @@ def test_a_pin_finds_out_the_size_of_a_new_release(site, algorithm, chunked):
     assert {(view.held_count, view.held_bytes) for view in site.client.stations()} == {(3, 17_000)}
 
 
+def test_a_guessed_size_is_never_why_pins_are_refused(site):
+    site.origin.answers |= {f"icon-{n}": Answer(bytes(10)) for n in range(20)}
+    begin(site, apart(6000, in_bytes=True), ranked(FILM, 2000))
+    job = ended(site, site.client.start_job("pin", targets=[f"/icon-{n}" for n in range(20)]))
+    assert (job.state, job.matched) == ("done", 60)
+    eventually(lambda: {view.held_bytes for view in site.client.stations()} == {4200})
+
+
 def test_a_pin_that_cannot_be_held_ends_with_reasons_and_is_a_problem(site):
     site.origin.answers |= {"box set": Answer(bytes(9000)), "typo": Answer(status=404)}
     begin(site, apart([20_000, 20_000, 6000], in_bytes=True), ranked(FILM, 2000))

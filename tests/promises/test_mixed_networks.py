@@ -54,6 +54,15 @@ class Operator:
         self.check(job.epoch)
         eventually(lambda: client.job(job.id).state == "done", WAIT_S)
 
+    def purge_by_prefix(self):
+        """A released agent knows no prefixes."""
+        doomed = [item for items in self.bed.lists("held").values() for item in items if item.startswith("clip")]
+        self.origin.asked.clear()
+        job = self.bed.client.start_job("purge", prefixes=["clip"])
+        assert eventually(lambda: (now := self.bed.client.job(job.id)).state == "done" and now).matched == len(doomed)
+        eventually(lambda: self.origin.asked.keys() == set(doomed), WAIT_S)
+        self.check(job.epoch)
+
     def check(self, epoch):
         status, held = self.bed.rest(epoch), self.bed.lists("held")
         assert (status.state, status.algorithm, status.stations_live) == ("converged", self.algorithm, len(IDS))
@@ -133,6 +142,8 @@ def test_one_process_at_a_time(release, origin, tmp_path, order):
             if step == 1:  # in both orders, the agents now run both versions
                 operator.run("dsa")
                 operator.pin()
+            if step == 1 and order == "coordinator first":
+                operator.purge_by_prefix()
             operator.check_online()
             if step == 1 and order == "coordinator first":
                 operator.check_adaptive()

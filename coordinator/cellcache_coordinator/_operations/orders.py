@@ -38,7 +38,8 @@ class Order:
         self._sweep = Selection((), self._prefixes, patterns, scenario.key_rules)
         of_stations = request.action.endswith("drain")
         stations = request.named if of_stations else request.stations
-        if unknown := [name for name in stations if name not in scenario.network._index]:
+        unknown = [name for name in stations if name not in scenario.network._index]
+        if unknown and not request.action.startswith("un"):  # a rule can outlast its station
             raise InputError(f"there is no station {quoted(unknown)}")
         self._items = list(request.named if of_stations else dict.fromkeys(map(scenario.id_for, request.named)))
         ids = set() if of_stations else {each for item in self._items for each in scenario.shared.all_ids_of(item)}
@@ -109,6 +110,7 @@ class Order:
         # A released agent knows no prefix, so it is told each name that it has.
         released = [stock for stock in self._stocks.values() if stock.is_released and self._sweep]
         spelt_out = {item for stock in released for item in self._sweep.among((stock.held | stock.wanted).others)}
+        spelt_out.update(self._labels[-1:] * bool(released))  # with no name at all, it would not note the purge as done
         sweep = Sweep(epoch=epoch, prefixes=self._prefixes, patterns=self._patterns)
         purges = edits.after_purge(purges_in(stored), [*self._items, *spelt_out], sweep, self._confirmed_through)
         chosen = Selection(self._items, self._prefixes, self._patterns)

@@ -71,7 +71,7 @@ class Progress:
         done, total = sum(each == "done" for each in stations.values()), len(stations)
         if record.ending:
             self._matched, done, total = record.ending.matched, record.ending.total, record.ending.total
-        self.is_complete = done == total > 0
+        self.is_complete = done == total and (total > 0 or record.action.startswith("un"))
         outcome = self._outcome(stations, done)
         self.job = Job(
             **record.model_dump(include={"id", "created", "epoch", "action", "target", "start", "end"}),
@@ -98,6 +98,8 @@ class Progress:
 
     def _is_undone(self) -> bool:
         record, rules = self._record, self._scenario.rules
+        if self._scenario.epoch < record.epoch:  # another coordinator made it a moment ago
+            return False
         if record.action == "pin":
             if record.start or record.end or record.at:
                 return bool(record.named) and not self._is_over and all(pin.job != record.id for pin in rules.pins)
@@ -154,6 +156,8 @@ class Progress:
         where = f"{done:,} of {counted(total, 'station')}"
         if outcome == "superseded":
             return "A later job has undone it."
+        if record.targets is None:  # the first release counted nothing
+            return f"Done at {where}."
         if record.action == "pin":
             if not record.named:
                 return "Nothing is pinned: no item in the demand or at a station begins so."

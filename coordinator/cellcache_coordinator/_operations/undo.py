@@ -36,12 +36,12 @@ def way_back(why: str, state: NetworkState | None) -> Callable[[Texts, Texts], s
         old = {name: stored.get(name) or unset for name, unset in _UNSET.items() if name in fields}
         old = {name: text for name, text in old.items() if text != fields[name]}
         moves = bool(old.keys() & {"network", "demand"}) or fields.get("rollout", "") not in ("", stored.get("rollout"))
-        if not (old or moves):
-            return ""
         rollout = None
-        if placement and (moves or plan):
+        if placement and (moves or (old and plan)):
             terms = {"demand": plan.demand, "move_price": plan.move_price} if plan else {}
             rollout = {"epoch": 0, "placement": dict(placement), **terms}
+        if not (old or rollout):
+            return ""
         text = json.dumps({"format": 1, "why": why, "parts": old, "rollout": rollout})
         return base64.b64encode(zstd.compress(text.encode(), 1)).decode()
 

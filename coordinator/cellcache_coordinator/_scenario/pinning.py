@@ -27,12 +27,13 @@ class Pinning:
         serving, room, taken = network.capacity > 0, network.capacity.copy(), np.zeros(len(network), np.int64)
         places = _places(network, rules)
         usual = int(np.ceil(np.median(demand.sizes))) if places and demand.sizes is not None else 1
-        for item, named in places.items():
+        for left, (item, named) in zip(range(len(places), 0, -1), places.items(), strict=True):
             asked, rank = serving if named is None else serving & named, demand.rank(item)
             if rank is not None and demand.sizes is not None:
                 size = int(demand.sizes[rank])
-            else:  # a guess, until a station has seen it, must not be the reason that it does not fit
-                size = true_sizes.get(item) or max(1, int(room[asked].min(initial=usual)))
+            else:  # a guess, until a station has seen it, must not be the reason that pins do not fit
+                most = int((room[asked] // left).min(initial=usual)) if network.capacity_in_bytes else usual
+                size = true_sizes.get(item) or max(1, most)
             self.sizes[item], self.takes[item] = size, (takes := size if network.capacity_in_bytes else 1)
             fits = asked & (room >= takes)
             room -= takes * fits

@@ -22,11 +22,11 @@ def delimited_grid(text: Text, reading: Reading) -> Grid:
     delimiter = declared[1] if declared and declared[1] in _DELIMITERS else _delimiter(text.head, reading)
     reading.container = {None: "lines", "\t": "tsv"}.get(delimiter, "csv")
     if delimiter is None:
-        return Grid((number, [_unquoted(line.strip())]) for number, line in enumerate(text.lines(), 1))
+        return Grid((number, [unquoted(line.strip())]) for number, line in enumerate(text.lines(), 1))
     return Grid(_rows(text.lines(), delimiter), delimiter=delimiter)
 
 
-def _unquoted(line: str) -> str:
+def unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
 

@@ -1,6 +1,7 @@
 """A list of ids, one on each line."""
 
 from cellcache._errors import InputError
+from cellcache._files.delimited import unquoted
 from cellcache._files.reading import ReadOptions, Source, reading_of
 from cellcache._files.source import Text, open_stream
 
@@ -9,11 +10,7 @@ def read_ids(source: Source, options: ReadOptions) -> list[str]:
     """Blank lines and those that begin with `#` are left out, and so are quotes around a whole line."""
     with reading_of(source, options) as reading, open_stream(source) as stream:
         lines = (line.strip() for line in Text(stream, reading).lines())
-        ids = [_unquoted(line) for line in lines if line and not line.startswith("#")]
+        ids = [unquoted(line) for line in lines if line and not line.startswith("#")]
         if not ids:
             raise InputError("it lists nothing")
         return ids
-
-
-def _unquoted(line: str) -> str:
-    return line[1:-1].replace('""', '"') if len(line) > 2 and line[0] == line[-1] == '"' else line

@@ -18,14 +18,13 @@ from cellcache_agent._storage.disk_store import DiskStore, Entry, Index
 from cellcache_agent._storage.fills import Supply, entry_of
 from cellcache_agent._storage.holdings import TrackedHoldings
 from cellcache_agent._storage.removals import newly_banned, purges_after
+from cellcache_agent._storage.size_check import SizeCheck
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import Failure
 
 _FIRST_RETRY_S, _LAST_RETRY_S = 1.0, 300.0
 _MAX_REASON, _SYNC_WAIT_S = 200, 1.0
-#: A size is corrected if it is too low at all, or too high by this share.
-_TOLERANCE, _MOST_CORRECTIONS = 0.05, 10_000
 
 
 class _Retry(NamedTuple):
@@ -49,12 +48,11 @@ class StationCache:
         self._retries: dict[str, _Retry] = {}
         self._reserved: dict[str, int] = {}
         self._planned: ItemSet | None = None
-        self._sizes_checked = False
 
     def configure(self, config: StationConfig) -> list[str]:
         """Purges, bans and a smaller capacity take effect at once. Returns what was purged or banned."""
         before: StationConfig | None = getattr(self, "config", None)
-        self.config, self._planned, self._sizes_checked = config, None, False
+        self.config, self._planned, self._sizes = config, None, SizeCheck(config, self.tracked)
         self.tracked.renumber(config.catalog)
         self.backlog.renumber(config.catalog)
         if before is None:
@@ -65,8 +63,6 @@ class StationCache:
         gone = self._purge(here)
         self._drop_all(banned := newly_banned(before.shared if before else None, config.shared, here))
         self._shrink()
-        for item, size in list(self.tracked.holdings.sizes.items()):
-            self._check_size(item, size)
         for item, failure in self.tracked.holdings.failed.items():
             if failure.cause == "room":  # the new plan may have its true size
                 self._retries[item] = self._retries[item]._replace(due_at=0)
@@ -269,29 +265,12 @@ class StationCache:
         except FetchError as error:
             if error.cause == "room":
                 self._reserved.pop(item, None)
-                self._check_size(item, await self._supply.measure(download, self.config.site.full_capacity))
-                self._check_stored_sizes()
+                self._sizes.see(item, await self._supply.measure(download, self.config.site.full_capacity))
+                self._sizes.see_all(self.store.rows)
             raise
         self._supply.slots.downloaded(self.filling[item])
         self.store.enter(item, await entry_of(download, replaced))
-        self._check_size(item, download.spool.size)
-
-    def _check_size(self, item: str, size: int) -> None:
-        """Tell the coordinator if room is planned for it by a wrong size."""
-        config, told = self.config, self.tracked.holdings.sizes
-        matters = config.terms.capacity_in_bytes and (
-            item in config.terms.pin_sizes or not config.policy.follows_requests()
-        )
-        planned = config.shared.size_planned_for(item) if matters else None
-        wrong = planned is not None and not (1 - _TOLERANCE) * planned <= max(1, size) <= planned
-        self.tracked.correct(item, max(1, size) if wrong and (item in told or len(told) < _MOST_CORRECTIONS) else None)
-
-    def _check_stored_sizes(self) -> None:
-        """An item that came in under an earlier demand may be the one that takes more than is planned."""
-        if not self._sizes_checked:
-            self._sizes_checked = True
-            for item, (size, _) in self.store.rows.items():
-                self._check_size(item, size)
+        self._sizes.see(item, download.spool.size)
 
     def _note_failure(self, item: str, error: FetchError, size: int | None) -> None:
         """An unwanted item may have been on its way too, in place of an outdated copy. It is not retried."""
