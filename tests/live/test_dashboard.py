@@ -28,7 +28,7 @@ def shared_bed(tmp_path_factory, origin):
 @pytest.fixture
 def bed(shared_bed, page):
     """At rest at most-popular, with the page open and signed in."""
-    start = load(shared_bed, NETWORK, DEMAND, **QUICK)
+    start = load(shared_bed, NETWORK, DEMAND, undo_window_s=0, **QUICK)
     page.goto(shared_bed.url)
     expect(page.locator("#miss")).to_have_text(f"{start.miss_probability:.4f}")
     expect(page.get_by_role("button", name="Switch")).to_be_disabled()

@@ -54,7 +54,8 @@ def list_text(values: Sequence[str], count: int | None = None, cut: bool = True)
     first = told_apart(values[:SHOWN_VALUES], 80) if cut else list(values[:SHOWN_VALUES])
     more = (count or len(values)) - len(first)
     shown = first + [f"and {more:,} more"] * (more > 0)
-    return Lines(shown if len(line := ", ".join(shown)) > 100 else [line or "none"])
+    is_long = len(line := ", ".join(shown)) > 100 and max(map(len, shown)) > _LEAST_WIDTH
+    return Lines(shown if is_long else [line or "none"])
 
 
 def _cell(name: str, value: Any, count: int | None = None) -> Any:

@@ -15,7 +15,10 @@ _PATH = "/v1/triggers"
 _Filter = Literal["pending", "active", "complete", "failed"]
 _COLLECTION_OF = {"processed": "complete", "canceled": "failed"}
 _EXAMPLE = {"trigger": {"type": "purge", "content.urls": ["https://www.example.com/a"]}, "cdn-path": ["AS64496:1"]}
-_COMMAND = {"application/cdni; ptype=ci-trigger-command": {"schema": {"type": "object"}, "example": _EXAMPLE}}
+_COMMAND = {
+    "application/json": {"schema": {"type": "object"}, "example": _EXAMPLE},
+    "application/cdni; ptype=ci-trigger-command": {"schema": {"type": "object"}},
+}
 
 
 def trigger_routes(triggers: Triggers, cdn_id: str) -> APIRouter:
