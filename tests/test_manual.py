@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pytest
 
-from cellcache_cli._processes import free_ports
 from tests.support.files import ROOT
+from tests.support.origins import listening
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SEQUELS = {"getting-started.md": "operations.md", "operations.md": "jobs.md"}
@@ -41,7 +41,9 @@ def test_the_examples_run(page, tmp_path):
     for name in ("docs", "deploy", "tests", "Makefile", "pyproject.toml", "constraints.txt"):
         (tmp_path / name).symlink_to(ROOT / name)
     (tmp_path / ".venv").symlink_to(sys.prefix)
-    ports = dict(zip(("6379", "8000", "8080", "8100", "8180"), free_ports(5), strict=True))
+    # Below those that the system hands out, or another test could take one in the minute before it is used.
+    unused = (port for port in range(20_000 + os.getpid() % 1000 * 10, 32_000) if not listening(port))
+    ports = dict(zip(("6379", "8000", "8080", "8100", "8180"), unused, strict=False))
     script = re.sub(rf"\b({'|'.join(ports)})\b", lambda port: str(ports[port[0]]), script)
     env = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}", "no_proxy": "127.0.0.1"}
     with subprocess.Popen(
