@@ -5,12 +5,12 @@ from ._errors import InputError as InputError
 from ._errors import InputWarning as InputWarning
 from ._evaluation import Evaluation as Evaluation
 from ._evaluation import evaluate as evaluate
-from ._files.demands import read_demand as read_demand
+from ._files.demand.readers import read_demand as read_demand
 from ._files.inspection import Inspection as Inspection
 from ._files.inspection import inspect_file as inspect_file
-from ._files.networks import read_network as read_network
 from ._files.placements import read_placement as read_placement
 from ._files.placements import write_placement as write_placement
+from ._files.sites.networks import read_network as read_network
 from ._network import Network as Network
 from ._online.policies import POLICIES as POLICIES
 from ._online.policy import OnlinePolicy as OnlinePolicy

@@ -90,13 +90,13 @@ class Client(Changes[int]):
                 return found
 
     def network(self) -> Network:
-        from cellcache._files.networks import read_network
+        from cellcache._files.sites.networks import read_network
 
         return read_network(self._fetch("GET", "/v1/network"), on_warning=lambda text: None)
 
     def demand(self) -> Demand:
         """As it was set, or last learnt."""
-        from cellcache._files.demands import read_demand_document
+        from cellcache._files.demand.readers import read_demand_document
 
         return read_demand_document(self._fetch("GET", "/v1/demand"))
 

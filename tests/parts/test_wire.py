@@ -13,7 +13,7 @@ from pydantic import ValidationError
 import cellcache
 from cellcache import Demand
 from cellcache._files import documents
-from cellcache._files.demands import own_demand, read_demand_document
+from cellcache._files.demand.readers import own_demand, read_demand_document
 from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.building import Builder

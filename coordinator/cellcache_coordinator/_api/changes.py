@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, Header, Query, Request
 
 from cellcache import Demand, read_demand, read_network
-from cellcache._files.demands import own_demand
+from cellcache._files.demand.readers import own_demand
 from cellcache_coordinator._api.uploads import FileQuery, NetworkQuery
 from cellcache_coordinator._operations.changes import Changes
 from cellcache_coordinator._operations.desk import Desk

@@ -15,7 +15,7 @@ from typing import Any
 from redis.asyncio import Redis
 
 from cellcache import InputError
-from cellcache._files.demands import read_demand_document
+from cellcache._files.demand.readers import read_demand_document
 from cellcache._files.documents import demand_document, network_document
 from cellcache._placement import Placement
 from cellcache_coordinator._monitor.network_state import NetworkState

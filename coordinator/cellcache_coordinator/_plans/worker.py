@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 import cellcache
-from cellcache._files.demands import read_demand_document
+from cellcache._files.demand.readers import read_demand_document
 
 _NICENESS = 10  # agents and the monitor on the same machine come first
 

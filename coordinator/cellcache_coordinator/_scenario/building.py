@@ -9,7 +9,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from cellcache import Demand, Network, read_network
-from cellcache._files.demands import read_demand_document
+from cellcache._files.demand.readers import read_demand_document
 from cellcache._files.documents import demand_document, network_document
 from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis

@@ -10,16 +10,16 @@ import numpy as np
 
 from cellcache._errors import InputError
 from cellcache._files import columns
-from cellcache._files.demands import demand_in
+from cellcache._files.containers.opening import Document, Opened, opened
+from cellcache._files.demand.catalog import Requests
+from cellcache._files.demand.readers import demand_in
 from cellcache._files.documents import item_records, records_of
-from cellcache._files.networks import measured_regions, site_list
-from cellcache._files.oddities import check_sites
-from cellcache._files.opening import Document, Opened, opened
 from cellcache._files.placements import placement_in
-from cellcache._files.positions import Positions
 from cellcache._files.reading import Reading, ReadOptions, Source
-from cellcache._files.requests import Requests
-from cellcache._files.sitelist import SiteList
+from cellcache._files.sites.networks import measured_regions, site_list
+from cellcache._files.sites.oddities import check_sites
+from cellcache._files.sites.positions import Positions
+from cellcache._files.sites.sitelist import SiteList
 from cellcache._files.table import Table
 from cellcache._files.writers import write_records
 

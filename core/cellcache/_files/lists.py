@@ -1,9 +1,9 @@
 """A list of ids, one on each line."""
 
 from cellcache._errors import InputError
-from cellcache._files.delimited import unquoted
+from cellcache._files.containers.delimited import unquoted
+from cellcache._files.containers.source import Text, open_stream
 from cellcache._files.reading import ReadOptions, Source, reading_of
-from cellcache._files.source import Text, open_stream
 
 
 def read_ids(source: Source, options: ReadOptions) -> list[str]:

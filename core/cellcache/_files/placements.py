@@ -9,8 +9,8 @@ from typing import Any, Unpack
 
 from cellcache._errors import InputError
 from cellcache._files import columns
+from cellcache._files.containers.opening import Document, Opened, opened
 from cellcache._files.documents import FORMAT, station_records
-from cellcache._files.opening import Document, Opened, opened
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
 from cellcache._files.table import Table
 from cellcache._files.writers import write_csv, write_geojson, write_json

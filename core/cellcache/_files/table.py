@@ -11,7 +11,7 @@ from typing import Any
 from cellcache._errors import InputError, quoted
 from cellcache._files import columns
 from cellcache._files.columns import UNITS, Column
-from cellcache._files.grid import Grid
+from cellcache._files.containers.grid import Grid
 from cellcache._files.numbers import Numbers, decimal_mark_in, is_number
 from cellcache._files.reading import BadCell, Reading
 

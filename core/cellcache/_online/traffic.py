@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from cellcache._arrays import Floats, Ints
 from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._files.demands import requests_in
-from cellcache._files.opening import opened
+from cellcache._files.containers.opening import opened
+from cellcache._files.demand.catalog import Catalog
+from cellcache._files.demand.readers import requests_in
 from cellcache._files.reading import ReadOptions, Source
-from cellcache._files.requests import Catalog
 from cellcache._online.sampling import Aliases
 
 CHUNK = 2**16

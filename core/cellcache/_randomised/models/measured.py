@@ -5,7 +5,7 @@ import numpy as np
 from cellcache._arrays import Floats
 from cellcache._errors import InputError
 from cellcache._files import columns
-from cellcache._files.opening import opened
+from cellcache._files.containers.opening import opened
 from cellcache._files.reading import BadCell
 from cellcache._files.table import Table
 from cellcache._randomised.models import MAX_IN_REACH

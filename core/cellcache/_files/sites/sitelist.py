@@ -12,8 +12,8 @@ import numpy as np
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._errors import InputError, quoted
 from cellcache._files import columns
-from cellcache._files.positions import Positions
 from cellcache._files.reading import BadCell, Reading
+from cellcache._files.sites.positions import Positions
 from cellcache._files.table import TOTALS, Table
 from cellcache._network import MAX_CAPACITY, MAX_ID_LENGTH, MAX_STATIONS
 from cellcache._sites import MAX_RADIUS_M, MIN_RADIUS_M

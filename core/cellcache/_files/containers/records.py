@@ -10,9 +10,9 @@ from itertools import chain, islice
 from typing import Any
 
 from cellcache._errors import InputError, quoted
-from cellcache._files.grid import Grid, Row
+from cellcache._files.containers.grid import Grid, Row
+from cellcache._files.containers.source import Text
 from cellcache._files.reading import Reading
-from cellcache._files.source import Text
 
 #: The columns made for the keys of an object, for bare values, and for a GeoJSON feature's own parts.
 KEY, VALUE, GEOMETRY, FEATURE_ID = "(key)", "(value)", "(geometry)", "(feature id)"

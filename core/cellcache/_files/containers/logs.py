@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
+from cellcache._files.containers.source import Text
+from cellcache._files.demand.catalog import Catalog, Requests
 from cellcache._files.reading import BadCell, Reading
-from cellcache._files.requests import Catalog, Requests
-from cellcache._files.source import Text
 from cellcache._files.times import Times
 
 _SIGNS = {
@@ -27,7 +27,7 @@ def log_format(text: Text) -> str | None:
 
 
 def log_requests(text: Text, name: str, reading: Reading, catalog: Catalog, timed: bool) -> Iterator[Requests]:
-    from cellcache._files import logscan as log
+    from cellcache._files.containers import logscan as log
 
     reading.container, reading.roles = name, {"item": "URL", "size": "bytes sent", "time": "time"}
     times, items, first_line, ignored = Times("the time", [], reading), log.Numbering(), 1, 0

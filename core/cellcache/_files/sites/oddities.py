@@ -6,7 +6,7 @@ from cellcache._arrays import Floats
 from cellcache._coverage.surface import surface_of
 from cellcache._errors import InputError, quoted
 from cellcache._files.reading import Reading
-from cellcache._files.sitelist import SiteList
+from cellcache._files.sites.sitelist import SiteList
 
 _FAR = 20  # times the distance from the middle within which nine stations in ten stand
 _HUGE = 20  # times the median radius

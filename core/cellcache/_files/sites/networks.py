@@ -7,12 +7,13 @@ from typing import Any, Unpack
 import numpy as np
 
 from cellcache._errors import InputError
-from cellcache._files import columns, records
-from cellcache._files.oddities import check_sites
-from cellcache._files.opening import Document, Opened, opened
-from cellcache._files.positions import Positions
+from cellcache._files import columns
+from cellcache._files.containers import records
+from cellcache._files.containers.opening import Document, Opened, opened
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
-from cellcache._files.sitelist import SiteList, merged, read_sites
+from cellcache._files.sites.oddities import check_sites
+from cellcache._files.sites.positions import Positions
+from cellcache._files.sites.sitelist import SiteList, merged, read_sites
 from cellcache._files.table import Table
 from cellcache._network import Network
 from cellcache._sites import Sites

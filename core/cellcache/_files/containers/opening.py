@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from cellcache._errors import InputError, quoted
-from cellcache._files import columns, records
-from cellcache._files.binary import parquet_grid, workbook_grids
-from cellcache._files.delimited import delimited_grid
+from cellcache._files import columns
+from cellcache._files.containers import records
+from cellcache._files.containers.binary import parquet_grid, workbook_grids
+from cellcache._files.containers.delimited import delimited_grid
+from cellcache._files.containers.logs import log_format
+from cellcache._files.containers.source import Stream, Text, open_stream
 from cellcache._files.documents import FORMAT
-from cellcache._files.logs import log_format
 from cellcache._files.reading import Reading, ReadOptions, Source, reading_of
-from cellcache._files.source import Stream, Text, open_stream
 from cellcache._files.table import Table
 
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from typing import IO, Any
 
 from cellcache._errors import InputError, quoted
-from cellcache._files.grid import Grid, Row
+from cellcache._files.containers.grid import Grid, Row
+from cellcache._files.containers.source import MAX_WHOLE_BYTES
 from cellcache._files.reading import Reading
-from cellcache._files.source import MAX_WHOLE_BYTES
 
 _MAX_SHEET_ROWS = 2**20
 

@@ -14,8 +14,8 @@ from cellcache._arrays import Flags, Floats
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.columns import Column
-from cellcache._files.coordinates import Pair, angle, pair
 from cellcache._files.reading import BadCell
+from cellcache._files.sites.coordinates import Pair, angle, pair
 from cellcache._files.table import Table
 from cellcache._sites import MAX_COORDINATE_M
 

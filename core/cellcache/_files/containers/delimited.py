@@ -9,9 +9,9 @@ from itertools import islice
 
 from cellcache._errors import InputError
 from cellcache._files.columns import known_roles
-from cellcache._files.grid import Grid, Row
+from cellcache._files.containers.grid import Grid, Row
+from cellcache._files.containers.source import Text
 from cellcache._files.reading import Reading
-from cellcache._files.source import Text
 
 _DELIMITERS = "\t;,|"
 _SAMPLE_ROWS = 60

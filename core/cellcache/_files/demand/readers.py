@@ -13,13 +13,13 @@ from cellcache._demand import MAX_ITEM_LENGTH, Demand
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.columns import Column
+from cellcache._files.containers.logs import log_requests
+from cellcache._files.containers.opening import Document, Log, Opened, opened
+from cellcache._files.demand.catalog import Catalog, Requests
 from cellcache._files.documents import own_item_records
-from cellcache._files.logs import log_requests
 from cellcache._files.numbers import is_number
-from cellcache._files.opening import Document, Log, Opened, opened
-from cellcache._files.positions import Positions
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
-from cellcache._files.requests import Catalog, Requests
+from cellcache._files.sites.positions import Positions
 from cellcache._files.table import TOTALS, Table
 from cellcache._files.times import Times
 

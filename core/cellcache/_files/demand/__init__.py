@@ -1,0 +1,1 @@
+"""Popularity lists, traces and logs."""
