@@ -1,5 +1,6 @@
 """The list of commands. Each imports what it needs when it runs, so that `--help` answers at once."""
 
+import io
 import os
 import signal
 import sys
@@ -21,6 +22,7 @@ from cellcache_cli import (
     _serving,
     _simulate,
 )
+from cellcache_cli._command import Command
 from cellcache_cli._options import expanded
 from cellcache_cli._output import Failure
 
@@ -44,7 +46,7 @@ _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
 }
 for panel, commands in _PANELS.items():
     for command in commands:
-        app.command(rich_help_panel=panel)(expanded(command))
+        app.command(cls=Command, rich_help_panel=panel)(expanded(command))
 app.add_typer(_ctl.app, name="ctl", rich_help_panel="Deploy")
 
 
@@ -69,6 +71,8 @@ def main() -> None:
     """Run the command line. Exits with 2 for bad input and 1 for any other failure."""
     if os.getpid() == 1:  # the first process of a container gets no signal that it has no handler for
         signal.signal(signal.SIGTERM, lambda number, frame: os._exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # users' text may not fit the terminal's encoding
     try:
         app(prog_name="cellcache")
     except (Failure, PassingError) as error:

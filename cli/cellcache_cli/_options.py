@@ -50,25 +50,52 @@ class FileOptions:
         list[str] | None,
         option(
             "Reading files",
-            "Roles: id, lat, lon, x, y, position, radius, capacity, item, weight, size, time, station.",
+            "Roles: id, lat, lon, x, y, position, radius, capacity, item, weight, size, time, station, and more.",
             metavar="ROLE=NAME",
         ),
     ] = None
     where: Annotated[
-        list[str] | None, option("Reading files", "Keep the stations with this value.", metavar="NAME=VALUE")
+        list[str] | None,
+        option("Reading files", "Keep the rows with this value; also !=, >=, <=.", metavar="NAME=VALUE"),
     ] = None
     crs: Annotated[str | None, option("Reading files", "The system of x and y, as in EPSG:2154.")] = None
     encoding: Annotated[str | None, option("Reading files", "As in cp1250.", show_default="detected")] = None
     decimal: Annotated[str | None, option("Reading files", "The decimal mark.", show_default="detected")] = None
     date_order: Annotated[str | None, option("Reading files", "dmy or mdy.", show_default="detected")] = None
     sheet: Annotated[str | None, option("Reading files", "The sheet of a workbook.")] = None
+    member: Annotated[str | None, option("Reading files", "The file in a zip archive.")] = None
     strict: Annotated[bool, option("Reading files", "Refuse a file with an unusable row.", "--strict")] = False
+    format: Annotated[
+        str | None,
+        option(
+            "Reading logs and traces",
+            "A format string of nginx or Apache; or list, counts, spaces, or a log format's name.",
+            "--log-format",
+            "--format",
+            show_default="detected",
+        ),
+    ] = None
+    time_unit: Annotated[
+        str | None, option("Reading logs and traces", "s, ms, us, ns or days.", show_default="detected")
+    ] = None
+    rank_exponent: Annotated[
+        float | None, option("Reading logs and traces", "Of the Zipf weights for a list of ranks.", show_default="0.8")
+    ] = None
+    ignore_query: Annotated[
+        list[str] | None, option("Reading logs and traces", "A parameter that is no part of the key, as in 'utm_*'.")
+    ] = None
+    sort_query: Annotated[
+        bool, option("Reading logs and traces", "The order of parameters makes no difference.", "--sort-query")
+    ] = False
+    merge_hosts: Annotated[
+        bool, option("Reading logs and traces", "All hosts serve the same files.", "--merge-hosts")
+    ] = False
 
     def reading(self, **changes: Any) -> Any:
         from cellcache._files.reading import assignments
 
-        plain = {name: getattr(self, name) for name in ("crs", "encoding", "decimal", "date_order", "sheet", "strict")}
-        listed = {"columns": assignments(self.column, "--column"), "where": assignments(self.where, "--where")}
+        plain = {field.name: getattr(self, field.name) for field in dataclasses.fields(FileOptions)}
+        listed = {"columns": assignments(plain.pop("column"), "--column"), "where": assignments(self.where, "--where")}
         return plain | listed | {"on_warning": warn} | changes
 
 
@@ -79,14 +106,27 @@ class Inputs(FileOptions):
     users: Annotated[str | None, option("Network", "Where users are, not spread evenly.", metavar="FILE")] = None
     merge_within: Annotated[str | None, option("Network", "Make one site of close cells.", metavar="METRES")] = None
     max_radius: Annotated[str | None, option("Network", "Cut longer ranges to this.", metavar="METRES")] = None
-    demand: Annotated[str | None, option("Demand", "A popularity list, trace or log.", metavar="FILE")] = None
+    demand: Annotated[
+        list[str] | None,
+        option(
+            "Demand", "A popularity list, trace or log. Several, a folder or a pattern are read as one.", metavar="FILE"
+        ),
+    ] = None
+    demand_where: Annotated[
+        list[str] | None, option("Demand", "As --where is for stations, for a demand or a trace.", metavar="NAME=VALUE")
+    ] = None
     zipf: Annotated[float | None, option("Demand", "Zipf exponent.", show_default=str(_DEFAULT_ZIPF))] = None
     items: Annotated[int | None, option("Demand", "Zipf catalog size.", show_default=str(_DEFAULT_ITEMS))] = None
     sizes: Annotated[str | None, option("Demand", "Make sizes up: 1GB, or a range such as 1GB..10GB.")] = None
 
     def read_network(self, stations: str | bytes, default_capacity: int | None = None) -> "cellcache.Network":
         own = {name: getattr(self, name) for name in ("radius", "capacity", "users", "merge_within", "max_radius")}
-        return cellcache.read_network(stations, default_capacity=default_capacity, **self.reading(**own))
+        return cellcache.read_network(stations, default_capacity=default_capacity, **self.reading(format=None, **own))
+
+    def reading_demand(self) -> Any:
+        from cellcache._files.reading import assignments
+
+        return self.reading(where=assignments(self.demand_where, "--demand-where"))
 
     def read_demand(self) -> "cellcache.Demand":
         demand = self._popularity()
@@ -96,7 +136,9 @@ class Inputs(FileOptions):
         if self.demand is not None:
             if self.zipf is not None or self.items is not None:
                 raise cellcache.InputError("give either --demand FILE or --zipf and --items, not both")
-            return cellcache.read_demand(self.demand, **self.reading(where=None))
+            return cellcache.read_demand(self.demand, **self.reading_demand())
+        if self.demand_where:
+            warn("--demand-where has no effect without --demand or --trace")
         zipf = _DEFAULT_ZIPF if self.zipf is None else self.zipf
         items = _DEFAULT_ITEMS if self.items is None else self.items
         if self.zipf is None or self.items is None:

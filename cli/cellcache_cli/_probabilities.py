@@ -87,7 +87,7 @@ def _providers(
         if source.startswith("zipf:"):
             demand = built_from(zipf, source.removeprefix("zipf:"), f"provider {name}")
         else:
-            demand = cellcache.read_demand(source, **inputs.reading(where=None))
+            demand = cellcache.read_demand(source, **inputs.reading_demand())
         numbers = f"{weights.get(name, 1)},{floors.get(name, 0)}"
         providers[name] = built_from(partial(cellcache.Provider, demand), numbers, f"provider {name}")
     return providers

@@ -1,5 +1,6 @@
 """`coordinator` and `agent`."""
 
+from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from cellcache import InputError
+from cellcache_cli._output import warn
 
 if TYPE_CHECKING:
     from pydantic_settings import BaseSettings
@@ -82,18 +84,15 @@ def agent(
     from cellcache_agent._settings import AgentSettings
 
     urls = {"coordinator_url": coordinator_url, "advertise_url": advertise_url}
-    run(
-        _settings(
-            AgentSettings,
-            **asdict(common),
-            **asdict(content),
-            **urls,
-            stations=stations,
-            shard=shard,
-            port=port,
-            state=state,
-        )
-    )
+    own = {"stations": stations, "shard": shard, "port": port, "state": state}
+    settings = _settings(AgentSettings, **asdict(common), **asdict(content), **urls, **own)
+    for flag, targets in (
+        ("--route", [each.host + each.prefix for each in settings.route]),
+        ("--door-url", [each.station or "the station" for each in settings.door_url]),
+    ):
+        for target in (target for target, times in Counter(targets).items() if times > 1):
+            warn(f"{flag} was given more than once for {target or 'every request'}; only the last counts")
+    run(settings)
 
 
 def _settings(kind: type[Settings], **flags: Any) -> Settings:

@@ -58,7 +58,10 @@ def simulate(
         list[float] | None, option("Contenders", "Run each qLRU policy with each q.", "--q", show_default="0.01")
     ] = None,
     placement: Annotated[list[str] | None, option("Contenders", "A fixed placement.", metavar="FILE")] = None,
-    trace: Annotated[str | None, option("Requests", "A trace or an access log.", metavar="FILE")] = None,
+    trace: Annotated[
+        list[str] | None,
+        option("Requests", "A trace or an access log. Several, a folder or a pattern are read as one.", metavar="FILE"),
+    ] = None,
     requests: Annotated[int | None, option("Requests", "Generate so many, after the warm-up.", min=1)] = None,
     lifetime: Annotated[
         float | None, option("Requests", "Generated items rise and fade over so many requests.")
@@ -104,7 +107,9 @@ def simulate(
     if trace is None:
         traffic = cellcache.Traffic.generate(inputs.read_demand(), requests or 0, lifetime=lifetime)
     else:
-        traffic = cellcache.Traffic.read(trace, **inputs.reading(where=None))
+        if (inputs.demand, inputs.zipf, inputs.items, inputs.sizes) != (None,) * 4:
+            warn("--demand, --zipf, --items and --sizes have no effect with --trace")
+        traffic = cellcache.Traffic.read(trace, **inputs.reading_demand())
     with progress_line() as show:
         replays = cellcache.simulate(
             network,

@@ -4,6 +4,7 @@ import json
 import random
 import warnings
 from contextlib import suppress
+from functools import cache
 
 from pydantic import ValidationError
 
@@ -14,12 +15,14 @@ from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.origin import promised_digests
 from cellcache_services._wire.messages import Batch
 from tests.files import test_demand, test_forms, test_sites
-from tests.support import plain
+from tests.support import logs, plain
+from tests.support.files import CASES
 from tests.support.simulator import Simulator
 
 _TOKENS = [
     *b'" , ; \t \n \r \0 - . : / [ ] { } % \\ ( ) \xff \xc3 \xef\xbb\xbf'.split(b" "),
     *b"null true NaN Infinity 1e999 -1 0 1e-320 [] {} [[]] \\ud800 N POINT( total id lat x item time".split(),
+    *b"#Fields: $ $status %r %{ \\x GET 206 PK".split(),
     b"9" * 40,
     b"9" * 400,
     b" ",
@@ -41,6 +44,8 @@ _FILES = [
     b'"stations": [{"id": "a", "capacity": 1}, {"id": "b", "capacity": 2}]}',
     b'{"type": "FeatureCollection", "crs": {"properties": {"name": "EPSG:3857"}}, "features"'
     b': [{"type": "Feature", "geometry": {"type": "Point", "coordinates": [1, 2]}, "properties": {"range": 5}}]}',
+    *(path.read_bytes() for path in sorted((CASES / "inputs").iterdir())),
+    *(logs.written(format, logs.some_requests(12, 4)) for format in logs.FORMATS.values()),
     b'{"placement": {"a": ["1", 2]}}',
     b'{"zipf": 0.8, "items": 10}',
     b"station,item\na,1\n",
@@ -71,7 +76,24 @@ def read_every_way(data):
 def fuzz_file(seed):
     dice = random.Random(seed)
     with warnings.catch_warnings(action="ignore"):
-        read_every_way(mutated(dice.choice(_FILES), dice))
+        if seed % 10:
+            read_every_way(mutated(dice.choice(_FILES), dice))
+        else:
+            _fuzz_long_log(dice)
+
+
+@cache
+def _long_log(name):
+    return logs.written(logs.FORMATS[name], logs.some_requests(2_100, 20))
+
+
+def _fuzz_long_log(dice):
+    """The end of a long file is read in bulk. A format string is an input too."""
+    name = dice.choice(sorted(logs.FORMATS))
+    log, flag = _long_log(name), logs.FORMATS[name].flag
+    flag = flag and mutated(flag.encode(), dice).decode(errors="surrogateescape")
+    with suppress(cellcache.InputError):
+        cellcache.inspect_file(log[:-600] + mutated(log[-600:], dice), format=flag, on_warning=lambda text: None)
 
 
 def fuzz_messages(seeds):

@@ -31,7 +31,10 @@ def replay(
     files: FileOptions,
     session: Session,
     trace: Annotated[
-        str | None, typer.Argument(help="A trace or an access log.", show_default="draws from the live demand")
+        str | None,
+        typer.Argument(
+            help="A trace or an access log, or a folder or pattern of them.", show_default="draws from the live demand"
+        ),
     ] = None,
     requests: Annotated[int | None, typer.Option(min=1, help="Stop after so many.")] = None,
     rate: Annotated[float | None, typer.Option(min=0.01, help="The most requests a second.")] = None,
@@ -48,7 +51,7 @@ def replay(
 
     from cellcache_services._settings import trusted
 
-    traffic = None if trace is None else cellcache.Traffic.read(trace, **files.reading(where=None))
+    traffic = None if trace is None else cellcache.Traffic.read(trace, **files.reading())
     users = httpx.Client(trust_env=False, timeout=_PATIENCE_S, verify=trusted(session.tls_ca))
     outcomes, open_requests = Counter[str](), deque[AsyncResult[str]]()
     with session.client() as client, users, ThreadPool(connections) as pool, progress_line() as show:

@@ -1,7 +1,7 @@
 """The commands that change the network, the demand, the policy or the placement. They need the operator's token."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -84,7 +84,7 @@ def demand(inputs: Inputs, session: Steering) -> None:
     """Replace the demand, from --demand FILE or --zipf and --items."""
     if (inputs.demand, inputs.zipf, inputs.items) == (None, None, None):
         raise typer.BadParameter("give --demand FILE, or --zipf and --items")
-    found = inputs.read_demand()
+    found = replace(inputs, demand_where=[*(inputs.where or ()), *(inputs.demand_where or ())]).read_demand()
     with session.client() as client:
         _change(session, client, f"Loaded {counted(len(found), 'item')}", lambda changes: changes.set_demand(found))
 

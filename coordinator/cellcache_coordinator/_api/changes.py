@@ -9,7 +9,7 @@ from fastapi import APIRouter, Depends, Header, Query, Request
 
 from cellcache import Demand, read_demand, read_network
 from cellcache._files.demand.readers import own_demand
-from cellcache_coordinator._api.uploads import FileQuery, NetworkQuery
+from cellcache_coordinator._api.uploads import DemandQuery, NetworkQuery
 from cellcache_coordinator._operations.changes import Changes
 from cellcache_coordinator._operations.desk import Desk
 from cellcache_coordinator._operations.undo import undoing
@@ -55,8 +55,8 @@ def _offer(router: APIRouter, desk: Desk, method: str, path: str, **more: Any) -
     return add
 
 
-def _demand_of(body: bytes, query: FileQuery, warnings: list[str]) -> Demand:
-    return (own_demand(body) if query == FileQuery() else None) or read_demand(body, **query.reading(warnings))
+def _demand_of(body: bytes, query: DemandQuery, warnings: list[str]) -> Demand:
+    return (own_demand(body) if query == DemandQuery() else None) or read_demand(body, **query.reading(warnings))
 
 
 def changing_routes(store: Store, desk: Desk) -> APIRouter:
@@ -71,7 +71,7 @@ def changing_routes(store: Store, desk: Desk) -> APIRouter:
         return changes.replace(network, None, warnings)
 
     @offer("PUT", "/demand", openapi_extra=_upload(_DEMAND, "item,weight\nnews,70\nmatch,30"))
-    async def put_demand(request: Request, query: Annotated[FileQuery, Query()]) -> Change:
+    async def put_demand(request: Request, query: Annotated[DemandQuery, Query()]) -> Change:
         """Replace the demand with a popularity list, a trace or an access log."""
         warnings: list[str] = []
         return changes.replace(
@@ -84,7 +84,7 @@ def changing_routes(store: Store, desk: Desk) -> APIRouter:
         warnings: list[str] = []
         first, _, second = (await request.body()).partition(b"\n")
         network = await asyncio.to_thread(lambda: read_network(first, on_warning=warnings.append))
-        return changes.replace(network, await asyncio.to_thread(_demand_of, second, FileQuery(), warnings), warnings)
+        return changes.replace(network, await asyncio.to_thread(_demand_of, second, DemandQuery(), warnings), warnings)
 
     @offer("PUT", "/stations/{id:path}")
     async def put_station(id: str, change: StationChange) -> Change:

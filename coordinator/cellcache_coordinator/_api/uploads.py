@@ -15,11 +15,22 @@ class FileQuery(BaseModel):
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
+    member: str | None = Field(None, description="The file in a zip archive")
     strict: bool = False
 
     def reading(self, warnings: list[str]) -> dict[str, Any]:
         listed = {"columns": assignments(self.column, "column"), "where": assignments(self.where, "where")}
         return self.model_dump(exclude={"column"}) | listed | {"on_warning": warnings.append}
+
+
+class DemandQuery(FileQuery):
+    format: str | None = Field(None, max_length=4000, description="As the command line's --log-format")
+    date_order: Literal["dmy", "mdy"] | None = None
+    time_unit: Literal["s", "ms", "us", "ns", "days"] | None = None
+    rank_exponent: float | None = Field(None, ge=0, le=10)
+    ignore_query: list[str] = Field([], description="A parameter that is no part of the key")
+    sort_query: bool = False
+    merge_hosts: bool = False
 
 
 class NetworkQuery(FileQuery):

@@ -26,18 +26,40 @@ _NAMES = {
     "lonlat": "lonlat lnglat longlat longitudelatitude",
     "radius": "radius range coverageradius cellradius cellrange reach rayon portee",
     "capacity": "capacity slots cachesize cachecapacity cache storage",
-    "item": "item itemid content contentid object objectid objid video videoid file fileid filename url uri "
-    "requesturi path article page title key asset (key) id name",
+    "item": "item itemid content contentid object objectid objid video videoid file fileid filename url requesturi "
+    "requesturl urloriginal clientrequesturi csuri request requestline uri csuristem path requestpath "
+    "clientrequestpath article page title key cachekey hashedhostpathquery asset (key) id name domain",
     "weight": "weight popularity requests views hits count requestcount viewcount pageviews downloads plays "
     "probability frequency share demand users population value (value)",
-    "size": "size bytes filesize objectsize objsize itemsize contentlength bodybytessent",
-    "time": "time timestamp datetime ts requesttime timeiso8601 timelocal date",
+    "size": "size bytes filesize objectsize objsize itemsize contentlength sccontentlen bodybytessent "
+    "edgeresponsebodybytes downstreamcontentsize valuesize responsesize responsebytes bytessent scbytes "
+    "edgeresponsebytes bodybytes",
+    "time": "time timestamp datetime ts timeiso8601 timelocal msec edgestarttimestamp startutc starttime optime "
+    "relativeunix requesttime date",
     "coverage": "coverage coveragecount coveragenumber inreach stationsinreach stations cells ncells numcells "
     "cellcount nstations visible visiblecells count n m",
     "station": "station stationid site siteid cell cellid",
 }
-ROLES = tuple(_NAMES)
-_ALIASES = {role: names.split() for role, names in _NAMES.items()}
+# These say more about a request, and do not make a row a header by themselves.
+_DETAILS = {
+    "rank": "rank globalrank ranking position",
+    "method": "method requestmethod httpmethod csmethod clientrequestmethod verb",
+    "status": "status statuscode httpstatus scstatus responsestatus edgeresponsestatus downstreamstatus "
+    "responsecode response code",
+    "operation": "op operation optype command cmd",
+    "repeat": "opcount repeat repeats repeatcount",
+    "host": "xhostheader httphost clientrequesthost requesthost cshost vhost virtualhost urldomain host servername "
+    "bucket domain",
+    "query": "csuriquery querystring args query",
+    "client": "clientip remoteaddr cip remoteip clienthost sourceip client ip clientid",
+    "forwarded": "httpxforwardedfor xforwardedfor",
+    "agent": "useragent httpuseragent csuseragent clientrequestuseragent useragentoriginal agent",
+    "part": "contentrange senthttpcontentrange httprange",
+}
+ROLES = (*_NAMES, *_DETAILS)
+_ALIASES = {role: names.split() for role, names in (_NAMES | _DETAILS).items()}
+#: In a nested field, these roles are known by the end of the name, as in `request.uri`. Not by names that anything has.
+_NESTED, _TOO_COMMON = {"item", "size", "time", *_DETAILS}, {"id", "name", "title", "key", "file", "position", "date"}
 _DEGREES = dict.fromkeys(("deg", "degrees", "dd", "dms", "wgs84", "decimal"), 1.0)
 UNITS = {
     **dict.fromkeys(("lat", "lon"), _DEGREES),
@@ -59,6 +81,9 @@ class Column(NamedTuple):
 def _words(name: str) -> tuple[str, ...]:
     if name in ("(key)", "(value)", "(geometry)", "(feature id)"):
         return (name.replace(" ", ""),)
+    name = re.sub(
+        r"[\[(][^\[(]*(\w ?[:=] ?\d|\d ?[:=] ?\w)[^\[(]*,[^\[(]*[\])]", "", name
+    )  # a legend, as in `op [Put:0, Get:1]`
     plain = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
     return tuple(re.findall(r"[^\W_]+", plain.casefold()))
 
@@ -66,7 +91,7 @@ def _words(name: str) -> tuple[str, ...]:
 def _unit_in(words: tuple[str, ...], role: str) -> tuple[str, str]:
     """A name without its unit, and the unit: `radius_km`, `RadiusKm` and `Radius (in km)` are alike."""
     whole = "".join(words)
-    for unit in UNITS.get(role, ()):
+    for unit in () if whole in _ALIASES.get(role, ()) else UNITS.get(role, ()):
         if (stem := whole.removesuffix(unit)) != whole:
             stem = stem if stem in _ALIASES[role] else stem.removesuffix("in")
             if stem in _ALIASES[role] or words[-1] == unit:
@@ -78,11 +103,25 @@ def candidates(header: Sequence[Any], role: str) -> list[Column]:
     """The columns with one of the role's usual names, the likeliest first."""
     found = []
     for position, name in enumerate(header[:1000]):
-        if isinstance(name, str) and len(name) < 60:
-            stem, unit = _unit_in(_words(name), role)
-            if stem in _ALIASES[role]:
-                found.append((_ALIASES[role].index(stem), Column(position, name.strip(), unit)))
+        if isinstance(name, str) and len(name) < 100 and (fit := _fit(name, role)):
+            found.append((fit[0], Column(position, name.strip(), fit[1])))
     return [column for _, column in sorted(found)]
+
+
+@lru_cache(maxsize=2**14)
+def _fit(name: str, role: str) -> tuple[tuple[bool, int], str] | None:
+    """How unlikely the name is for the role, and its unit; None if it is not a usual one."""
+    steps = name.split(".") if role in _NESTED else [name]
+    for first in range(len(steps)):
+        stem, unit = _unit_in(_words(".".join(steps[first:])), role)
+        if stem in _ALIASES[role] and not (first and stem in _TOO_COMMON):
+            return (first > 0, _ALIASES[role].index(stem)), unit
+    return None
+
+
+@lru_cache(maxsize=4096)
+def _roles_called(name: str) -> list[str]:
+    return [role for role in ROLES if _unit_in(_words(name), role)[0] in _ALIASES[role]]
 
 
 def named(header: Sequence[Any], name: str, role: str = "") -> Column | None:
@@ -104,5 +143,7 @@ def asked_for(reading: Reading) -> dict[str, str]:
 def known_roles(header: Sequence[Any], reading: Reading) -> set[str]:
     """The roles that a row would fill if it were the header."""
     asked = asked_for(reading)
-    usual = {role for role in ROLES if candidates(header, role)}
+    names = [name for name in header[:1000] if isinstance(name, str) and len(name) < 100]
+    usual = {role for name in names for role in _roles_called(name)}
+    usual = usual - {"host", "rank"} if usual & _NAMES.keys() and len(header) > 1 else usual & _NAMES.keys()
     return usual | {role for role, name in asked.items() if not name.isdigit() and named(header, name)}

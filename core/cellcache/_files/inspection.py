@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -10,12 +12,12 @@ import numpy as np
 
 from cellcache._errors import InputError
 from cellcache._files import columns
-from cellcache._files.containers.opening import Document, Opened, opened
+from cellcache._files.containers.opening import Document, Opened
 from cellcache._files.demand.catalog import Requests
-from cellcache._files.demand.readers import demand_in
+from cellcache._files.demand.readers import DemandReader, all_opened
 from cellcache._files.documents import item_records, records_of
 from cellcache._files.placements import placement_in
-from cellcache._files.reading import Reading, ReadOptions, Source
+from cellcache._files.reading import Reading, ReadOptions, Sources
 from cellcache._files.sites.networks import measured_regions, site_list
 from cellcache._files.sites.oddities import check_sites
 from cellcache._files.sites.positions import Positions
@@ -23,41 +25,60 @@ from cellcache._files.sites.sitelist import SiteList
 from cellcache._files.table import Table
 from cellcache._files.writers import write_records
 
+#: The kind of file, its details, and its records.
+_Found = tuple[str, dict[str, Any], list[dict[str, Any]]]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Inspection:
+    """What a file was understood to be."""
+
     kind: str  #: stations, regions, demand, trace or placement
     container: str
+    format: str = ""  #: as in `haproxy` or `twitter`; for most tables, the container
+    files: int = 1
     encoding: str | None
     columns: dict[str, str]  #: from role to column
     count: int  #: rows kept
     skipped: int
     filtered: int  #: rows left out by `where`
+    left_out: dict[str, int] = field(default_factory=dict)  #: rows that are not demand, by reason
     warnings: list[str]
     #: By kind: `bounds` (west, south, east, north) and `units`; or `items`, `requests`, `most_popular`, `times`.
     details: dict[str, Any] = field(default_factory=dict)
 
 
-def inspect_file(source: Source, *, export: str | Path | None = None, **options: Unpack[ReadOptions]) -> Inspection:
-    """Read a file of any kind and say what was understood. `export` saves it as clean CSV, GeoJSON or JSON."""
-    with opened(source, options) as (content, reading):
-        kind, details, records = _understand(content, reading, export is not None)
+def inspect_file(source: Sources, *, export: str | Path | None = None, **options: Unpack[ReadOptions]) -> Inspection:
+    """Read a file of any kind and say what was understood. `export` saves it as clean CSV, GeoJSON or JSON.
+
+    Several files of demand are read as one.
+    """
+    with all_opened(source, options) as (each, reading):
+        if (first := next(each, None)) is None:
+            raise InputError("its files are empty")
+        found = _other_than_demand(first, reading, export is not None)
+        if found and reading.has_parts:
+            raise InputError(f"it holds {found[0]}, and only demand can be in several files; name one (see --member)")
+        kind, details, records = found or _demand(chain([first], each), reading, export is not None)
     if export is not None:
         write_records(Path(export), records)
     return Inspection(
         kind=kind,
         container=reading.container,
+        format=reading.format or reading.container,
+        files=reading.files,
         encoding=reading.encoding,
         columns=reading.roles,
         count=reading.count,
         skipped=reading.skipped,
         filtered=reading.filtered,
+        left_out=dict(reading.left_out.most_common()),
         warnings=reading.warnings,
         details=details,
     )
 
 
-def _understand(content: Opened, reading: Reading, listing: bool) -> tuple[str, dict[str, Any], list[dict[str, Any]]]:
+def _other_than_demand(content: Opened, reading: Reading, listing: bool) -> _Found | None:
     if (regions := measured_regions(content, reading)) is not None:
         stations = {name for members, _ in regions for name in members}
         return "regions", {"stations": len(stations)}, [{"stations": m, "weight": w} for m, w in regions]
@@ -67,19 +88,22 @@ def _understand(content: Opened, reading: Reading, listing: bool) -> tuple[str, 
     if isinstance(content, Table) and _is_site_list(content) and (sites := site_list(content, reading)):
         check_sites(sites, None, reading)
         return "stations", _extent(sites), _site_records(sites) if listing else []
+    return None
 
+
+def _demand(each: Iterable[Opened], reading: Reading, listing: bool) -> _Found:
     spans: list[float] = []
 
     def watch(batch: Requests) -> None:
-        if batch.times is not None and len(batch.times):
+        if batch.times is not None:
             spans[:] = min([batch.times.min(), *spans]), max([batch.times.max(), *spans])
 
-    demand = demand_in(content, reading, watch)
-    listed = "weight" in reading.roles or isinstance(content, Document)
+    demand = (reader := DemandReader(reading)).demand(each, watch)
+    reading.format = ", ".join(reader.formats)
     details = {"items": len(demand), "most_popular": demand.names(range(min(5, len(demand))))}
-    found: dict[str, Any] = details | ({} if listed else {"requests": int(demand._weights.sum())})
+    found: dict[str, Any] = details | ({} if reader.has_lists else {"requests": int(demand._weights.sum())})
     found |= ({"times": list(map(float, spans))} if spans else {}) | {"sizes": demand.sizes is not None}
-    return "demand" if listed else "trace", found, item_records(demand) if listing else []
+    return "demand" if reader.has_lists else "trace", found, item_records(demand) if listing else []
 
 
 def _is_placement(content: Opened) -> bool:
@@ -90,13 +114,15 @@ def _is_placement(content: Opened) -> bool:
 
 def _is_site_list(table: Table) -> bool:
     """Positions make a site list, unless they are those of requests."""
+    if table.is_log:
+        return False
     items = [
         column for column in columns.candidates(table.header, "item") if not columns.candidates([column.name], "id")
     ]
     of_requests = "item" in table.asked or (items and (table.find("time") or items[0].name.lower() == "item"))
     if not of_requests and Positions(table).found:
         return True
-    if not table.find("item") and len(table.header) > 2:
+    if table.has_header and not table.find("item") and len(table.header) > 2:
         raise InputError(
             f"no column is known to hold positions or items; {table.listing()}. "
             "Give --column lat=NAME --column lon=NAME for stations, or --column item=NAME for demand"

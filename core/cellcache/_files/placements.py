@@ -31,6 +31,8 @@ def placement_in(content: Opened, reading: Reading) -> Placement | None:
     listed: dict[str, Any] = defaultdict(list)
     if isinstance(content, Document) and content.kind == "placement":
         listed = content.content["placement"]
+    elif isinstance(content, Table) and content.is_log:
+        return None
     elif (
         isinstance(content, Table) and (items := columns.named(content.header, "items")) and (key := content.find("id"))
     ):

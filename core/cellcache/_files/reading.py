@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import codecs
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Literal, TypedDict
+from typing import Literal, TypedDict, cast
 
 from cellcache._errors import InputError, InputWarning
 
 #: A path, `-` for standard input, or the content itself.
 Source = str | PathLike[str] | bytes
+
+#: One source or several. A path may be a folder, or a pattern with `*`.
+Sources = Source | Sequence[Source]
 
 _LISTED_SKIPS = 10
 
@@ -28,6 +32,13 @@ class ReadOptions(TypedDict, total=False):
     decimal: Literal[".", ","] | None
     date_order: Literal["dmy", "mdy"] | None
     sheet: str | None
+    member: str | None
+    format: str | None
+    time_unit: Literal["s", "ms", "us", "ns", "days"] | None
+    rank_exponent: float | None
+    ignore_query: Sequence[str] | None
+    sort_query: bool
+    merge_hosts: bool
     strict: bool
     on_warning: Callable[[str], None] | None
 
@@ -38,9 +49,13 @@ class BadCell(ValueError):
 
 @dataclass
 class Reading:
+    """What has been found so far in one source, or in several that are read as one."""
+
     name: str
     options: ReadOptions
     container: str = ""
+    #: Where it says more than the container does, as `haproxy` does of an access log.
+    format: str = ""
     encoding: str | None = None
     roles: dict[str, str] = field(default_factory=dict)
     count: int = 0
@@ -49,10 +64,22 @@ class Reading:
     warnings: list[str] = field(default_factory=list)
     #: What a row's number counts.
     place: str = "line"
+    #: The rows that could be read and are not demand, by reason.
+    left_out: Counter[str] = field(default_factory=Counter)
+    #: Of several files, the one that is being read.
+    part: str = ""
+    has_parts: bool = False
+    files: int = 0
+    _said: set[str] = field(default_factory=set)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
+        """What is true of many files is said of the first."""
+        if text not in self._said:
+            self._said.add(text)
+            self.warnings.append(self.placed(text))
+
+    def placed(self, text: object) -> str:
+        return f"{self.part}: {text}" if self.part else str(text)
 
     def doubt(self, text: str) -> None:
         """A warning about something that `strict` does not let pass."""
@@ -65,7 +92,7 @@ class Reading:
         if self.options.get("strict"):
             raise InputError(f"{self.place} {number}: {cause} (refused because of --strict)")
         if self.skipped <= _LISTED_SKIPS:
-            self.warn(f"{self.place} {number} skipped: {cause}")
+            self.warnings.append(self.placed(f"{self.place} {number} skipped: {cause}"))
 
     def require_rows(self) -> None:
         if self.count:
@@ -76,17 +103,18 @@ class Reading:
 
 
 @contextmanager
-def reading_of(source: Source, options: ReadOptions) -> Iterator[Reading]:
+def reading_of(source: Sources, options: ReadOptions) -> Iterator[Reading]:
     """Puts the file's name before every error and warning."""
     if unknown := options.keys() - ReadOptions.__annotations__.keys():
         raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    name = "the upload" if isinstance(source, bytes) else "standard input" if source == "-" else str(source)
+    names = list(map(name_of, listed(source)))
+    name = names[0] if len(names) == 1 else f"{len(names)} sources"
     reading = Reading(name, options)
     try:
         _check(options)
         yield reading
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{name}: {reading.placed(error)}") from None
     if reading.skipped > _LISTED_SKIPS:
         reading.warn(f"{reading.skipped - _LISTED_SKIPS:,} more rows skipped")
     tell = options.get("on_warning") or (lambda text: warnings.warn(text, InputWarning, stacklevel=5))
@@ -94,7 +122,19 @@ def reading_of(source: Source, options: ReadOptions) -> Iterator[Reading]:
         tell(f"{name}: {text}")
 
 
+def listed(source: Sources) -> list[Source]:
+    return list(source) if isinstance(source, list | tuple) else [cast("Source", source)]
+
+
+def name_of(source: Source) -> str:
+    return "the upload" if isinstance(source, bytes) else "standard input" if source == "-" else str(source)
+
+
 def _check(options: ReadOptions) -> None:
+    if options.get("time_unit") not in (None, "s", "ms", "us", "ns", "days"):
+        raise InputError("--time-unit is s, ms, us, ns or days")
+    if not 0 <= (options.get("rank_exponent") or 0) <= 10:
+        raise InputError("--rank-exponent is from 0 to 10")
     if options.get("decimal") not in (None, ".", ","):
         raise InputError("--decimal is . or ,")
     if options.get("date_order") not in (None, "dmy", "mdy"):

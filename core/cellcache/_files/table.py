@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator
 from itertools import chain, islice
 from typing import Any
 
 from cellcache._errors import InputError, quoted
 from cellcache._files import columns
+from cellcache._files.cells import as_text, conditions, is_blank
 from cellcache._files.columns import UNITS, Column
-from cellcache._files.containers.grid import Grid
+from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.grid import Grid, LogGrid
 from cellcache._files.numbers import Numbers, decimal_mark_in, is_number
 from cellcache._files.reading import BadCell, Reading
 
-_HEADER_SEARCH_ROWS, _SAMPLE_ROWS = 50, 2_000
+_HEADER_SEARCH_ROWS, _SAMPLE_ROWS, _BATCH_ROWS = 50, 2_000, 20_000
 _OPENCELLID = "radio mcc net area cell unit lon lat range samples changeable created updated averageSignal".split()
 _RADIOS = ("GSM", "UMTS", "LTE", "NR", "CDMA", "NBIOT")
 TOTALS = ("total", "totals", "grand total", "sum")
@@ -23,15 +24,13 @@ TOTALS = ("total", "totals", "grand total", "sum")
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
-def _blank(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and not cell.strip())
-
-
 class Table:
+    """A grid with its header found, and a sample of its first rows to judge its columns by."""
+
     def __init__(self, grid: Grid, reading: Reading) -> None:
         self.grid, self.reading = grid, reading
-        self._typed_by_hand = grid.header is None
-        self._rows = (row for row in grid.rows if not all(map(_blank, row[1])))
+        self._typed_by_hand, self.is_log = grid.header is None, isinstance(grid, LogGrid)
+        self._rows = (row for row in grid.rows if not all(map(is_blank, row[1])))
         self.sample = list(islice(self._rows, _SAMPLE_ROWS))
         self._units: list[Any] = []
         self.has_header = True
@@ -43,7 +42,7 @@ class Table:
         if top and len(top[0]) >= len(_OPENCELLID) and top[0][0] in _RADIOS:
             return _OPENCELLID
         # A title may use a column's name, and so may a value; the header has the most, and no numbers.
-        widths = [sum(not _blank(cell) for cell in cells) for cells in top]
+        widths = [sum(not is_blank(cell) for cell in cells) for cells in top]
         usual = sorted(widths)[len(widths) // 2] if top else 0
         fit = [
             (len(columns.known_roles(cells, self.reading)) if at == 0 or usual > 1 else 0, width >= usual)
@@ -59,21 +58,28 @@ class Table:
         self.sample = self.sample[at + 1 :]
         if self.sample and _is_units_row(self.sample[0][1]):
             self._units = self.sample.pop(0)[1]
-        return ["" if cell is None else str(cell).strip() for cell in top[at]]
+        names = ["" if cell is None else str(cell).strip() for cell in top[at]]
+        joined = _rejoined(names, self.grid.delimiter or "")
+        return joined if len(joined) == max((len(cells) for _, cells in self.sample), default=0) else names
 
     def find(self, role: str) -> Column | None:
         """The column that `--column` names for the role, or else the one with a usual name."""
+        if self.asked.get(role) == "none" and "none" not in self.header:
+            return None
         if name := self.asked.get(role):
             column = self.named(name, f"--column {role}={name}", role)
         else:
-            taken = {found.position for name in self.asked.values() if (found := columns.named(self.header, name))}
-            usual = [column for column in columns.candidates(self.header, role) if column.position not in taken]
-            usual = [column for column in usual if not all(map(_blank, self.cells(column)))] or usual
-            if not usual:
+            if not (usual := self.usual(role)):
                 return None
             column = usual[0]
         below = _unit_text(self._units[column.position]) if column.position < len(self._units) else ""
         return column._replace(unit=column.unit or (below if below in UNITS.get(role, ()) else ""))
+
+    def usual(self, role: str) -> list[Column]:
+        """The columns with a usual name for the role, but for those that `--column` gave another."""
+        taken = {found.position for name in self.asked.values() if (found := columns.named(self.header, name))}
+        usual = [column for column in columns.candidates(self.header, role) if column.position not in taken]
+        return [column for column in usual if not all(map(is_blank, self.cells(column)))] or usual
 
     def use(self, role: str, column: Column | None = None) -> Column | None:
         if column := column or self.find(role):
@@ -81,11 +87,15 @@ class Table:
         return column
 
     def named(self, name: str, flag: str, role: str = "") -> Column:
-        if found := columns.named(self.header, name, role):
+        if found := self.called(name, role):
             return found
-        if name.isdecimal() and len(name) < 6 and 1 <= int(name) <= len(self.header):
-            return Column(int(name) - 1, self.header[int(name) - 1])
         raise InputError(f"{flag} names no column; {self.listing()}")
+
+    def called(self, name: str, role: str = "") -> Column | None:
+        """The column of this name or number."""
+        numbered = name.isdecimal() and len(name) < 6 and 1 <= int(name) <= len(self.header)
+        found = columns.named(self.header, name, role)
+        return found or (Column(int(name) - 1, self.header[int(name) - 1]) if numbered else None)
 
     def listing(self) -> str:
         if self.has_header:
@@ -108,60 +118,69 @@ class Table:
         return Numbers(column.name, mark, UNITS.get(role, {}), column.unit)
 
     def text(self, column: Column) -> Callable[[list[Any]], str]:
-        """Reads an id. It stays text, so `007` is not `7`."""
+        """Reads an id from a row."""
+        return lambda cells: self.id_in(cells[column.position], column)
 
-        def read(cells: list[Any]) -> str:
-            text = _as_text(cell := cells[column.position])
-            if self._typed_by_hand:
-                text = text.strip()
-                text = text[1:] if text[:1] == "'" and FORMULA.match(text) else text
-            if not text or isinstance(cell, dict | list):
-                raise BadCell(f"{column.name} is {'not text' if text else 'empty'}")
-            return text
-
-        return read
+    def id_in(self, cell: Any, column: Column) -> str:
+        """It stays text, so `007` is not `7`."""
+        text = as_text(cell)
+        if self._typed_by_hand:
+            text = text.strip()
+            text = text[1:] if text[:1] == "'" and FORMULA.match(text) else text
+        if not text or isinstance(cell, dict | list):
+            raise BadCell(f"{column.name} is {'not text' if text else 'empty'}")
+        return text
 
     def rows(self) -> Iterator[tuple[int, int, list[Any]]]:
-        """Each row's place in the file, its number among the data rows, and its cells."""
-        where = (self.reading.options.get("where") or {}).items()
-        wanted = [(self.named(name, f"--where {name}={value}").position, value) for name, value in where]
-        width = len(self.header)
-        for ordinal, (place, cells) in enumerate(chain(self.sample, self._rows), 1):
-            if len(cells) != width:
-                if not all(map(_blank, cells[width:])):
-                    self.reading.skip(place, f"it has {len(cells)} cells, and the header has {width}")
-                    continue
-                cells = cells + [None] * (width - len(cells))
-            if wanted and not all(_matches(cells[position], value) for position, value in wanted):
-                self.reading.filtered += 1
+        """Each row that `where` leaves: its place in the file, its number among the data rows, and its cells."""
+        wanted = []
+        for each in conditions(self.header, self.reading):
+            if not (column := self.called(each.name)):
+                raise InputError(f"{each} names no column; {self.listing()}. For the demand, give --demand-where")
+            wanted.append((column.position, each.test()))
+        for ordinal, row in enumerate(chain(self.sample, self._rows), 1):
+            for place, cells in self._whole([row]):
+                if wanted and not all(matches(cells[position]) for position, matches in wanted):
+                    self.reading.filtered += 1
+                else:
+                    yield place, ordinal, cells
+
+    def batches(self, wanted: Collection[int]) -> Iterator[Batch]:
+        """Every row, whatever `where` says. Only the columns at the `wanted` positions may be asked for."""
+        if not self.is_log:
+            yield Batch.of(self._whole(self.sample))
+        while True:
+            batch = self.grid.in_bulk(self.header, wanted) if self.grid.in_bulk else None
+            if batch is None and (self.is_log or not (rows := list(islice(self._rows, _BATCH_ROWS)))):
+                return
+            yield Batch.of(self._whole(rows)) if batch is None else batch
+
+    def _whole(self, rows: list[Row]) -> list[Row]:
+        """Those that fit the header, each with a cell for every column."""
+        whole, width = [], len(self.header)
+        for place, cells in rows:
+            if len(cells) > width and not all(map(is_blank, cells[width:])):
+                self.reading.skip(place, f"it has {len(cells)} cells, and the header has {width}")
             elif self.has_header and cells == self.header:
                 self.reading.skip(place, "it repeats the header")
             else:
-                yield place, ordinal, cells
+                whole.append((place, cells if len(cells) >= width else cells + [None] * (width - len(cells))))
+        return whole
 
 
-def _as_text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return cell if cell.isascii() else cell.encode(errors="backslashreplace").decode()
-    if isinstance(cell, bytes):
-        return cell.decode(errors="backslashreplace")
-    if isinstance(cell, float):
-        return "" if cell != cell else str(int(cell)) if cell.is_integer() else repr(cell)
-    return "" if cell is None else str(cell)
-
-
-def _matches(cell: Any, value: str) -> bool:
-    """`a|b` matches either; letter case and the spelling of a number do not matter."""
-    text = _as_text(cell).strip().casefold()
-    for choice in (value.casefold(), *value.casefold().split("|")):
-        with suppress(ValueError):
-            if text == choice or float(text) == float(choice):
-                return True
-    return False
+def _rejoined(names: list[str], delimiter: str) -> list[str]:
+    """A name such as `op [Put:0, Get:1]` was cut where its writer forgot the quotes."""
+    joined: list[str] = []
+    for name in names:
+        if joined and sum(map(joined[-1].count, "([")) > sum(map(joined[-1].count, ")]")):
+            joined[-1] += f"{delimiter} {name}"
+        else:
+            joined.append(name)
+    return joined
 
 
 def _unit_text(cell: Any) -> str:
-    return _as_text(cell).strip(" ()[]").lower()
+    return as_text(cell).strip(" ()[]").lower()
 
 
 def _is_units_row(cells: list[Any]) -> bool:

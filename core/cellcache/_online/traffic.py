@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from cellcache._arrays import Floats, Ints
 from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._files.containers.opening import opened
 from cellcache._files.demand.catalog import Catalog
-from cellcache._files.demand.readers import requests_in
-from cellcache._files.reading import ReadOptions, Source
+from cellcache._files.demand.readers import DemandReader, all_opened
+from cellcache._files.reading import ReadOptions, Sources
 from cellcache._online.sampling import Aliases
 
 CHUNK = 2**16
+_FREE_REPEATS, _MAX_MEAN_REPEAT = 2**22, 100  # each request takes room in the spool
 #: A stretch of requests: `item`, and perhaps `station`, or `x` and `y`.
 Columns = dict[str, Any]
 
@@ -101,24 +101,31 @@ class Traffic:
         return traffic
 
     @classmethod
-    def read(cls, source: Source, **options: Unpack[ReadOptions]) -> Traffic:
-        """A trace or an access log, stably sorted by time. Memory grows with its length only if it needs sorting."""
-        spool, catalog, stations = _Spool(), Catalog(), Catalog()
+    def read(cls, source: Sources, **options: Unpack[ReadOptions]) -> Traffic:
+        """A trace or an access log, or several, stably sorted by time.
+
+        Memory grows with its length only if it needs sorting.
+        """
+        spool, stations = _Spool(), Catalog()
         degrees = None
-        with opened(source, options) as (content, reading):
-            for batch in requests_in(content, reading, catalog, detailed=True):
+        with all_opened(source, options) as (each, reading):
+            catalog = (reader := DemandReader(reading)).catalog
+            for batch in reader.requests(each, detailed=True):
                 if batch.weights is not None:
                     raise InputError("it is a popularity list, not a trace; give it as --demand, with --requests N")
-                catalog.add(batch)
                 columns: Columns = {"item": batch.items} | ({} if batch.times is None else {"time": batch.times})
                 if batch.stations is not None:
                     columns["station"] = np.fromiter(map(stations.number, batch.stations), np.int64)
                 elif batch.positions is not None:
+                    if degrees not in (None, batch.positions[2]):
+                        raise InputError("of it and the files before it, one is in degrees and the other in metres")
                     columns["x"], columns["y"], degrees = batch.positions
-                spool.append(columns)
-            reading.require_rows()
-            if not spool.count:
-                raise InputError("it has no request that could be cached")
+                for part in [columns] if batch.repeats is None else _repeated(columns, batch.repeats):
+                    spool.append(part)
+                    if spool.count > _FREE_REPEATS + _MAX_MEAN_REPEAT * reading.count:
+                        raise InputError(
+                            f"its rows repeat over {_MAX_MEAN_REPEAT} times on average, which is the limit"
+                        )
             if not spool.in_order:
                 reading.warn("it was not in time order, and has been sorted")
                 spool.sort()
@@ -136,6 +143,13 @@ class Traffic:
         return self._sizes[items % len(self._sizes) if self._generated else items]
 
 
+def _repeated(columns: Columns, repeats: Floats) -> Iterator[Columns]:
+    ends = np.cumsum(repeats.astype(np.int64))
+    for begin in range(0, int(ends[-1]), CHUNK):
+        rows = np.searchsorted(ends, np.arange(begin, min(begin + CHUNK, ends[-1])), side="right")
+        yield {name: column[rows] for name, column in columns.items()}
+
+
 class _Spool:
     """Parsed requests in a temporary file, so that the trace is read once, even from a pipe."""
 
@@ -150,6 +164,9 @@ class _Spool:
         records = np.rec.fromarrays(
             list(columns.values()), dtype=[(name, column.dtype) for name, column in columns.items()]
         )
+        if self.count and records.dtype.names != self._record.names:
+            own, before = (", ".join(each.names or ()) for each in (records.dtype, self._record))
+            raise InputError(f"its requests have {own}, and those before them have {before}")
         self._record, self.count = records.dtype, self.count + len(records)
         if "time" in columns and len(records):
             self.in_order &= bool((np.diff(columns["time"], prepend=self._latest) >= 0).all())

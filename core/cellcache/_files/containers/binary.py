@@ -1,4 +1,4 @@
-"""Workbooks and Parquet files."""
+"""Workbooks, Parquet files and libCacheSim's traces."""
 
 import warnings
 import zipfile
@@ -6,12 +6,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
+import numpy as np
+
 from cellcache._errors import InputError, quoted
-from cellcache._files.containers.grid import Grid, Row
-from cellcache._files.containers.source import MAX_WHOLE_BYTES
+from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.grid import Grid, LogGrid
+from cellcache._files.containers.source import MAX_WHOLE_BYTES, Stream
 from cellcache._files.reading import Reading
 
 _MAX_SHEET_ROWS = 2**20
+_ORACLE = np.dtype([("time_s", "<u4"), ("object_id", "<u8"), ("object_size", "<u4"), ("next_request", "<i8")])
 
 
 @contextmanager
@@ -68,3 +72,35 @@ def _parquet_rows(table: Any) -> Iterator[list[Any]]:
                 for column in batch.columns
             ]
             yield from map(list, zip(*(column.to_pylist() for column in columns), strict=True))
+
+
+def is_oracle_general(stream: Stream) -> bool:
+    """The format has no mark. But each record says which later one asks for its object again, or that none does."""
+    records = np.frombuffer(stream.head, _ORACLE, min(1000, len(stream.head) // _ORACLE.itemsize))
+    following = records["next_request"]
+    never = (following == -1) | (following == 2**63 - 1)
+    return len(records) > 0 and bool((never | ((following > np.arange(len(records))) & (following < 2**40))).all())
+
+
+def oracle_general_grid(stream: Stream, reading: Reading) -> Grid:
+    reading.container, reading.place = "oracleGeneral", "record"
+    header, size = list(_ORACLE.names or ()), _ORACLE.itemsize
+
+    def batches() -> Iterator[Batch]:
+        rest, done = b"", 0
+        while block := stream.read():
+            data = rest + block
+            records, rest = np.frombuffer(data, _ORACLE, len(data) // size), data[len(data) // size * size :]
+            yield _batch_of(records, done)
+            done += len(records)
+        if rest:
+            reading.skip(done + 1, "it is cut short")
+
+    preview = np.frombuffer(stream.head, _ORACLE, min(200, len(stream.head) // size)).tolist()
+    remaining = batches()
+    return LogGrid(enumerate(map(list, preview), 1), header, in_bulk=lambda header, wanted: next(remaining, None))
+
+
+def _batch_of(records: Any, before: int) -> Batch:
+    places = np.arange(before + 1, before + len(records) + 1)
+    return Batch(places, lambda position: records[records.dtype.names[position]].tolist())

@@ -1,46 +1,137 @@
-"""CSV and TSV, and lists of one id a line."""
+"""CSV and TSV, columns parted by spaces, and lists of one id a line."""
 
 import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from itertools import islice
 
 from cellcache._errors import InputError
 from cellcache._files.columns import known_roles
-from cellcache._files.containers.grid import Grid, Row
-from cellcache._files.containers.source import Text
+from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.grid import Grid
+from cellcache._files.containers.source import Lines, Text
+from cellcache._files.numbers import is_number
 from cellcache._files.reading import Reading
 
 _DELIMITERS = "\t;,|"
 _SAMPLE_ROWS = 60
+_COMMENT = re.compile(r"#+(\s|$|\w+: )")
+_COUNTED = re.compile(r"^ *(\d+)[ \t](\S.*)$", re.MULTILINE)
 
 
 def delimited_grid(text: Text, reading: Reading) -> Grid:
+    lines, asked = Lines(text), reading.options.get("format")
+    sample = [line for line in text.first_lines(500) if not _COMMENT.match(line)]
+    if asked == "counts" or (not asked and _are_counts(sample)):
+        reading.container, reading.format = "lines", "counts"
+        return Grid(_counted_rows(lines), ["count", "item"], in_bulk=partial(_in_bulk, lines, _counted_cells))
     declared = re.match(r'"?sep=(.)"?[\r\n]', text.head, re.IGNORECASE)
-    delimiter = declared[1] if declared and declared[1] in _DELIMITERS else _delimiter(text.head, reading)
-    reading.container = {None: "lines", "\t": "tsv"}.get(delimiter, "csv")
+    if asked:
+        delimiter = " " if asked == "spaces" else None
+    elif declared and declared[1] in _DELIMITERS:
+        delimiter = declared[1]
+    else:
+        delimiter = _delimiter(text.head, reading) or (" " if _are_columns(sample, reading) else None)
+    reading.container = {None: "lines", "\t": "tsv", " ": "spaces"}.get(delimiter, "csv")
     if delimiter is None:
-        return Grid((number, [unquoted(line.strip())]) for number, line in enumerate(text.lines(), 1))
-    return Grid(_rows(text.lines(), delimiter), delimiter=delimiter)
+        reading.format = "list"
+        rows = _listed_rows(lines, reading)
+    else:
+        rows = _rows(lines, _spaced(lines, reading) if delimiter == " " else lines, delimiter)
+    return Grid(rows, delimiter=delimiter, in_bulk=partial(_in_bulk, lines, partial(_plain_cells, delimiter)))
 
 
 def unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
 
-def _rows(lines: Iterator[str], delimiter: str) -> Iterator[Row]:
-    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+def _listed_rows(lines: Lines, reading: Reading) -> Iterator[Row]:
+    for line in lines:
+        if _COMMENT.match(line):
+            reading.left_out["comment"] += 1
+        else:
+            yield lines.number, [unquoted(line.strip())]
+
+
+def _spaced(lines: Lines, reading: Reading) -> Iterator[str]:
+    for line in lines:
+        is_header = lines.number < _SAMPLE_ROWS and len(known_roles(line.split(), reading)) > 1
+        if _COMMENT.match(line) and not is_header:
+            reading.left_out["comment"] += 1
+            line = ""
+        yield (line.lstrip("#") if is_header else line).replace("\t", " ").strip() + "\n"
+
+
+def _counted_rows(lines: Lines) -> Iterator[Row]:
+    for line in lines:
+        found = _COUNTED.match(line)
+        yield lines.number, list(found.groups()) if found else [line.strip(), ""]
+
+
+def _rows(lines: Lines, texts: Iterable[str], delimiter: str) -> Iterator[Row]:
+    start = 1
     try:
-        for cells in reader:
+        for cells in csv.reader(texts, delimiter=delimiter, skipinitialspace=True):
             # A stray quote swallows the rows after it, and they would vanish without a word.
-            if reader.line_num > start and any(_swallowed(cell, delimiter, len(cells)) for cell in cells):
+            if lines.number > start and any(_swallowed(cell, delimiter, len(cells)) for cell in cells):
                 raise csv.Error("a quote is opened here and not closed")
             yield start, cells
-            start = reader.line_num + 1
+            start = lines.number + 1
     except csv.Error as error:
         raise InputError(f"line {start}: {error}; check its quotes") from None
+
+
+_Splitter = Callable[[str, int, list[str]], Callable[[int], list[str]] | None]
+
+
+def _in_bulk(lines: Lines, split: _Splitter, header: list[str], wanted: Collection[int]) -> Batch | None:
+    block, places = lines.block()
+    if block and (cells_at := split(block, len(places), header)):
+        return Batch(places, cells_at)
+    lines.put_back(block)
+    return None
+
+
+def _plain_cells(delimiter: str | None, block: str, count: int, header: list[str]) -> Callable[[int], list[str]] | None:
+    """One split of the whole block. None if any line needs care: quotes, a comment, no cells, or the header again."""
+    width, between = len(header), delimiter or "\n"
+    no_cells = f"\n{between * (width - 1)}\n"
+    if '"' in block or "\0" in block or no_cells in block or "\n#" in block or block[0] in "#\n":
+        return None
+    marked = block.replace("\n", f"{between}\0{between}")
+    cells = marked.split() if delimiter == " " else marked.split(between)[:-1]
+    even = len(cells) == count * (width + 1) and cells[width :: width + 1].count("\0") == count
+    return (lambda position: cells[position :: width + 1]) if even and header[0] not in cells[:: width + 1] else None
+
+
+def _counted_cells(block: str, count: int, header: list[str]) -> Callable[[int], list[str]] | None:
+    rows = _COUNTED.findall(block)
+    return (lambda position: [row[position] for row in rows]) if len(rows) == count else None
+
+
+def _are_counts(lines: list[str]) -> bool:
+    """`uniq -c` pads its counts on the left to one width, and after them has a single space."""
+    found = [each for line in lines if (each := _COUNTED.match(line))]
+    padded_to = {each.end(1) for each in found if each.start(1)}
+    if len(found) < 0.95 * len(lines) or not (padded_to == {7} or padded_to == {4}):
+        return False
+    return not all(len(words := each[2].split()) > 1 and all(map(is_number, words)) for each in found)
+
+
+def _are_columns(lines: list[str], reading: Reading) -> bool:
+    """Titles have spaces too. Columns are as many on every line, and have a header or numbers."""
+    rows = [re.findall(r'"[^"]*"|\S+', line) for line in lines[: 2 * _SAMPLE_ROWS]]
+    width, agreeing = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+    if width < 2 or agreeing < max(min(2, len(rows)), 0.9 * (len(rows) - 1)):
+        return False
+    if len(known_roles(rows[0], reading)) > 1:
+        return True
+    body = [row for row in rows[len(rows) > 1 :] if len(row) == width]
+    numeric = [sum(map(is_number, column)) >= 0.9 * len(body) for column in zip(*body, strict=True)]
+    return all(numeric) or (any(numeric) and len(set(map(tuple, rows))) > 0.9 * len(rows))
 
 
 def _swallowed(cell: str, delimiter: str, width: int) -> bool:

@@ -1,63 +1,101 @@
-"""Access logs: common, combined and Squid."""
+"""An access log as a grid, with a column for each field of its lines."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection
 
 import numpy as np
 
-from cellcache._arrays import Floats, Ints
-from cellcache._files.containers.source import Text
-from cellcache._files.demand.catalog import Catalog, Requests
-from cellcache._files.reading import BadCell, Reading
-from cellcache._files.times import Times
+from cellcache._errors import InputError
+from cellcache._files.containers.batches import Batch
+from cellcache._files.containers.grid import LogGrid
+from cellcache._files.containers.log_formats import LOG_FORMATS, W3C_FIELDS, log_template, w3c_template
+from cellcache._files.containers.source import Lines, Text
+from cellcache._files.containers.templates import Template
+from cellcache._files.reading import Reading
 
-_SIGNS = {
-    "access log": re.compile(r'[^\["]* \[\d\d/\w{3}/\d{4}:[^\]]*\] "'),
-    "squid log": re.compile(r" *\d+\.\d+ +-?\d+ \S+ \w+/\d{3} "),
-}
-
-
-def log_format(text: Text) -> str | None:
-    sample = [line[:1000] for line in text.head[:100_000].splitlines()[:20] if line.strip()]
-    return next(
-        (name for name, sign in _SIGNS.items() if 2 * sum(map(bool, map(sign.match, sample))) > len(sample)), None
-    )
+PREVIEW_LINES = 200
+_ESCAPE = re.compile(r'\\x([0-9A-Fa-f]{2})|\\(["\\])')
 
 
-def log_requests(text: Text, name: str, reading: Reading, catalog: Catalog, timed: bool) -> Iterator[Requests]:
-    from cellcache._files.containers import logscan as log
-
-    reading.container, reading.roles = name, {"item": "URL", "size": "bytes sent", "time": "time"}
-    times, items, first_line, ignored = Times("the time", [], reading), log.Numbering(), 1, 0
-    for block in text.blocks():
-        data = block.encode()
-        array = np.frombuffer(data, np.uint8)
-        lines = log.scan(array, np.flatnonzero(array == ord("\n")), name == "squid log")
-        kind, seconds = lines[:, log.KIND], np.zeros(len(lines))
-        if timed:
-            seconds = _seconds(times, *log.Numbering().add(data, lines[:, log.TIME], lines[:, log.TIME_END]))
-            kind[(kind != log.BLANK) & np.isnan(seconds)] = log.UNREADABLE
-        for at in np.flatnonzero(kind == log.UNREADABLE).tolist():
-            reading.skip(first_line + at, f"it is not a whole line of this {name}")
-        first_line += len(lines)
-        reading.count += int(np.count_nonzero(kind >= log.NO_DEMAND))
-        ignored += int(np.count_nonzero(kind == log.NO_DEMAND))
-
-        wanted = kind == log.REQUEST
-        numbers, new = items.add(data, lines[wanted, log.ITEM], lines[wanted, log.ITEM_END])
-        catalog.names += new
-        yield Requests(numbers, None, lines[wanted, log.SIZE].astype(np.float64), seconds[wanted] if timed else None)
-    if ignored:
-        reading.warn(f"{ignored:,} lines are errors, redirects or not GET requests, and do not count as demand")
+def log_grid(text: Text, format: str, reading: Reading) -> LogGrid:
+    reading.container = "squid log" if format == "squid" else "access log"
+    reading.format = format if format in LOG_FORMATS else "custom"
+    lines = Lines(text)
+    if format != "w3c":
+        return _Log(lines, reading).grid(log_template(format, text.first_lines(PREVIEW_LINES)))
+    if not (declared := [line for line in text.first_lines(PREVIEW_LINES) if line.startswith("#Fields:")]):
+        raise InputError("it has no #Fields line, as a W3C log must")
+    return _W3cLog(lines, reading).declared_grid(declared[0].removeprefix("#Fields:"))
 
 
-def _seconds(times: Times, numbers: Ints, stamps: list[str]) -> Floats:
-    def parse(stamp: str) -> float:
-        try:
-            return times(stamp)
-        except BadCell:
-            return np.nan
+class _Log:
+    """Cuts blocks of lines into fields."""
 
-    return np.array(list(map(parse, stamps)))[numbers]
+    def __init__(self, lines: Lines, reading: Reading) -> None:
+        self._lines, self._reading = lines, reading
+
+    def grid(self, template: Template) -> LogGrid:
+        from cellcache._files.containers.logscan import Scanner, SpanLookup
+
+        scanner, header = Scanner(template), [field.name for field in template.fields]
+
+        def in_bulk(header: list[str], wanted: Collection[int]) -> Batch | None:
+            block, places = self._lines.block()
+            if not (block := self._own_part(block)):
+                return None
+            batch, misfits = scanner.scan(block, places)
+            for place in misfits.tolist():
+                self._reading.skip(place, f"it is not a whole line of the {self._reading.format} format")
+            return batch
+
+        preview, _ = scanner.scan(self._first_lines(), np.arange(PREVIEW_LINES))
+        rows = map(list, zip(*map(preview.cells, range(len(header))), strict=True))
+        unescape = (lambda target: _unescaped(_without_dash(target))) if template.dash_ends_path else _unescaped
+        return LogGrid(enumerate(rows), header, in_bulk=in_bulk, lookup=SpanLookup, unescape=unescape)
+
+    def _first_lines(self) -> str:
+        block, _ = self._lines.block()
+        self._lines.put_back(block)
+        return "".join(f"{line}\n" for line in block.split("\n", PREVIEW_LINES)[:-1])
+
+    def _own_part(self, block: str) -> str:
+        return block
+
+
+class _W3cLog(_Log):
+    """Ends a grid wherever `#Fields` names other fields."""
+
+    def declared_grid(self, declared: str) -> LogGrid:
+        self._declared, self._next = declared, ""
+        line = next((line for line in self._first_lines().split("\n") if line and line[0] != "#"), "")
+        grid = self.grid(w3c_template(declared, line))
+        grid.following = lambda: self.declared_grid(self._next) if self._next else None
+        self._reading.format = "cloudfront" if "x-edge-location" in declared else "w3c"
+        if self._reading.format == "cloudfront":
+            grid.unescape = lambda target: target.replace("%25", "%")  # it escapes a URL's own escapes again
+        return grid
+
+    def _first_lines(self) -> str:
+        lines = super()._first_lines()
+        return lines[: change.start()] if (change := self._change_in(lines)) else lines
+
+    def _own_part(self, block: str) -> str:
+        if change := self._change_in(block):
+            self._next = change[1] or " "
+            self._lines.put_back(block[change.start() :])
+        return block[: change.start()] if change else block
+
+    def _change_in(self, block: str) -> re.Match[str] | None:
+        lines = W3C_FIELDS.finditer(block) if "#Fields:" in block else ()
+        return next((found for found in lines if found[1].split() != self._declared.split()), None)
+
+
+def _without_dash(target: str) -> str:
+    return target if "?" in target else target.removesuffix("-")
+
+
+def _unescaped(target: str) -> str:
+    r"""Servers write an odd byte as `\xC3`, which in a URL is `%C3`."""
+    return _ESCAPE.sub(lambda found: f"%{found[1]}" if found[1] else found[2], target) if "\\" in target else target

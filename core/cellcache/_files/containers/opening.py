@@ -9,20 +9,16 @@ from typing import Any
 
 from cellcache._errors import InputError, quoted
 from cellcache._files import columns
-from cellcache._files.containers import records
-from cellcache._files.containers.binary import parquet_grid, workbook_grids
+from cellcache._files.containers import binary, records
+from cellcache._files.containers.archives import Archive, is_zip
 from cellcache._files.containers.delimited import delimited_grid
-from cellcache._files.containers.logs import log_format
+from cellcache._files.containers.json_lines import lines_grid
+from cellcache._files.containers.log_formats import log_format
+from cellcache._files.containers.logs import PREVIEW_LINES, log_grid
 from cellcache._files.containers.source import Stream, Text, open_stream
 from cellcache._files.documents import FORMAT
 from cellcache._files.reading import Reading, ReadOptions, Source, reading_of
 from cellcache._files.table import Table
-
-
-@dataclass(frozen=True)
-class Log:
-    text: Text
-    format: str
 
 
 @dataclass(frozen=True)
@@ -33,29 +29,53 @@ class Document:
     content: dict[str, Any]
 
 
-Opened = Table | Log | Document
+Opened = Table | Document
 _OWN_SHAPES = {"placement": dict, "regions": list, "zipf": int | float}
+_PLAIN_FORMATS = ("list", "counts", "spaces")
 
 
 @contextmanager
 def opened(source: Source, options: ReadOptions) -> Iterator[tuple[Opened, Reading]]:
+    """One file, or one member of a zip archive."""
     with reading_of(source, options) as reading, open_stream(source) as stream:
-        yield _open(stream, reading), reading
+        content = content_of(stream, reading)
+        if not isinstance(content, Archive):
+            yield content, reading
+            return
+        if len(names := content.names(reading)) > 1:
+            raise InputError(f"it holds several files ({quoted(names)}); choose one with --member")
+        with content.open(names[0]) as member:
+            yield no_archive(content_of(member, reading)), reading
 
 
-def _open(stream: Stream, reading: Reading) -> Opened:
+def no_archive(content: Opened | Archive) -> Opened:
+    if isinstance(content, Archive):
+        raise InputError("it is a zip archive inside another; unpack it first")
+    return content
+
+
+def content_of(stream: Stream, reading: Reading) -> Opened | Archive:
     if not stream.head.strip():
         raise InputError("it is empty")
-    if stream.head.startswith(b"PK\x03\x04"):
-        return _best_sheet([Table(grid, reading) for grid in workbook_grids(stream.seekable_file(), reading)], reading)
+    if is_zip(stream):
+        if not (archive := Archive(stream)).is_workbook:
+            return archive
+        return _best_sheet([Table(grid, reading) for grid in binary.workbook_grids(archive.file, reading)], reading)
     if stream.head.startswith(b"PAR1"):
-        return Table(parquet_grid(stream.seekable_file(), reading), reading)
-    text = Text(stream, reading)
-    if not records.looks_like_json(text):
-        log = log_format(text)
-        return Log(text, log) if log else Table(delimited_grid(text, reading), reading)
+        return Table(binary.parquet_grid(stream.seekable_file(), reading), reading)
+    if binary.is_oracle_general(stream):
+        return Table(binary.oracle_general_grid(stream, reading), reading)
+    text, asked = Text(stream, reading), reading.options.get("format")
+    if asked not in _PLAIN_FORMATS and (format := log_format(text.first_lines(PREVIEW_LINES), asked)):
+        return Table(log_grid(text, format, reading), reading)
+    if asked or not records.looks_like_json(text):
+        return Table(delimited_grid(text, reading), reading)
     if records.is_json_lines(text):
-        return Table(records.lines_grid(text, reading), reading)
+        return Table(lines_grid(text, reading), reading)
+    return _document(text, reading)
+
+
+def _document(text: Text, reading: Reading) -> Opened:
     document = records.parse_document(text)
     if isinstance(document, dict):
         ours = document.keys() & {"stations", "items", *_OWN_SHAPES}

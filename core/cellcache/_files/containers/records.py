@@ -1,4 +1,4 @@
-"""JSON, JSON Lines and GeoJSON."""
+"""JSON and GeoJSON: records become rows, and a nested field becomes a column such as `request.uri`."""
 
 from __future__ import annotations
 
@@ -10,7 +10,9 @@ from itertools import chain, islice
 from typing import Any
 
 from cellcache._errors import InputError, quoted
-from cellcache._files.containers.grid import Grid, Row
+from cellcache._files.columns import candidates
+from cellcache._files.containers.batches import Row
+from cellcache._files.containers.grid import Grid
 from cellcache._files.containers.source import Text
 from cellcache._files.reading import Reading
 
@@ -18,7 +20,9 @@ from cellcache._files.reading import Reading
 KEY, VALUE, GEOMETRY, FEATURE_ID = "(key)", "(value)", "(geometry)", "(feature id)"
 
 _JSON_START = re.compile(r'\s*(?:(?://|#|```).*\s*)?(\{\s*["}]|\[\s*([\[\]{"]|-?[\d.]+\s*[,\]]))')
-_SAMPLE = 1_000
+_MAX_COLUMNS, _MAX_DEPTH = 1_000, 4
+#: The keys that lead to a field.
+FieldPath = tuple[str, ...]
 
 
 class _Repeated(dict[str, Any]):
@@ -43,8 +47,18 @@ def looks_like_json(text: Text) -> bool:
 def is_json_lines(text: Text) -> bool:
     first, *rest = re.split(r"[\r\n]", text.head.lstrip(), maxsplit=1)
     with suppress(ValueError, RecursionError):
-        return bool(rest and rest[0].strip() and isinstance(json.loads(first), dict | list))
+        if rest and rest[0].strip():
+            return isinstance(json.loads(first), dict | list)
+        return len(first) < 20_000 and _is_request(json.loads(first))
     return False
+
+
+def _is_request(record: Any) -> bool:
+    """A log may have a single line. A list of weights has no text among its values."""
+    if not (isinstance(record, dict) and any(isinstance(value, str) for value in record.values())):
+        return False
+    names = [*record, *(".".join(path) for path in _nested(record, ()))]
+    return bool(candidates(names, "item") and candidates(names, "status")) and not _tables_in(record)
 
 
 def parse_document(text: Text) -> Any:
@@ -58,19 +72,6 @@ def parse_document(text: Text) -> Any:
         raise InputError(str(error)[:100]) from None
 
 
-def lines_grid(text: Text, reading: Reading) -> Grid:
-    def records() -> Iterator[tuple[int, Any]]:
-        for number, line in enumerate(text.lines(), 1):
-            try:
-                if line.strip():
-                    yield number, json.loads(line)
-            except (ValueError, RecursionError):
-                reading.skip(number, "not valid JSON")
-
-    reading.container = "json lines"
-    return _grid(records(), _SAMPLE)
-
-
 def document_grid(document: Any, reading: Reading) -> Grid:
     reading.container, reading.place = "json", "record"
     crs = document.get("crs") if isinstance(document, dict) and isinstance(document.get("crs"), str) else None
@@ -79,7 +80,9 @@ def document_grid(document: Any, reading: Reading) -> Grid:
         with suppress(KeyError, TypeError):
             crs = str(document["crs"]["properties"]["name"])
         document = document.get("features", [document])
-    grid = _grid(enumerate(_records_in(document), 1), None)
+    is_our_own = isinstance(document, dict) and type(document.get("format")) is int
+    grid, _ = records_grid(enumerate(_records_in(document), 1), None)
+    grid.is_our_own = is_our_own
     grid.crs = crs
     return grid
 
@@ -126,15 +129,34 @@ def _flat(record: Any) -> dict[str, Any]:
     return own | (properties if isinstance(properties, dict) else {})
 
 
-def _grid(records: Iterable[tuple[int, Any]], sample_size: int | None) -> Grid:
+def records_grid(records: Iterable[tuple[int, Any]], sample_size: int | None) -> tuple[Grid, list[FieldPath]]:
+    """With the field that each column holds. The columns are those of the first `sample_size` records."""
     records = iter(records)
     sample = list(islice(records, sample_size))
     if sample and all(isinstance(record, list) for _, record in sample):
-        return Grid((number, row if isinstance(row, list) else [row]) for number, row in chain(sample, records))
-    header = list(dict.fromkeys(key for _, record in sample for key in _flat(record)))[:1000]
+        return Grid((number, row if isinstance(row, list) else [row]) for number, row in chain(sample, records)), []
+    keys = list(dict.fromkeys(key for _, record in sample for key in _flat(record)))[:_MAX_COLUMNS]
+    inner = (path for _, record in sample[:1000] for path in _nested(_flat(record), ()))
+    nested = list(dict.fromkeys(inner))[: _MAX_COLUMNS - len(keys)]
+    paths = [*((key,) for key in keys), *nested]
 
     def rows() -> Iterator[Row]:
         for number, record in chain(sample, records):
-            yield number, list(map(_flat(record).get, header))
+            flat = _flat(record)
+            yield number, [*map(flat.get, keys), *(field_at(flat, path) for path in nested)]
 
-    return Grid(rows(), header)
+    return Grid(rows(), [".".join(path) for path in paths]), paths
+
+
+def _nested(record: dict[str, Any], above: FieldPath) -> Iterator[FieldPath]:
+    for key, value in islice(record.items(), _MAX_COLUMNS):
+        if not isinstance(value, dict):
+            yield from [(*above, key)] * bool(above)
+        elif len(above) + 1 < _MAX_DEPTH and key != GEOMETRY:
+            yield from _nested(value, (*above, key))
+
+
+def field_at(record: Any, path: FieldPath) -> Any:
+    for key in path:
+        record = record.get(key) if isinstance(record, dict) else None
+    return record

@@ -2,15 +2,22 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
+import re
 import sys
+import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Any
 
+import numpy as np
+
+from cellcache._arrays import Ints
 from cellcache._errors import InputError
 from cellcache._files.reading import Reading, Source
 from cellcache._zstd import zstd
@@ -27,6 +34,12 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_PACKINGS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": lambda file: gzip.GzipFile(fileobj=file, mode="rb"),
+    rb"\x28\xb5\x2f\xfd": zstd.ZstdFile,
+    b"BZh[1-9](1AY&SY|\x17rE8)": bz2.BZ2File,
+    b"\xfd7zXZ\0": lzma.LZMAFile,
+}
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp950"]
 
 
@@ -34,7 +47,9 @@ class Stream:
     """Bytes whose beginning can be looked at before they are read."""
 
     def __init__(self, file: Any, packed: Stream | None = None, limit: float = float("inf")) -> None:
-        self._file, self._packed, self._limit = file, packed, limit
+        self._file, self._packed = file, packed
+        #: The most that it, or what is packed in it, may unpack to.
+        self.limit = limit
         self.taken = 0
         self._unread = io.BytesIO()
         self.head = b""
@@ -47,12 +62,15 @@ class Stream:
             return block
         try:
             block = self._file.read(size)
-        except (OSError, EOFError, zlib.error, zstd.ZstdError) as error:
+        except (OSError, EOFError, zlib.error, zstd.ZstdError, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise InputError(f"it is damaged or cut short: {error}") from None
         self.taken += len(block)
-        if self._packed and self.taken > min(self._limit, _FREE_EXPANSION_BYTES + _MAX_EXPANSION * self._packed.given):
+        if self._packed and self.taken > self.most_from(self._packed.given):
             raise InputError(f"it unpacks to over {self.taken:,} bytes, which is past the limit; unpack it first")
         return bytes(block)
+
+    def most_from(self, packed_bytes: int) -> float:
+        return min(self.limit, _FREE_EXPANSION_BYTES + _MAX_EXPANSION * packed_bytes)
 
     @property
     def given(self) -> int:
@@ -67,7 +85,7 @@ class Stream:
         return bytes(content)
 
     def seekable_file(self) -> IO[bytes]:
-        if self._packed or not self._file.seekable():
+        if self._packed or isinstance(self._file, zipfile.ZipExtFile) or not self._file.seekable():
             return io.BytesIO(self.whole())
         self._file.seek(0)
         return self._file  # type: ignore[no-any-return]
@@ -78,17 +96,20 @@ def open_stream(source: Source) -> Iterator[Stream]:
     with ExitStack() as stack:
         try:
             if isinstance(source, bytes):
-                stream = Stream(io.BytesIO(source))
+                stream = Stream(io.BytesIO(source), limit=MAX_UNPACKED_UPLOAD_BYTES)
             else:
                 stream = Stream(sys.stdin.buffer if source == "-" else stack.enter_context(open(source, "rb")))
         except OSError as error:
             raise InputError(f"cannot read it: {error.strerror}") from None
-        limit = MAX_UNPACKED_UPLOAD_BYTES if isinstance(source, bytes) else float("inf")
-        if stream.head.startswith(b"\x1f\x8b"):
-            stream = Stream(gzip.GzipFile(fileobj=stream, mode="rb"), stream, limit)  # type: ignore[call-overload]
-        elif stream.head.startswith(b"\x28\xb5\x2f\xfd"):
-            stream = Stream(zstd.ZstdFile(stream), stream, limit)  # type: ignore[call-overload]
-        yield stream
+        yield unpacked(stream)
+
+
+def unpacked(stream: Stream) -> Stream:
+    """What is in it, if it is gzip, zstd, bzip2 or xz."""
+    for sign, opener in _PACKINGS.items():
+        if re.match(sign, stream.head):
+            return Stream(opener(stream), stream, stream.limit)
+    return stream
 
 
 class Text:
@@ -99,8 +120,15 @@ class Text:
         if (zero := self.head.rstrip("\0").find("\0")) >= 0:
             line = self.head.count("\n", 0, zero) + 1
             raise InputError(
-                f"line {line} has a zero byte: it is not text, XLSX or Parquet (save .xls as .xlsx or CSV)"
+                f"line {line} has a zero byte: it is not text, zip, XLSX, Parquet or oracleGeneral "
+                "(unpack a tar file, and save .xls as .xlsx or CSV)"
             )
+
+    def first_lines(self, count: int) -> list[str]:
+        """Of those that are not blank. They are still to be read."""
+        lines = re.split(r"\r\n?|\n", self.head[:500_000], maxsplit=4 * count)
+        cut_off = len(lines) > 1 and (len(lines) > 4 * count or len(self.head) > 500_000)
+        return [line[:4000] for line in lines[: len(lines) - cut_off] if line.strip()][:count]
 
     def whole(self) -> str:
         return "".join(self._decoded(iter([self._stream.whole()])))
@@ -140,6 +168,34 @@ class Text:
             raise InputError(f"it is not valid {self._encoding}; say what it is with --encoding")
         self._reading.doubt(f"some bytes are not {self._encoding} and are kept as \\xNN; see --encoding")
         decoder.errors = "backslashreplace"
+
+
+class Lines:
+    """A place in a text, from which it is read on by the line or by the block."""
+
+    def __init__(self, text: Text) -> None:
+        self._blocks, self._current = text.blocks(), io.StringIO()
+        #: Of the last line that was taken.
+        self.number = 0
+
+    def __iter__(self) -> Iterator[str]:
+        while True:
+            while line := self._current.readline():
+                self.number += 1
+                yield line
+            if not (block := next(self._blocks, "")):
+                return
+            self._current = io.StringIO(block)
+
+    def block(self) -> tuple[str, Ints]:
+        """Whole lines and their numbers. Empty at the end."""
+        block, first = self._current.read() or next(self._blocks, ""), self.number + 1
+        self.number += block.count("\n")
+        return block, np.arange(first, self.number + 1)
+
+    def put_back(self, end_of_block: str) -> None:
+        self._current = io.StringIO(end_of_block)
+        self.number -= end_of_block.count("\n")
 
 
 def _detect(head: bytes, reading: Reading) -> str:

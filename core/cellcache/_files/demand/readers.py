@@ -2,34 +2,43 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterator
-from itertools import islice
-from typing import Any, Unpack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager
+from itertools import chain
+from typing import Unpack
 
 import numpy as np
 
 from cellcache._demand import MAX_ITEM_LENGTH, Demand
-from cellcache._errors import InputError
-from cellcache._files import columns
+from cellcache._errors import InputError, counted
 from cellcache._files.columns import Column
-from cellcache._files.containers.logs import log_requests
-from cellcache._files.containers.opening import Document, Log, Opened, opened
+from cellcache._files.containers.opening import Document, Opened
 from cellcache._files.demand.catalog import Catalog, Requests
+from cellcache._files.demand.naming import Naming
+from cellcache._files.demand.parts import contents
+from cellcache._files.demand.rows import TableRequests
+from cellcache._files.demand.viewings import Viewings
 from cellcache._files.documents import own_item_records
 from cellcache._files.numbers import is_number
-from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
-from cellcache._files.sites.positions import Positions
+from cellcache._files.reading import Reading, ReadOptions, Sources, reading_of
 from cellcache._files.table import TOTALS, Table
-from cellcache._files.times import Times
 
-_BATCH_ROWS = 20_000
+_FEW_REQUESTS = 20
 
 
-def read_demand(source: Source, **options: Unpack[ReadOptions]) -> Demand:
-    """Popularity, and sizes where there are any, from a list of items or from a trace of requests."""
-    with opened(source, options) as (content, reading):
-        return demand_in(content, reading)
+def read_demand(source: Sources, **options: Unpack[ReadOptions]) -> Demand:
+    """Popularity, and sizes where there are any, from a list of items or from a trace of requests.
+
+    Several sources, a folder, a pattern or a zip archive are read as one.
+    """
+    with all_opened(source, options) as (each, reading):
+        return DemandReader(reading).demand(each)
+
+
+@contextmanager
+def all_opened(source: Sources, options: ReadOptions) -> Iterator[tuple[Iterator[Opened], Reading]]:
+    with reading_of(source, options) as reading, closing(contents(source, reading)) as each:
+        yield each, reading
 
 
 def read_demand_document(data: bytes) -> Demand:
@@ -58,144 +67,76 @@ def own_demand(data: bytes) -> Demand | None:
     return None
 
 
-def demand_in(content: Opened, reading: Reading, watch: Callable[[Requests], None] | None = None) -> Demand:
-    """With `watch`, times are read too and it sees every batch."""
-    if isinstance(content, Document) and content.kind == "zipf":
-        exponent, items = content.content["zipf"], content.content["items"]
-        if type(items) is not int or abs(exponent) > 1e6:
-            raise InputError('Zipf demand must look like {"zipf": 0.8, "items": 10000}')
-        reading.count = items
-        return Demand.zipf(exponent, items)
-    catalog = Catalog()
-    for batch in requests_in(content, reading, catalog, detailed=watch is not None):
-        catalog.add(batch)
-        if watch:
-            watch(batch)
-    reading.require_rows()
-    if (
-        isinstance(content, Table)
-        and not reading.roles.keys() & {"weight", "time"}
-        and len(catalog.names) == reading.count
-    ):
-        used = set(reading.roles.values())
-        others = [Column(at, name) for at, name in enumerate(content.header) if name not in used]
-        if any(cells and all(map(is_number, cells)) for cells in map(content.cells, others)):
-            raise InputError(f"no item repeats and no weight is known; {content.listing()}. Give --column weight=NAME")
-        reading.warn("no item repeats and there are no weights, so all are equally popular")
-    return catalog.demand(reading)
+class DemandReader:
+    """Gathers the requests of any number of files in one catalog."""
 
+    def __init__(self, reading: Reading) -> None:
+        self.catalog, self._reading = Catalog(), reading
+        self._naming, self._viewings = Naming(self.catalog, reading), Viewings()
+        #: The formats that were met, and whether there were lists and traces among them.
+        self.formats: dict[str, None] = {}
+        self.has_lists = self.has_traces = False
+        self._last: Table | None = None
 
-def requests_in(content: Opened, reading: Reading, catalog: Catalog, detailed: bool) -> Iterator[Requests]:
-    """With `detailed`, times, stations and positions are read as well."""
-    if isinstance(content, Document):
-        raise InputError(f"it is a {content.kind} file, not a list of items or requests")
-    if isinstance(content, Log):
-        if reading.options.get("where"):
-            raise InputError("--where needs a table with columns, and this is a log")
-        return log_requests(content.text, content.format, reading, catalog, detailed)
-    return _table_requests(content, catalog, detailed)
+    def demand(self, each: Iterable[Opened], watch: Callable[[Requests], None] | None = None) -> Demand:
+        """With `watch`, times are read too and it sees every batch."""
+        each = iter(each)
+        first = next(each, None)
+        if isinstance(first, Document) and first.kind == "zipf" and not self._reading.has_parts:
+            self.has_lists = True
+            return _zipf(first, self._reading)
+        for batch in self.requests(chain([first] if first else [], each), detailed=watch is not None):
+            if watch:
+                watch(batch)
+        demand = self.catalog.demand(self._reading)
+        is_our_own = self._last and self._last.grid.is_our_own and not self._naming.rules.changes_queries
+        return self._naming.rules.merged(demand) if self.has_lists and not is_our_own else demand
 
-
-def _item_and_weight(table: Table) -> tuple[Column, Column | None]:
-    item, weight = table.find("item"), table.find("weight")
-    filled = [Column(at, name) for at, name in enumerate(table.header) if any(table.cells(Column(at, name)))]
-    if item is None and len(filled) == 1:
-        item, weight = filled[0], None
-    elif len(filled) == 2 and (item is None or (weight is None and not table.has_header)):
-        # Two columns, one of numbers and one of names, can mean only one thing; unless the numbers are times.
-        numeric = [column for column in filled if np.mean(list(map(is_number, table.cells(column)))) > 0.9]
-        like_times = numeric and all(len(str(cell).partition(".")[0]) in (10, 13) for cell in table.cells(numeric[0]))
-        if len(numeric) == 1 and not like_times and not any(table.find(role) for role in ("time", "size")):
-            item, weight = filled[filled[0] == numeric[0]], numeric[0]
-            table.reading.warn(f"column {item.name!r} was taken for the item, and {weight.name!r} for its weight")
-    if item is None:
-        raise InputError(f"no column is known to hold the item; {table.listing()}. Give --column item=NAME")
-    table.use("item", item)
-    return item, weight and table.use("weight", weight)
-
-
-def _table_requests(table: Table, catalog: Catalog, detailed: bool) -> Iterator[Requests]:
-    reading = table.reading
-    item, weight = _item_and_weight(table)
-    readers: dict[str, Callable[[list[Any]], Any]] = {"items": _item_reader(table, item)}
-    if weight:
-        readers["weights"] = _amount_reader(table, "weight", weight, optional=False)
-    if size := table.use("size"):
-        readers["sizes"] = _amount_reader(table, "size", size, optional=True)
-    if (time := table.use("time")) and detailed:
-        readers["times"] = _time_reader(table, time)
-    positions = Positions(table) if detailed and not weight else None
-    if detailed and (station := table.use("station")):
-        readers["stations"] = table.text(station)
-    elif positions and positions.found:
-        readers["positions"] = positions.read
-
-    rows, total = table.rows(), 0.0
-    while batch := list(islice(rows, _BATCH_ROWS)):
-        values, places = [], []
-        for place, _, cells in batch:
-            try:
-                row = [read(cells) for read in readers.values()]
-                if weight and row[0].lower() in TOTALS and total and math.isclose(row[1], total, rel_tol=0.01):
-                    raise BadCell("it is a row of totals")
-            except BadCell as cause:
-                reading.skip(place, cause)
+    def requests(self, each: Iterable[Opened], detailed: bool) -> Iterator[Requests]:
+        """With `detailed`, times, stations and positions are read as well. The catalog is whole after the last."""
+        reading = self._reading
+        for content in each:
+            if isinstance(content, Document):
+                raise InputError(f"it is a {content.kind} file, not a list of items or requests")
+            if reading.has_parts and not (content.sample or content.is_log):
                 continue
-            total += row[1] if weight else 0
-            values.append(row)
-            places.append(place)
-        if values:
-            found = _as_requests(dict(zip(readers, zip(*values, strict=True), strict=True)), catalog, positions, places)
-            reading.count += len(found.items)
-            yield found
+            self._last = content
+            for batch in TableRequests(content, self._naming, self._viewings, detailed):
+                self.has_lists |= batch.weights is not None
+                self.has_traces |= batch.weights is None
+                self.catalog.add(batch)
+                yield batch
+            self.formats[reading.format or reading.container] = None
+        self._naming.finish()
+        reading.require_rows()
+        self._remark_on_what_counts()
+
+    def _remark_on_what_counts(self) -> None:
+        reading, items = self._reading, len(self.catalog.names)
+        reasons = ", ".join(f"{reason} ({count:,})" for reason, count in reading.left_out.most_common(6))
+        if not items:
+            raise InputError(f"it has no request that could be cached; left out: {reasons}")
+        if reasons:
+            more = ", ..." * (len(reading.left_out) > 6)
+            reading.warn(f"left {counted(reading.left_out.total(), 'row')} out of the demand: {reasons}{more}")
+        if self.has_lists and self.has_traces:
+            reading.doubt("it has both lists and traces, and each request was added to the weights as 1")
+        if self.has_lists or self.catalog.repeats_any() or (table := self._last) is None:
+            return
+        if not reading.roles.keys() & {"time", "status", "method", "operation", "repeat"} and not table.is_log:
+            others = [Column(at, name) for at, name in enumerate(table.header) if name not in reading.roles.values()]
+            if any(cells and all(map(is_number, cells)) for cells in map(table.cells, others)):
+                raise InputError(
+                    f"no item repeats and no weight is known; {table.listing()}. Give --column weight=NAME"
+                )
+            reading.warn("no item repeats and there are no weights, so all are equally popular")
+        elif items >= _FEW_REQUESTS:
+            reading.doubt("no item is asked for twice, so no cache can help; see --column item=NAME and --ignore-query")
 
 
-def _as_requests(fields: dict[str, Any], catalog: Catalog, positions: Positions | None, places: list[int]) -> Requests:
-    placed, usable = None, np.ones(len(places), np.bool_)
-    if positions and "positions" in fields:
-        east, north = np.array(fields.pop("positions")).T
-        x, y, usable = positions.finish(east, north, places)
-        placed = (x[usable], y[usable], positions.degrees)
-    kept: dict[str, Any] = {
-        name: np.array(column, object if name in ("items", "stations") else np.float64)[usable]
-        for name, column in fields.items()
-    }
-    kept["items"] = np.fromiter(map(catalog.number, kept["items"]), np.int64)
-    return Requests(**kept, positions=placed)
-
-
-def _item_reader(table: Table, column: Column) -> Callable[[list[Any]], str]:
-    text = table.text(column)
-
-    def read(cells: list[Any]) -> str:
-        if len(item := text(cells)) > MAX_ITEM_LENGTH:
-            raise BadCell(f"{column.name} is over {MAX_ITEM_LENGTH:,} characters long")
-        return item
-
-    return read
-
-
-def _amount_reader(table: Table, role: str, column: Column, optional: bool) -> Callable[[list[Any]], float]:
-    number = table.numbers(role, column)
-
-    def read(cells: list[Any]) -> float:
-        cell = cells[column.position]
-        amount = 0.0 if optional and cell in (None, "", "-") else number(cell)
-        if amount < 0:
-            raise BadCell(f"{role} {amount:g} is negative")
-        return amount
-
-    return read
-
-
-def _time_reader(table: Table, column: Column) -> Callable[[list[Any]], float]:
-    day = columns.named(table.header, "date")
-
-    def cell_of(cells: list[Any]) -> Any:
-        cell = cells[column.position]
-        clock_only = day and day.position != column.position and ":" in str(cell)[:3]
-        return f"{str(cells[day.position]).removesuffix(' 00:00:00')} {cell}" if day and clock_only else cell
-
-    sample = [cell_of(cells) for _, cells in table.sample if len(cells) >= len(table.header)]
-    times = Times(column.name, sample, table.reading, column.unit)
-    return lambda cells: times(cell_of(cells))
+def _zipf(document: Document, reading: Reading) -> Demand:
+    exponent, items = document.content["zipf"], document.content["items"]
+    if type(items) is not int or abs(exponent) > 1e6:
+        raise InputError('Zipf demand must look like {"zipf": 0.8, "items": 10000}')
+    reading.count = items
+    return Demand.zipf(exponent, items)

@@ -91,7 +91,7 @@ def site_list(
         if not content.content.get("stations"):
             return None
         content = Table(records.document_grid(content.content["stations"], reading), reading)
-    elif not isinstance(content, Table):
+    elif not isinstance(content, Table) or content.is_log:
         raise InputError(
             f"it is {'a ' + content.kind + ' file' if isinstance(content, Document) else 'a log'}, not a site list"
         )
@@ -125,7 +125,7 @@ def _read_users(source: Source, options: ReadOptions) -> tuple[Any, bool]:
         if isinstance(table, Table):
             # A name meant for another file applies here only if this one has such a column too.
             table.asked = {role: name for role, name in asked.items() if columns.named(table.header, name)} | own
-        if not isinstance(table, Table) or not (positions := Positions(table)).found:
+        if not isinstance(table, Table) or table.is_log or not (positions := Positions(table)).found:
             raise InputError("it has no positions; name them with --column users.lat=NAME --column users.lon=NAME")
         column = table.use("weight")
         weight_of = table.numbers("weight", column) if column else None

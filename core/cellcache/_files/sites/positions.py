@@ -26,7 +26,9 @@ _ONE_COLUMN = {"position": None, "latlon": False, "lonlat": True}
 class Positions:
     """`read` takes each row's pair as the file has it, and `finish` converts them all."""
 
-    read: Callable[[list[Any]], tuple[float, float]]
+    read: Callable[[Any], tuple[float, float]]
+    #: The positions of the columns that `read` looks at.
+    used: tuple[int, ...] = ()
 
     def __init__(self, table: Table) -> None:
         self._table, self._reading = table, table.reading
@@ -54,7 +56,7 @@ class Positions:
             (east, letter), (north, other) = angle(cells[lon.position], lon.name), angle(cells[lat.position], lat.name)
             return (north, east) if letter in ("N", "S") and other in ("E", "W") else (east, north)
 
-        self.read, self._in_degrees = read, True
+        self.read, self._in_degrees, self.used = read, True, (lon.position, lat.position)
         return True
 
     def _planar(self) -> bool:
@@ -65,6 +67,7 @@ class Positions:
         self._table.use("y", y)
         east, north = self._table.numbers("x", x), self._table.numbers("y", y)
         self.read = lambda cells: (east(cells[x.position]), north(cells[y.position]))
+        self.used = x.position, y.position
         self._in_degrees, self.assumed_metres = False, not (self._crs or x.unit)
         return True
 
@@ -110,7 +113,7 @@ class Positions:
             in_order = east_first if found.east_first is None else found.east_first
             return (found.first, found.second) if in_order else (found.second, found.first)
 
-        self.read = read
+        self.read, self.used = read, (column.position,)
 
     @property
     def degrees(self) -> bool:

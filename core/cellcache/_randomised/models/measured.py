@@ -13,7 +13,7 @@ from cellcache._randomised.models import MAX_IN_REACH
 
 def distribution(path: str) -> Floats:
     with opened(path, {}) as (table, reading):
-        if not isinstance(table, Table):
+        if not isinstance(table, Table) or table.is_log:
             raise InputError("it is not a table of coverage counts")
         column = table.find("coverage") or (columns.Column(0, "the count") if len(table.header) == 1 else None)
         if column is None:

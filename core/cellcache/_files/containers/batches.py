@@ -1,0 +1,89 @@
+"""Many rows at a time, by column, so that little is done for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from cellcache._arrays import Flags, Floats, Ints
+
+#: A row's number in the file, and its cells.
+Row = tuple[int, list[Any]]
+
+
+class Batch:
+    """Rows of a table. A column is taken out only when it is asked for."""
+
+    def __init__(self, places: Ints, cells_at: Callable[[int], list[Any]]) -> None:
+        self.places, self._cells_at = places, cells_at
+
+    @staticmethod
+    def of(rows: Sequence[Row]) -> Batch:
+        places = np.array([place for place, _ in rows], np.int64)
+        return Batch(places, lambda position: [cells[position] for _, cells in rows])
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def cells(self, position: int) -> list[Any]:
+        return self._cells_at(position)
+
+    def whole_numbers(self, position: int) -> Floats:
+        """Not a number where a cell needs a closer look."""
+        return plain_numbers(self.cells(position), fractions=False)
+
+    def only(self, kept: Flags) -> Batch:
+        if kept.all():
+            return self
+        flags = kept.tolist()
+        return Batch(self.places[kept], lambda position: list(compress(self.cells(position), flags)))
+
+
+def plain_numbers(cells: list[Any], fractions: bool) -> Floats:
+    """The cells as numbers if they are numbers already, or bare digits. Not a number where they are neither."""
+    kinds = set(map(type, cells))
+    with suppress(ValueError, OverflowError):
+        if kinds == {str}:
+            digits = "".join(cells).replace("-", "")
+            if digits.isascii() and (digits.replace(".", "") if fractions else digits).isdigit():
+                return _finite(np.array(["nan" if cell in ("", "-") else cell for cell in cells], np.float64))
+        elif kinds <= {int, float, type(None)}:
+            return _finite(np.array(cells, np.float64))
+    return np.full(len(cells), np.nan)
+
+
+def _finite(numbers: Floats) -> Floats:
+    return np.where(np.abs(numbers) < 1e20, numbers, np.nan)
+
+
+class _Answers(dict[Any, int]):
+    function: Callable[[Any], int]
+
+    def __missing__(self, key: Any) -> int:
+        answer = self[key] = self.function(key)
+        return answer
+
+
+class Lookup:
+    """A function of some columns, called once for each distinct value and in the order of the rows."""
+
+    def __init__(self, positions: Sequence[int], function: Callable[..., int]) -> None:
+        self.positions, self.function = positions, function
+        #: How many answers it may remember. With more, it starts afresh.
+        self.room = 2**17
+        self._answers = _Answers()
+        self._answers.function = function if len(positions) == 1 else lambda cells: function(*cells)
+
+    def __call__(self, batch: Batch) -> Ints:
+        if len(self._answers) > self.room:
+            self._answers.clear()
+        columns = [batch.cells(position) for position in self.positions]
+        keys = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
+        try:
+            return np.fromiter(map(self._answers.__getitem__, keys), np.int64, len(batch))
+        except TypeError:  # a list or an object cannot be a key
+            return np.fromiter(map(self.function, *columns), np.int64, len(batch))

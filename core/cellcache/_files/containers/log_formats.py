@@ -1,0 +1,104 @@
+"""The formats of access logs that are known without being told."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+
+from cellcache._errors import InputError
+from cellcache._files.containers.templates import Field, Template, template_of
+
+_TIME = r"\[\d\d/\w{3}/\d{4}:[^\]]*\]"
+_QUOTED = r'"(?:[^"\\]|\\.)*"'
+_ADDRESS = re.compile(r"(\d{1,3}\.){3}\d{1,3}(:\d+)?,?|[\da-f]*:[\da-f]*:[\da-f:.]*,?")
+_CLOCK = re.compile(r"\d\d:\d\d:\d\d(\.\d+)?")
+_HOST = re.compile(r"[\w.-]*[A-Za-z][\w.-]*(:\d+)?|[\d.]+:\d+")
+_COMBINED = '"$request" $status $body_bytes_sent "$http_referer" "$http_user_agent"'
+#: Each finds the parts of a line that differ from one server to the next. The most particular come first.
+_SIGNS = {
+    "s3": re.compile(rf"\S+ \S+ {_TIME} \S+ \S+ \S+ [A-Z0-9]+\.[\w.]+ "),
+    "haproxy": re.compile(rf'(?P<front>[^"]*?){_TIME} \S+ \S+/\S+ [-+\d]+(/[-+\d]+){{4}} -?\d+ '),
+    "lancache": re.compile(rf'\[[^\]]*\] \S+ / [^"]*?{_TIME} {_QUOTED} \d{{3}} '),
+    "combined": re.compile(
+        rf'(?P<front>[^"]*?){_TIME} (?P<middle>(?:[^\s"]+ ){{0,3}}){_QUOTED} \d{{3}} [-\d](?P<tail>.*)'
+    ),
+    "squid": re.compile(r" *\d+\.\d+ +-?\d+ \S+ \w+/\d{3} "),
+}
+_FIXED = {
+    "s3": "$bucket_owner $bucket [$time_local] $remote_addr $requester $request_id $operation $s3_key $request_line "
+    "$status $error_code $bytes_sent $object_size $total_time $turnaround_time $http_referer $http_user_agent",
+    "lancache": f'[$service] $remote_addr / $forwarded [$time_local] {_COMBINED} "$cache_status" "$host" "$http_range"',
+    "squid": "$msec $elapsed $remote_addr $result/$status $bytes_sent $request_method $request_uri $user $peer $type",
+}
+LOG_FORMATS = (*_SIGNS, "common", "w3c")
+W3C_FIELDS = re.compile(r"^#Fields:(.*)\n", re.MULTILINE)
+
+
+def log_format(lines: Sequence[str], asked: str | None) -> str | None:
+    """The name of the format that these first lines have, or the format string that was given."""
+    if asked:
+        if asked not in LOG_FORMATS and not re.search(r"[$%]", asked):
+            raise InputError(
+                f"there is no --format {asked[:40]!r}; give list, counts, spaces, {', '.join(LOG_FORMATS)}, "
+                "or a format string of nginx or Apache"
+            )
+        return "combined" if asked == "common" else asked
+    if any(line.startswith("#Fields:") for line in lines):
+        return "w3c"
+    # A container's log also has the messages of its start.
+    return next(
+        (name for name, sign in _SIGNS.items() if 3 * sum(map(bool, map(sign.match, lines))) > len(lines)), None
+    )
+
+
+def log_template(format: str, lines: Sequence[str]) -> Template:
+    """Of any format but W3C's, which has its fields in the file."""
+    if format not in _SIGNS or format in _FIXED:
+        return template_of(_FIXED.get(format, format))
+    found = [each for line in lines if (each := _SIGNS[format].match(line))]
+    front = _front(_usual([each["front"].split() for each in found]), 1 if format == "haproxy" else 3)
+    if format == "haproxy":
+        return template_of(f'{front}[$time_local] $frontend $backend $timers $status $bytes_sent $details "$request"')
+    middle = _usual([each["middle"].split() for each in found])
+    between = "".join("$host " if _is_domain(word) else f"$after_time{at} " for at, word in enumerate(middle, 1))
+    third = [quoted[2].strip('"').split(",")[0] for each in found if (quoted := re.findall(_QUOTED, each["tail"]))[2:]]
+    forwarded = ' "$http_x_forwarded_for"' * any(map(is_address, third))
+    return template_of(f"{front}[$time_local] {between}{_COMBINED}{forwarded}")
+
+
+def w3c_template(declared: str, line: str) -> Template:
+    """From what follows `#Fields:`, and a line of that kind."""
+    names, between = declared.split()[:200], "\t" if "\t" in line else " "
+    if not names:
+        raise InputError("a #Fields line names no field")
+    fields = [Field(name, between * (at < len(names)), name.lower() == "sc-status") for at, name in enumerate(names, 1)]
+    return Template("", tuple(fields), len(fields))
+
+
+def is_address(word: str) -> bool:
+    return bool(_ADDRESS.fullmatch(word)) and not _CLOCK.fullmatch(word)
+
+
+def _is_domain(word: str) -> bool:
+    return bool(re.fullmatch(r"([\w-]+\.)+[A-Za-z]{2,}(:\d+)?", word))
+
+
+def _usual(rows: list[list[str]]) -> list[str]:
+    """A row of the commonest length."""
+    length = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    return next((row for row in rows if len(row) == length), [])
+
+
+def _front(words: list[str], words_from_client: int) -> str:
+    """The format of what stands before the time: any prefix, perhaps a virtual host, the client and the user."""
+    if not words:
+        return "$remote_addr "
+    addresses = [at for at, word in enumerate(words) if is_address(word) and not word.endswith((":80", ":443"))]
+    client = addresses[0] if addresses else max(0, len(words) - words_from_client)
+    names = [f"$prefix{at}" for at in range(1, client + 1)] + ["$remote_addr"]
+    if client and _HOST.fullmatch(words[client - 1]):
+        names[-2] = "$host"
+    elif len(words) > client + 1 and _is_domain(words[client + 1]):
+        names.append("$host")
+    return " ".join(names + ["$remote_user"] * (len(words) > len(names))) + " "

@@ -1,0 +1,54 @@
+"""A player fetches a film in many ranges. They are one request for it."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from cellcache._arrays import Flags, Floats, Ints
+from cellcache._files.cells import as_text
+
+#: A viewing ends when its viewer asks for no range of the item for this long.
+PAUSE_S = 1800
+_REMEMBERED = 2**18
+_PORT = re.compile(r"(?<=\d):\d+$")
+_PART = re.compile(r"bytes[ =](\d{0,15})-\d*(?:/(\d{1,15}))?")
+
+
+def viewer_number(client: Any, *more: Any) -> int:
+    """A client's port changes with each connection."""
+    text = as_text(client)
+    return hash((_PORT.sub("", text) if text.count(":") == 1 else text, *map(as_text, more)))
+
+
+def whole_size(content_range: Any) -> int:
+    """0 if it does not say."""
+    found = _PART.search(as_text(content_range))
+    return int(found[2] or 0) if found else 0
+
+
+def begins_item(content_range: Any) -> int:
+    found = _PART.search(as_text(content_range))
+    return not found or found[1] == "0"
+
+
+class Viewings:
+    """Remembers the latest few hundred thousand, so that memory does not follow the length of a log."""
+
+    def __init__(self) -> None:
+        self._recent: dict[int, float] = {}
+        self._older: dict[int, float] = {}
+
+    def begun(self, items: Ints, viewers: Ints, seconds: Floats) -> Flags:
+        """Which of these ranges begin a viewing. Where the time is not known, a viewing never ends."""
+        keys, begun = (viewers * 1_000_003 + items).tolist(), []
+        for key, moment in zip(keys, seconds.tolist(), strict=True):
+            if (last := self._recent.get(key)) is None:
+                last = self._older.get(key)
+            begun.append(last is None or abs(moment - last) > PAUSE_S)
+            self._recent[key] = moment
+        if len(self._recent) > _REMEMBERED:
+            self._recent, self._older = {}, self._recent
+        return np.array(begun, np.bool_)
