@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from cellcache_services._wire.catalog import NO_CATALOG, Catalog
 from cellcache_services._wire.items import ItemSet, Key
 from cellcache_services._wire.reports import REMEMBERED_PURGES, Condition, Failure, Holdings, HoldingsChange, put
 
 
 class TrackedHoldings:
-    def __init__(self) -> None:
+    def __init__(self, held_bytes: Callable[[], int | None] = lambda: None) -> None:
+        self._held_bytes = held_bytes
         self.catalog, self.holdings = NO_CATALOG, Holdings()
         #: Whether anything has changed since the changes were last taken, or a report was called for.
         self.has_news = True
@@ -66,6 +69,8 @@ class TrackedHoldings:
     def take_changes(self, whole: bool) -> HoldingsChange:
         """What changed since the last call, or with `whole` since the beginning."""
         now = self.holdings
+        # The bytes must be those of the items in the same report.
+        now.condition = now.condition.model_copy(update={"held_bytes": self._held_bytes()})
         change = HoldingsChange(
             held=now.held.copy() if whole else self._held,
             admitted=now.admitted.copy() if whole else self._admitted,

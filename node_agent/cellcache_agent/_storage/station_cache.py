@@ -38,7 +38,7 @@ class StationCache:
 
     def __init__(self, index: Index, station: str, supply: Supply) -> None:
         self.store = DiskStore(index, station, self._review)
-        self.tracked, self.backlog = TrackedHoldings(), Backlog(self._due_at)
+        self.tracked, self.backlog = TrackedHoldings(lambda: self.store.bytes), Backlog(self._due_at)
         self.filling: dict[str, asyncio.Task[bool]] = {}
         self.admissions_told = 0  # to a released coordinator
         #: Told of an item that turns out to need more room than there is. An online policy then evicts for it.
