@@ -153,6 +153,7 @@ def test_down_and_up_keeps_everything(stack):
 def test_players_get_a_title_from_three_stations_while_the_origin_is_paused(stack, media, browser, origin):
     stack.compose("stop", "traffic")
     demand = players.demand_for(media)
+    stack.client.set_policy(stack.client.policy().model_copy(update={"undo_window_s": 0}))  # or fills wait a minute
     stack.client.set_network(players.three_stations(["s1", "s4", "s6"], demand))
     stack.client.set_demand(demand)
     stack.rest()

@@ -75,15 +75,29 @@ class Lookup:
         self.positions, self.function = positions, function
         #: How many answers it may remember. With more, it starts afresh.
         self.room = 2**17
-        self._answers = _Answers()
-        self._answers.function = function if len(positions) == 1 else lambda cells: function(*cells)
+        #: The first row's other cells. Often they are every row's, as the one host of a log is.
+        self._usual: list[Any] | None = None
+        self._by_first, self._by_all = _Answers(), _Answers()
+        self._by_first.function = lambda cell: function(cell, *self._usual or ())
+        self._by_all.function = lambda cells: function(*cells)
 
     def __call__(self, batch: Batch) -> Ints:
-        if len(self._answers) > self.room:
-            self._answers.clear()
-        columns = [batch.cells(position) for position in self.positions]
-        keys = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
+        for answers in (self._by_first, self._by_all):
+            if len(answers) > self.room:
+                answers.clear()
+        first, *others = map(batch.cells, self.positions)
+        if first and self._usual is None:
+            self._usual = [column[0] for column in others]
+        # A key of one cell is found much faster than a tuple.
+        as_usual = all(
+            column.count(cell) == len(first) for column, cell in zip(others, self._usual or (), strict=False)
+        )
+        found = (
+            map(self._by_first.__getitem__, first)
+            if as_usual
+            else map(self._by_all.__getitem__, zip(first, *others, strict=True))
+        )
         try:
-            return np.fromiter(map(self._answers.__getitem__, keys), np.int64, len(batch))
+            return np.fromiter(found, np.int64, len(batch))
         except TypeError:  # a list or an object cannot be a key
-            return np.fromiter(map(self.function, *columns), np.int64, len(batch))
+            return np.fromiter(map(self.function, first, *others), np.int64, len(batch))

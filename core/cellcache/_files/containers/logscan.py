@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,17 +53,18 @@ class SpanBatch(Batch):
     """Lines of a log. A field becomes a Python string only when it is asked for."""
 
     def __init__(self, places: Ints, data: Bytes, spans: Spans, rows: Ints) -> None:
-        super().__init__(places, self._decoded)
+        super().__init__(places, partial(_decoded, data, spans, rows))
         self.data, self.spans, self.rows = data, spans, rows
-
-    def _decoded(self, position: int) -> list[Any]:
-        return _as_lines(self.data, self.spans, self.rows, position).tobytes().decode(errors="replace").split("\n")[:-1]
 
     def whole_numbers(self, position: int) -> Floats:
         return _whole_numbers(self.data, self.spans, self.rows, position)
 
     def only(self, kept: Flags) -> SpanBatch:
         return SpanBatch(self.places[kept], self.data, self.spans, self.rows[kept])
+
+
+def _decoded(data: Bytes, spans: Spans, rows: Ints, field: int) -> list[Any]:
+    return _as_lines(data, spans, rows, field).tobytes().decode(errors="replace").split("\n")[:-1]
 
 
 class SpanLookup(Lookup):

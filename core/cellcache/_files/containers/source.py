@@ -137,11 +137,12 @@ class Text:
         """Whole lines, many at a time, each ending in LF whatever the file uses."""
         rest = ""
         for text in self._decoded(iter(self._stream.read, b"")):
-            lines, newline, rest = (rest + text).rpartition("\n")
+            end = text.rfind("\n") + 1
+            lines, rest = (rest + text[:end], text[end:]) if end else ("", rest + text)
             if len(rest) > MAX_LINE_CHARACTERS:
                 raise InputError(f"a line is over the limit of {MAX_LINE_CHARACTERS:,} characters")
-            if newline:
-                yield lines + newline
+            if lines:
+                yield lines
         if rest := rest.rstrip("\x1a\0"):
             yield rest + "\n"
 
@@ -190,12 +191,18 @@ class Lines:
     def block(self) -> tuple[str, Ints]:
         """Whole lines and their numbers. Empty at the end."""
         block, first = self._current.read() or next(self._blocks, ""), self.number + 1
-        self.number += block.count("\n")
+        self.number += _lines_in(block)
         return block, np.arange(first, self.number + 1)
 
     def put_back(self, end_of_block: str) -> None:
         self._current = io.StringIO(end_of_block)
         self.number -= end_of_block.count("\n")
+
+
+def _lines_in(block: str) -> int:
+    return int(
+        np.count_nonzero(np.frombuffer(block.encode(errors="replace"), np.uint8) == ord("\n"))
+    )  # beats str.count
 
 
 def _detect(head: bytes, reading: Reading) -> str:
