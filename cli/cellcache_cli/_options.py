@@ -62,9 +62,24 @@ class FileOptions:
     encoding: Annotated[str | None, option("Reading files", "As in cp1250.", show_default="detected")] = None
     decimal: Annotated[str | None, option("Reading files", "The decimal mark.", show_default="detected")] = None
     date_order: Annotated[str | None, option("Reading files", "dmy or mdy.", show_default="detected")] = None
-    sheet: Annotated[str | None, option("Reading files", "The sheet of a workbook.")] = None
+    sheet: Annotated[
+        str | None, option("Reading files", "The sheet of a workbook, or the layer of a map.", "--sheet", "--layer")
+    ] = None
     member: Annotated[str | None, option("Reading files", "The file in a zip archive.")] = None
     strict: Annotated[bool, option("Reading files", "Refuse a file with an unusable row.", "--strict")] = False
+    sectors: Annotated[
+        bool, option("Sectors and measurements", "Use each antenna's azimuth and beam width.", "--sectors")
+    ] = False
+    default_beamwidth: Annotated[
+        float | None, option("Sectors and measurements", "Degrees, where a row has none.", show_default="120")
+    ] = None
+    min_signal: Annotated[
+        float | None, option("Sectors and measurements", "A weaker station is out of reach.", metavar="DBM")
+    ] = None
+    group_by: Annotated[
+        list[str] | None,
+        option("Sectors and measurements", "Rows of one sample share it: user, time[=5s], place[=20m] or a column."),
+    ] = None
     format: Annotated[
         str | None,
         option(

@@ -36,7 +36,9 @@ def plan(
     options = search.options(network)
     with watched(search) as watch:
         result = cellcache.plan(network, demand, algorithm, **options, **watch)
-    facts = _facts(result) | _caveats(network)
+        facts = _facts(result) | _caveats(network)
+        if network.samples > 1 and not watch["stop"].is_set():
+            facts |= _held_out(network, demand, result, options | {"stop": watch["stop"]})
     if out and out.suffix.lower() in (".csv", ".geojson"):
         cellcache.write_placement(out, result.placement, network)
     elif out:
@@ -120,7 +122,21 @@ def evaluate(
 
 
 def _caveats(network: "cellcache.Network") -> dict[str, float]:
-    return {"uncovered_share": network.uncovered_share, "sampling_error": network.sampling_error}
+    samples = {"samples": network.samples} if network.samples else {}
+    return {"uncovered_share": network.uncovered_share, "sampling_error": network.sampling_error, **samples}
+
+
+def _held_out(
+    network: "cellcache.Network", demand: "cellcache.Demand", made: "cellcache.Plan", options: dict[str, Any]
+) -> dict[str, float]:
+    from cellcache._held_out import FOLDS
+
+    # The further plans together get as long as the plan itself had.
+    if options["time_limit"] is not None or (made.algorithm == "anneal" and options["steps"] is None):
+        options = options | {"time_limit": (options["time_limit"] or max(1.0, made.seconds)) / FOLDS}
+    found = cellcache.held_out(network, demand, made.algorithm, **options)
+    facts = {"held_out_hit_probability": found.hit_probability, "held_out_error": found.error}
+    return {} if options["stop"].is_set() else facts
 
 
 def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", document: Mapping[str, Any]) -> None:
@@ -133,6 +149,11 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
         "Miss probability": 1 - hit,
         "Most popular": f"{popular:.6f}" + (f" (this is {hit / popular - 1:+.1%})" if popular else ""),
     }
+    if network.samples:
+        facts["Samples"] = f"{network.samples:,}, on which the figures above were scored"
+    if (held_out := document.get("held_out_hit_probability")) is not None:
+        gain = f" ({held_out / popular - 1:+.1%} on most popular)" if popular else ""
+        facts["On held-out samples"] = f"{held_out:.4f} ± {document['held_out_error']:.4f}{gain}"
     if "expected_hit_probability" in document:
         facts["Expected over draws"] = document["expected_hit_probability"]
     if "gap" in document:

@@ -11,6 +11,8 @@ from ._files.inspection import inspect_file as inspect_file
 from ._files.placements import read_placement as read_placement
 from ._files.placements import write_placement as write_placement
 from ._files.sites.networks import read_network as read_network
+from ._held_out import HeldOut as HeldOut
+from ._held_out import held_out as held_out
 from ._network import Network as Network
 from ._online.policies import POLICIES as POLICIES
 from ._online.policy import OnlinePolicy as OnlinePolicy
@@ -36,6 +38,8 @@ from ._randomised.variants import Mobility as Mobility
 from ._randomised.variants import Provider as Provider
 from ._score import hit_probability as hit_probability
 from ._score import miss_probability as miss_probability
+from ._sites import Sector as Sector
+from ._sites import Shape as Shape
 from ._sites import Sites as Sites
 from ._yardstick import Yardstick as Yardstick
 from ._yardstick import infeasible_greedy as infeasible_greedy

@@ -25,7 +25,7 @@ _SHARE_UNIT = 2.0**-52
 
 
 class Network:
-    """A set of stations. Build one with `from_discs`, `from_regions` or `read_network`.
+    """A set of stations. Build one with `from_discs`, `from_sites`, `from_regions` or `read_network`.
 
     A region is a set of stations together with the share of users who reach exactly those.
     """
@@ -43,14 +43,18 @@ class Network:
         #: How much each station can hold.
         self.capacity = _checked_capacity(capacity, self.ids)
         self.capacity_in_bytes = capacity_in_bytes
-        #: The stations' discs; None for measured regions without positions.
+        #: The stations' discs and shapes; None for measured regions without positions.
         self.sites: Sites | None = None
-        #: The area covered; None unless users are spread evenly over discs.
+        #: The area covered; None unless users are spread evenly over it.
         self.area_m2: float | None = None
         #: The share of the given users whom no station reaches. They do not count in a hit probability.
         self.uncovered_share = 0.0
         #: Where regions had to be sampled, a bound on the standard error of a hit probability.
         self.sampling_error = 0.0
+        #: How many measurements the regions were counted from; 0 if they were not.
+        self.samples = 0
+        #: The region and the weight of each of those, in the order in which they were taken.
+        self._samples: tuple[Ints, Floats] | None = None
         self._regions = regions
         self._weights = weights
         self._shares: Floats = np.maximum(np.rint(weights / weights.sum() / _SHARE_UNIT), 1) * _SHARE_UNIT
@@ -73,20 +77,32 @@ class Network:
         With `degrees`, `x` is longitude and `y` latitude. `users`, rows of x, y and perhaps a weight,
         replaces the even spread.
         """
-        from cellcache._coverage.discs import disc_regions
-        from cellcache._coverage.points import sampled_regions, user_regions
-
         names = _checked_ids(map(str, range(1, np.size(x) + 1)) if ids is None else ids)
         x, y = _per_station(x, names, "x"), _per_station(y, names, "y")
         sites = Sites(x, y, _per_station(radius, names, "radius"), degrees)
-        check_sites(sites, names)
-        capacity = _checked_capacity(capacity, names)
+        return cls.from_sites(sites, capacity=capacity, ids=names, users=users, capacity_in_bytes=capacity_in_bytes)
+
+    @classmethod
+    def from_sites(
+        cls,
+        sites: Sites,
+        *,
+        capacity: ArrayLike,
+        ids: Iterable[str] | None = None,
+        users: ArrayLike | None = None,
+        capacity_in_bytes: bool = False,
+    ) -> Network:
+        """Like `from_discs`, for stations of which some may have sectors or polygons."""
+        from cellcache._coverage.points import user_regions
+
+        names = _checked_ids(map(str, range(1, np.size(sites.x) + 1)) if ids is None else ids)
+        sites, capacity = checked_sites(sites, names), _checked_capacity(capacity, names)
         if users is not None:
             crowd = _checked_users(users)
             network = cls(names, capacity, capacity_in_bytes, *user_regions(sites, crowd))
             network.uncovered_share = round(max(0.0, 1 - float(network._weights.sum() / crowd[:, 2].sum())), 12)
         else:
-            regions, areas, error = (*exact, 0.0) if (exact := disc_regions(sites)) else sampled_regions(sites)
+            regions, areas, error = _even_regions(sites)
             network = cls(names, capacity, capacity_in_bytes, regions, areas)
             network.area_m2, network.sampling_error = float(areas.sum()), error
         network.sites = sites
@@ -189,6 +205,29 @@ class Network:
         from cellcache._coverage.incidence import neighbours
 
         return neighbours(self._regions, self._regions_of)
+
+
+def checked_sites(sites: Sites, ids: Sequence[str]) -> Sites:
+    """With arrays of numbers, and with the radius of the disc around each shape."""
+    x, y, radius = (_per_station(getattr(sites, name), ids, name) for name in ("x", "y", "radius_m"))
+    sites = Sites(x, y, radius, sites.degrees, sites.shapes)
+    if sites.shapes is not None:
+        from cellcache._coverage.outlines import bounded
+
+        sites = bounded(sites, ids)
+    check_sites(sites, ids)
+    return sites
+
+
+def _even_regions(sites: Sites) -> tuple[Ragged, Floats, float]:
+    if sites.shapes is not None:
+        from cellcache._coverage.overlay import shape_regions
+
+        return shape_regions(sites)
+    from cellcache._coverage.discs import disc_regions
+    from cellcache._coverage.points import sampled_regions
+
+    return (*exact, 0.0) if (exact := disc_regions(sites)) else sampled_regions(sites)
 
 
 def _checked_ids(ids: Iterable[str]) -> list[str]:

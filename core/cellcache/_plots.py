@@ -9,9 +9,13 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import EllipseCollection
+from matplotlib.collections import EllipseCollection, PatchCollection
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path as Outline
 
+from cellcache._arrays import Floats
 from cellcache._demand import Demand
 from cellcache._files.writers import check_plot_path, write_bytes
 from cellcache._network import Network
@@ -21,8 +25,10 @@ from cellcache._plan import Plan
 from cellcache._planners.problem import Problem
 from cellcache._randomised.probabilities import Probabilities
 from cellcache._score import score
+from cellcache._sites import Sites
 
 _METRES_PER_DEGREE = 111_195
+_BLUE = "#1f6fd0"
 
 
 def figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
@@ -60,23 +66,40 @@ def plot_placement(path: str | PathLike[str], network: Network, demand: Demand, 
             for m in range(len(network))
         ]
         x = (sites.x - sites.x[0] + 180) % 360 - 180 + sites.x[0] if sites.degrees else sites.x
-        height = 2 * sites.radius_m / (_METRES_PER_DEGREE if sites.degrees else 1)
-        width = height / np.maximum(np.cos(np.radians(sites.y)), 0.01) if sites.degrees else height
-        offsets = np.column_stack((x, sites.y))
-        discs = EllipseCollection(width, height, 0, units="xy", offsets=offsets, offset_transform=axes[0].transData)
-        discs.set(facecolor="#1f6fd0", alpha=0.07, rasterized=len(network) > 2000)
-        axes[0].add_collection(discs)
+        _draw_coverage(axes[0], sites, x)
         dots = axes[0].scatter(x, sites.y, np.clip(3000 / len(x), 1, 40), departs, vmin=0, vmax=1)
-        axes[0].update_datalim(
-            [(min(x - width / 2), min(sites.y - height / 2)), (max(x + width / 2), max(sites.y + height / 2))]
-        )
-        axes[0].autoscale_view()
-        axes[0].set_aspect(float(np.median(width / height)), adjustable="datalim")
         axes[0].ticklabel_format(useOffset=False)
         axes[0].locator_params(nbins=5)
         axes[0].set(xlabel="longitude" if sites.degrees else "x, m", ylabel="latitude" if sites.degrees else "y, m")
         made.colorbar(dots, label="share of its items that most-popular would not hold")
     save(made, path)
+
+
+def _draw_coverage(axes: Axes, sites: Sites, x: Floats) -> None:
+    """With the stations at `x`, which may be their longitudes numbered on past 180."""
+    height = 2 * sites.radius_m / (_METRES_PER_DEGREE if sites.degrees else 1)
+    width = height / np.maximum(np.cos(np.radians(sites.y)), 0.01) if sites.degrees else height
+    style = {"facecolor": to_rgba(_BLUE, 0.07), "rasterized": len(x) > 2000}
+    disc = np.array([shape is None for shape in sites.shapes or [None] * len(x)])
+    middles, sizes = np.column_stack((x, sites.y))[disc], np.column_stack((width, height))[disc]
+    discs = EllipseCollection(sizes[:, 0], sizes[:, 1], 0, units="xy", offsets=middles, offset_transform=axes.transData)
+    discs.set(**style)
+    axes.add_collection(discs)
+    axes.update_datalim(np.vstack((middles - sizes / 2, middles + sizes / 2)))
+    if not disc.all():
+        from cellcache._coverage.outlines import drawn_rings
+
+        shapes = [
+            Outline.make_compound_path(
+                *(Outline(ring + np.array([x[at] - sites.x[at], 0]), closed=True) for ring in drawn_rings(sites, at))
+            )
+            for at in np.flatnonzero(~disc).tolist()
+        ]
+        patches = PatchCollection(list(map(PathPatch, shapes)))
+        patches.set(**style, edgecolor=to_rgba(_BLUE, 0.35), linewidth=0.4)
+        axes.add_collection(patches)
+    axes.autoscale_view()
+    axes.set_aspect(float(np.median(width / height)), adjustable="datalim")
 
 
 def plot_convergence(path: str | PathLike[str], plans: Sequence[Plan]) -> None:

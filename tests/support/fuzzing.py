@@ -15,7 +15,7 @@ from cellcache_agent._serving import http_rules
 from cellcache_agent._serving.origin import promised_digests
 from cellcache_services._wire.messages import Batch
 from tests.files import test_demand, test_forms, test_sites
-from tests.support import logs, plain
+from tests.support import logs, plain, shapes
 from tests.support.files import CASES
 from tests.support.simulator import Simulator
 
@@ -46,6 +46,11 @@ _FILES = [
     b': [{"type": "Feature", "geometry": {"type": "Point", "coordinates": [1, 2]}, "properties": {"range": 5}}]}',
     *(path.read_bytes() for path in sorted((CASES / "inputs").iterdir())),
     *(logs.written(format, logs.some_requests(12, 4)) for format in logs.FORMATS.values()),
+    shapes.as_json(shapes.mixed_stations(0)[:3]),
+    b'id,x,y,polygon\na,0,0,"MULTIPOLYGON (((0 0, 90 0, 90 90, 0 0), (50 9, 80 9, 80 40, 50 9)))"\nb,5,5,\n',
+    b'{"format": 2, "stations": [{"id": "a", "lon": 1, "lat": 2, "radius": 9, "capacity": 1, '
+    b'"sectors": [{"radius": 9, "azimuth": 10, "beamwidth": 65}], "polygon": "POLYGON ((1 2, 1.1 2, 1 2.1, 1 2))"}]}',
+    b"user,time,x,y,cell,rsrp\nu,1,0,0,a,-70\nu,1,0,0,b,-80\nv,2,9,9,a,-\n",
     b'{"placement": {"a": ["1", 2]}}',
     b'{"zipf": 0.8, "items": 10}',
     b"station,item\na,1\n",
@@ -69,8 +74,9 @@ def read_every_way(data):
     for read in (cellcache.inspect_file, cellcache.read_demand, cellcache.read_placement, cellcache.Traffic.read):
         with suppress(cellcache.InputError):
             read(data, **quiet)
-    with suppress(cellcache.InputError):
-        cellcache.read_network(data, radius=100, capacity=1, **quiet)
+    for more in ({}, {"sectors": True, "merge_within": 10}, {"min_signal": -75, "group_by": ["time=5s", "place=9"]}):
+        with suppress(cellcache.InputError):
+            cellcache.read_network(data, radius=100, capacity=1, **more, **quiet)
 
 
 def fuzz_file(seed):

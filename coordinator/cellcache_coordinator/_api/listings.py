@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from fastapi import Response
 
+from cellcache import Sites
 from cellcache._files.documents import station_records
 from cellcache_coordinator._monitor.ledger import Account
 from cellcache_coordinator._monitor.network_state import STATION_STATES, NetworkState
@@ -52,9 +53,23 @@ async def _lists(state: NetworkState, account: Account, page: ListPage) -> dict[
     return await asyncio.to_thread(fields) if long else fields()
 
 
-async def station_page(state: NetworkState, stations: list[int], page: ListPage, savings: Mapping[str, Savings]) -> str:
+def _with_outlines(views: list[StationView], stations: list[int], sites: Sites | None) -> list[StationView]:
+    if sites is None or sites.shapes is None:
+        return views
+    from cellcache._coverage.outlines import drawn_rings
+
+    rings = [drawn_rings(sites, station) if sites.shapes[station] else [] for station in stations]
+    outlines = [[list(map(tuple, ring.round(7).tolist())) for ring in each] or None for each in rings]
+    return [view.model_copy(update={"outline": outline}) for view, outline in zip(views, outlines, strict=True)]
+
+
+async def station_page(
+    state: NetworkState, stations: list[int], page: ListPage, savings: Mapping[str, Savings], outlines: bool = False
+) -> str:
     """A `StationPage` as JSON."""
     views = await station_views(state, stations, page, savings)
+    if outlines:
+        views = await asyncio.to_thread(_with_outlines, views, stations, state.scenario.network.sites)
     listing = await asyncio.to_thread(lambda: ",".join([view.model_dump_json(exclude_none=True) for view in views]))
     return f'{{"stations":[{listing}],"total":{len(state.scenario.network)}}}'
 

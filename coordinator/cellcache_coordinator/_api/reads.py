@@ -40,6 +40,7 @@ _QUIET_EVENT_GAP_S = 1.0
 class _StationsQuery(ListPage):
     offset: int = Field(0, ge=0)
     limit: int = Field(5000, ge=1, le=5000)
+    outlines: bool = Field(False, description="Add the outline of each station that is not a disc")
 
 
 def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents: httpx.AsyncClient) -> APIRouter:
@@ -84,7 +85,9 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents:
         state = monitor.current()
         stations = list(range(len(state.scenario.network))[page.offset : page.offset + page.limit])
         savings = await monitor.savings(state.scenario.network.ids[page.offset : page.offset + page.limit])
-        return Response(await station_page(state, stations, page, savings), media_type="application/json")
+        return Response(
+            await station_page(state, stations, page, savings, page.outlines), media_type="application/json"
+        )
 
     @router.get("/stations/{id:path}", response_model_exclude_none=True)
     async def get_station(id: str, page: Annotated[ListPage, Query()]) -> StationDetail:

@@ -14,7 +14,7 @@ class FileQuery(BaseModel):
     where: list[str] = Field([], description="NAME=VALUE")
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
-    sheet: str | None = None
+    sheet: str | None = Field(None, description="Or the layer of a map file")
     member: str | None = Field(None, description="The file in a zip archive")
     strict: bool = False
 
@@ -38,5 +38,10 @@ class NetworkQuery(FileQuery):
     capacity: str | None = Field(None, description="Slots, or a size like 50GB; overrides the file's column")
     # A PROJ string could name files on this machine.
     crs: str | None = Field(None, pattern=r"^(?i:EPSG:\d{4,6}|metres)$")
+    sectors: bool = Field(False, description="Use each antenna's azimuth and beam width")
+    default_beamwidth: float | None = Field(None, ge=1, le=360)
+    min_signal: float | None = Field(None, ge=-200, le=0, description="In measurements, dBm")
+    group_by: list[str] = Field([], description="What the rows of one sample share")
+    date_order: Literal["dmy", "mdy"] | None = None
     merge_within: str | None = None
     max_radius: str | None = None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from cellcache import InputError, Network
-from cellcache._arrays import Floats
 from cellcache._errors import quoted
 from cellcache._sites import Sites
 from cellcache._units import capacity_of, metres
@@ -29,13 +28,11 @@ def with_station(network: Network, name: str, change: StationChange) -> Network:
             "this network's regions were measured, and do not follow from positions; "
             "to add or move a station, upload the whole network"
         )
-    x, y, radius = _placed(sites, at, change)
-    return Network.from_discs(
-        x, y, radius=radius, capacity=capacity, ids=ids, degrees=sites.degrees, capacity_in_bytes=in_bytes
-    )
+    return Network.from_sites(_placed(sites, at, change), capacity=capacity, ids=ids, capacity_in_bytes=in_bytes)
 
 
-def _placed(sites: Sites, at: int, change: StationChange) -> list[Floats]:
+def _placed(sites: Sites, at: int, change: StationChange) -> Sites:
+    """A new station is a disc. One that has a shape takes it along."""
     degrees, plane = (change.lon, change.lat), (change.x, change.y)
     given, others = (degrees, plane) if sites.degrees else (plane, degrees)
     is_new = at == len(sites.x)
@@ -43,10 +40,16 @@ def _placed(sites: Sites, at: int, change: StationChange) -> list[Floats]:
         raise InputError(f"a station of this network is placed by {'lon and lat' if sites.degrees else 'x and y'}")
     usual = float(np.median(sites.radius_m)) if is_new else None
     radius = usual if change.radius is None else metres(change.radius, "the radius")
-    columns = [np.resize(column, len(column) + is_new) for column in (sites.x, sites.y, sites.radius_m)]
+    x, y, radii = columns = [np.resize(column, len(column) + is_new) for column in (sites.x, sites.y, sites.radius_m)]
     for column, value in zip(columns, (*given, radius), strict=True):
         column[at] = column[at] if value is None else value
-    return columns
+    shapes = [*sites.shapes, *[None] * is_new] if sites.shapes else []
+    if shapes and (shape := shapes[at]):
+        if radius is not None and shape.polygon is not None:
+            raise InputError("this station's coverage is a polygon, which has no radius; upload the whole network")
+        shape = shape.moved(x[at] - sites.x[at], y[at] - sites.y[at])
+        shapes[at] = shape if radius is None else shape.with_radius(radius)
+    return Sites(x, y, radii, sites.degrees, tuple(shapes) or None)
 
 
 def without_station(network: Network, name: str) -> Network:
@@ -56,17 +59,9 @@ def without_station(network: Network, name: str) -> Network:
         raise InputError("the last station cannot be removed; drain it instead")
     kept, sites = np.arange(len(network)) != network._index[name], network.sites
     ids, capacity = [each for each in network.ids if each != name], network.capacity[kept]
-    sites = sites and Sites(sites.x[kept], sites.y[kept], sites.radius_m[kept], sites.degrees)
+    sites = sites and sites.only(np.flatnonzero(kept).tolist())
     if sites and network.area_m2 is not None:
-        return Network.from_discs(
-            sites.x,
-            sites.y,
-            radius=sites.radius_m,
-            capacity=capacity,
-            ids=ids,
-            degrees=sites.degrees,
-            capacity_in_bytes=network.capacity_in_bytes,
-        )
+        return Network.from_sites(sites, capacity=capacity, ids=ids, capacity_in_bytes=network.capacity_in_bytes)
     regions = [([each for each in members if each != name], share) for members, share in network.regions()]
     smaller = Network.from_regions(regions, capacity=capacity, ids=ids, capacity_in_bytes=network.capacity_in_bytes)
     smaller.sites = sites

@@ -32,7 +32,7 @@ export async function algorithms() {
 export async function allStations() {
   const stations = [];
   for (;;) {
-    const page = await get(`stations?item_limit=0&offset=${stations.length}`);
+    const page = await get(`stations?item_limit=0&outlines=true&offset=${stations.length}`);
     stations.push(...page.stations);
     if (stations.length >= page.total || !page.stations.length) return stations;
   }

@@ -3,7 +3,8 @@
 const METRES_PER_DEGREE = 111195;
 const RADIANS = Math.PI / 180;
 
-// Gives every station `at` and `reach`. Returns the bounds, and whether distances mean anything.
+// Gives every station `at` and `reach`; and unless it is a disc, `rings` of points measured from `at`.
+// Returns the bounds, and whether distances mean anything.
 export function layOut(stations) {
   const toScale = stations[0].radius !== undefined;
   const place = !toScale ? onGrid(stations) : stations[0].lat === undefined ? (s) => [s.x, s.y] : fromDegrees(stations);
@@ -11,10 +12,14 @@ export function layOut(stations) {
   stations.forEach((station, index) => {
     const [x, y] = (station.at = place(station, index));
     const reach = (station.reach = station.radius ?? 0.4);
-    bounds[0] = Math.min(bounds[0], x - reach);
-    bounds[1] = Math.min(bounds[1], y - reach);
-    bounds[2] = Math.max(bounds[2], x + reach);
-    bounds[3] = Math.max(bounds[3], y + reach);
+    const placed = ([east, north]) => place({ x: east, y: north, lon: east, lat: north });
+    station.rings = station.outline?.map((ring) => ring.map(placed).map(([east, north]) => [east - x, north - y]));
+    for (const [east, north] of [[0, 0], ...(station.rings?.flat() ?? [[-reach, -reach], [reach, reach]])]) {
+      bounds[0] = Math.min(bounds[0], x + east);
+      bounds[1] = Math.min(bounds[1], y + north);
+      bounds[2] = Math.max(bounds[2], x + east);
+      bounds[3] = Math.max(bounds[3], y + north);
+    }
   });
   return { bounds, toScale };
 }

@@ -1,4 +1,4 @@
-// The stations: their discs, their states, and a ripple for each move.
+// The stations: their coverage, their states, and a ripple for each move.
 
 import { layOut } from "./layout.js";
 import { byId, colour, onThemeChange } from "./page.js";
@@ -11,8 +11,8 @@ const PICK_PX = 16;
 export class StationMap {
   stations = new Map();
   #canvas = byId("map");
-  #discs = document.createElement("canvas"); // slow to draw, so kept from frame to frame
-  #discsDrawn = false;
+  #coverage = document.createElement("canvas"); // slow to draw, so kept from frame to frame
+  #coverageDrawn = false;
   #view;
   #toScale = false;
   #frame = 0;
@@ -34,15 +34,15 @@ export class StationMap {
   }
 
   update(changed) {
-    let discsChange = false;
+    let coverageChanges = false;
     for (const news of changed) {
       const station = this.stations.get(news.id);
       if (!station) continue;
       if (news.version !== station.version) station.movedAt = performance.now();
-      discsChange ||= (news.state === "down") !== (station.state === "down");
+      coverageChanges ||= (news.state === "down") !== (station.state === "down");
       Object.assign(station, news);
     }
-    this.#redraw(discsChange);
+    this.#redraw(coverageChanges);
   }
 
   showOffering(ids) {
@@ -69,8 +69,8 @@ export class StationMap {
     return this.#visible().filter((spot) => distance(spot) < PICK_PX).sort((a, b) => distance(a) - distance(b))[0]?.station.id ?? "";
   }
 
-  #redraw(discsToo = true) {
-    this.#discsDrawn &&= !discsToo;
+  #redraw(coverageToo = true) {
+    this.#coverageDrawn &&= !coverageToo;
     this.#frame ||= requestAnimationFrame(() => {
       this.#frame = 0;
       if (this.#view.width) this.#draw();
@@ -84,31 +84,35 @@ export class StationMap {
     return pen;
   }
 
-  #drawDiscs(visible) {
-    const pen = this.#cleared(this.#discs);
+  #drawCoverage(visible) {
+    const pen = this.#cleared(this.#coverage);
     const [usual, down, offering] = [this.#offering ? "quiet" : "accent", "down", "other"].map(colour);
     for (const { station, x, y, r } of visible) {
       const offers = this.#offering?.has(station.id);
       pen.fillStyle = offers ? offering : station.state === "down" ? down : usual;
       pen.globalAlpha = offers ? 0.4 : this.#offering ? 0.04 : 0.07;
-      circle(pen, x, y, r).fill();
+      outline(pen, station, x, y, r).fill();
+      if (station.rings && visible.length <= 2000) {
+        [pen.strokeStyle, pen.globalAlpha] = [pen.fillStyle, 0.25]; // or the sectors of a mast would look like one disc
+        pen.stroke();
+      }
     }
-    this.#discsDrawn = true;
+    this.#coverageDrawn = true;
   }
 
   #draw() {
     const { width, height, scale } = this.#view;
     const visible = this.#visible();
-    if (!this.#discsDrawn) this.#drawDiscs(visible);
+    if (!this.#coverageDrawn) this.#drawCoverage(visible);
     const pen = this.#cleared(this.#canvas);
-    pen.drawImage(this.#discs, 0, 0, width, height);
+    pen.drawImage(this.#coverage, 0, 0, width, height);
 
     const age = ({ station }) => (performance.now() - (station.movedAt ?? -Infinity)) / RIPPLE_MS;
     const rippling = matchMedia("(prefers-reduced-motion)").matches ? [] : visible.filter((spot) => age(spot) < 1);
     pen.strokeStyle = colour("moving");
     for (const spot of rippling.slice(0, MAX_RIPPLES)) {
       pen.globalAlpha = Math.max(0, 1 - age(spot));
-      circle(pen, spot.x, spot.y, spot.r * age(spot)).stroke();
+      outline(pen, spot.station, spot.x, spot.y, spot.r * age(spot)).stroke();
     }
     if (rippling.length) this.#redraw(false);
     pen.globalAlpha = 1;
@@ -123,13 +127,24 @@ export class StationMap {
     if (!station) return;
     const [x, y] = this.#view.toScreen(...station.at);
     pen.strokeStyle = colour("text");
-    circle(pen, x, y, station.reach * this.#view.scale);
+    outline(pen, station, x, y, station.reach * this.#view.scale);
     for (const other of this.#chosen.neighbours.map((id) => this.stations.get(id)).filter(Boolean)) {
       pen.moveTo(x, y);
       pen.lineTo(...this.#view.toScreen(...other.at));
     }
     pen.stroke();
   }
+}
+
+// The station's disc or shape, at a size where its reach is `r` pixels.
+function outline(pen, station, x, y, r) {
+  if (!station.rings) return circle(pen, x, y, r);
+  const scale = r / station.reach;
+  pen.beginPath();
+  for (const ring of station.rings) {
+    ring.forEach(([east, north], index) => pen[index ? "lineTo" : "moveTo"](x + east * scale, y - north * scale));
+  }
+  return pen;
 }
 
 function circle(pen, x, y, r) {

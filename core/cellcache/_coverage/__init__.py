@@ -1,1 +1,1 @@
-"""From discs to regions."""
+"""From discs, sectors and polygons to regions."""

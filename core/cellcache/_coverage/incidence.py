@@ -4,6 +4,17 @@ import numpy as np
 
 from cellcache._arrays import Indices, Ints, Ragged, starts_of
 from cellcache._compiled import compiled
+from cellcache._errors import InputError
+
+MAX_PAIRS = 150_000_000  # of a position and a station in reach of it
+
+
+def check_pairs(pairs: float) -> None:
+    if pairs > MAX_PAIRS:
+        raise InputError(
+            f"the stations overlap too much: about {pairs:,.0f} pairs of a user position and a station in reach, and "
+            f"the limit is {MAX_PAIRS:,}. Use --merge-within, --max-radius, --where or a smaller --radius"
+        )
 
 
 def transpose(rows: Ragged, column_count: int) -> Ragged:

@@ -8,23 +8,31 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from cellcache._arrays import Floats, Ints, Ragged, starts_of
-from cellcache._coverage.incidence import transpose
+from cellcache._coverage.incidence import check_pairs, transpose
 from cellcache._coverage.surface import Surface, surface_of
 from cellcache._errors import InputError
 from cellcache._sites import Sites
 
-MAX_PAIRS = 150_000_000  # of a position and a station in reach of it
-_SAMPLED_PAIRS = 20_000_000
-_MOST_SAMPLES = 1_000_000
-_PILOT_SAMPLES = 2_000
+SAMPLED_PAIRS = 20_000_000
+MOST_SAMPLES = 1_000_000
+PILOT_SAMPLES = 2_000
 _CHUNK_PAIRS = 2_000_000
 
 
-def in_reach(sites: Sites, points: Floats) -> Ragged:
+def in_reach(sites: Sites, x: Floats, y: Floats) -> Ragged:
+    """For each position, the stations that cover it."""
+    if sites.shapes is None:
+        return _in_discs(sites, surface_of(x, y, sites.degrees).point)
+    from cellcache._coverage.outlines import Plane
+
+    return Plane(sites).in_reach(x, y)
+
+
+def _in_discs(sites: Sites, points: Floats) -> Ragged:
     """For each point in space, the stations whose discs hold it."""
     centres, tree = surface_of(sites.x, sites.y, sites.degrees).point, KDTree(points)
     start = starts_of(tree.query_ball_point(centres, sites.radius_m, return_length=True))
-    _check_pairs(start[-1])
+    check_pairs(start[-1])
     covered = np.empty(start[-1], np.int32)
     for chunk in np.array_split(np.arange(len(centres)), min(len(centres), start[-1] // _CHUNK_PAIRS + 1)):
         found = tree.query_ball_point(centres[chunk], sites.radius_m[chunk], return_sorted=False)
@@ -47,8 +55,8 @@ def user_regions(sites: Sites, users: Floats) -> tuple[Ragged, Floats]:
     """`users` has rows of x, y and weight."""
     users = users[users[:, 2] > 0]
     points = surface_of(users[:, 0], users[:, 1], sites.degrees).point
-    order = _neighbourly_order(points)
-    regions, region = grouped(in_reach(sites, points[order]))
+    order = neighbourly_order(points)
+    regions, region = grouped(in_reach(sites, users[order, 0], users[order, 1]))
     if not regions.row_count:
         raise InputError("no user is in reach of a station; check the radius, and the users' axes")
     return regions, np.bincount(region[region >= 0], users[order, 2][region >= 0]).astype(np.float64)
@@ -63,14 +71,14 @@ def sampled_regions(sites: Sites) -> tuple[Ragged, Floats, float]:
     surface, random = surface_of(sites.x, sites.y, sites.degrees), np.random.default_rng(0)
     area = np.pi * sites.radius_m**2
     share = (area / area.sum() + 1 / len(area)) / 2
-    pilot = _scatter(surface, sites, random.choice(len(area), _PILOT_SAMPLES, p=share), random)
+    pilot = _scatter(surface, sites, random.choice(len(area), PILOT_SAMPLES, p=share), random)
     mean_reach = KDTree(pilot).query_ball_point(surface.point, sites.radius_m, return_length=True).sum() / len(pilot)
-    samples = max(4 * len(area), min(_MOST_SAMPLES, _SAMPLED_PAIRS / mean_reach))
-    _check_pairs(samples * mean_reach)
+    samples = max(4 * len(area), min(MOST_SAMPLES, SAMPLED_PAIRS / mean_reach))
+    check_pairs(samples * mean_reach)
 
     each = np.ceil(share * samples).astype(np.int64)
     points = _scatter(surface, sites, np.repeat(np.arange(len(area)), each), random)
-    regions, region = grouped(in_reach(sites, points[_neighbourly_order(points)]))
+    regions, region = grouped(_in_discs(sites, points[neighbourly_order(points)]))
     weight = 1 / np.add.reduceat((each / area)[regions.values], regions.start[:-1])
     hits = np.bincount(region[region >= 0])
     return regions, weight * hits, float(np.sqrt(hits @ weight**2) / (hits @ weight) / 2)
@@ -81,14 +89,6 @@ def _scatter(surface: Surface, sites: Sites, disc: Ints, random: np.random.Gener
     return surface.on_circle(disc, distance, random.uniform(0, 2 * np.pi, len(disc)))
 
 
-def _neighbourly_order(points: Floats) -> Ints:
+def neighbourly_order(points: Floats) -> Ints:
     """Near points come near each other, so a station's regions form few runs, which planners sum quickly."""
     return np.asarray(KDTree(points, leafsize=2).indices, np.int64)
-
-
-def _check_pairs(pairs: float) -> None:
-    if pairs > MAX_PAIRS:
-        raise InputError(
-            f"the stations overlap too much: about {pairs:,.0f} pairs of a user position and a station in reach, and "
-            f"the limit is {MAX_PAIRS:,}. Use --merge-within, --max-radius, --where or a smaller --radius"
-        )

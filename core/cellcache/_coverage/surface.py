@@ -49,6 +49,13 @@ def surface_of(x: Floats, y: Floats, degrees: bool) -> Surface:
     return Surface(_snapped(point), east, np.cross(up, east), up, 1 / _MEAN_RADIUS_M)
 
 
+def square_metres_in_degree(latitude: Floats) -> Floats:
+    """The area of one degree of longitude by one of latitude."""
+    squeeze = 1 - _WGS84_ECCENTRICITY_SQUARED * np.sin(np.radians(latitude)) ** 2
+    both_radii = _WGS84_AXIS_M**2 * (1 - _WGS84_ECCENTRICITY_SQUARED) / squeeze**2
+    return np.asarray(both_radii * np.cos(np.radians(latitude)) * np.radians(1) ** 2)
+
+
 def _snapped(point: Floats) -> Floats:
     # Points that differ by rounding alone, such as longitudes 180 and -180, must count as one.
     return np.rint(point * 2**24) / 2**24

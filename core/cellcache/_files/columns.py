@@ -15,9 +15,11 @@ from cellcache._units import LENGTHS, SIZES, SLOTS
 # The usual names of each role, the likeliest first, without case, accents, spaces or punctuation.
 _NAMES = {
     "id": "id stationid siteid station site cellid cell objectid nodeid towerid enodebid enbid gnbid bsid sitecode "
-    "uid fid (featureid) (key) sitename stationname name",
-    "lat": "lat latitude breite breitengrad latitud latitudine sitelat sitelatitude latwgs84 latitudewgs84",
-    "lon": "lon lng long longitude lange langengrad longitud longitudine sitelon sitelongitude lonwgs84 longitudewgs84",
+    "uid fid (featureid) (key) osmid sitename stationname name opref bssid mac",
+    "lat": "lat latitude breite breitengrad latitud latitudine sitelat sitelatitude latwgs84 latitudewgs84 "
+    "currentlatitude",
+    "lon": "lon lng long longitude lange langengrad longitud longitudine sitelon sitelongitude lonwgs84 "
+    "longitudewgs84 sitelng sitelong currentlongitude",
     "x": "x easting east xcoord xcoordinate coordx posx rechtswert",
     "y": "y northing north ycoord ycoordinate coordy posy hochwert",
     "position": "(geometry) geometry geom thegeom wkt position coordinates coords coordonnees location geolocation "
@@ -35,13 +37,23 @@ _NAMES = {
     "edgeresponsebodybytes downstreamcontentsize valuesize responsesize responsebytes bytessent scbytes "
     "edgeresponsebytes bodybytes",
     "time": "time timestamp datetime ts timeiso8601 timelocal msec edgestarttimestamp startutc starttime optime "
-    "relativeunix requesttime date",
+    "relativeunix requesttime firstseen date",
     "coverage": "coverage coveragecount coveragenumber inreach stationsinreach stations cells ncells numcells "
     "cellcount nstations visible visiblecells count n m",
     "station": "station stationid site siteid cell cellid",
 }
-# These say more about a request, and do not make a row a header by themselves.
+# These say more about a station, a measurement or a request, and do not make a row a header by themselves.
 _DETAILS = {
+    "azimuth": "azimuth azimut txantazimuth txazimuth antennaazimuth antazimuth azi az bearing direction orientation",
+    "beamwidth": "beamwidth txanthorizbeamwidth horizontalbeamwidth horizbeamwidth hbeamwidth beamwidthh "
+    "antennabeamwidth hbw hpbw sectorwidth aperture ouverture beam",
+    "omni": "omni omnidirectional txantomniindicator",
+    "polygon": "polygon coveragearea footprint (geometry) geometry geom thegeom wkt wkbgeometry coverage shape",
+    "heard": "cellid cell stationid station bssid mac eci nci ci cid pci physicalcellid ap apid accesspoint "
+    "siteid site",
+    "signal": "signal rsrp ssrsrp rssi rss rscp rxlev rxlevel signalstrength signallevel dbm level",
+    "sample": "sample sampleid scan scanid measurementid reportid fingerprintid pointid",
+    "user": "user userid ue ueid imsi device deviceid phoneid subscriber",
     "rank": "rank globalrank ranking position",
     "method": "method requestmethod httpmethod csmethod clientrequestmethod verb",
     "status": "status statuscode httpstatus scstatus responsestatus edgeresponsestatus downstreamstatus "
@@ -62,7 +74,8 @@ _ALIASES = {role: names.split() for role, names in (_NAMES | _DETAILS).items()}
 _NESTED, _TOO_COMMON = {"item", "size", "time", *_DETAILS}, {"id", "name", "title", "key", "file", "position", "date"}
 _DEGREES = dict.fromkeys(("deg", "degrees", "dd", "dms", "wgs84", "decimal"), 1.0)
 UNITS = {
-    **dict.fromkeys(("lat", "lon"), _DEGREES),
+    **dict.fromkeys(("lat", "lon", "azimuth", "beamwidth"), _DEGREES | {"°": 1.0}),
+    "signal": {"dbm": 1.0},
     **dict.fromkeys(("x", "y", "radius"), LENGTHS),
     "capacity": SIZES | SLOTS,
     "size": SIZES,
@@ -108,7 +121,7 @@ def candidates(header: Sequence[Any], role: str) -> list[Column]:
     return [column for _, column in sorted(found)]
 
 
-@lru_cache(maxsize=2**14)
+@lru_cache(maxsize=2**16)
 def _fit(name: str, role: str) -> tuple[tuple[bool, int], str] | None:
     """How unlikely the name is for the role, and its unit; None if it is not a usual one."""
     steps = name.split(".") if role in _NESTED else [name]

@@ -6,8 +6,11 @@ from typing import Any
 
 from cellcache._demand import Demand
 from cellcache._network import Network
+from cellcache._sites import Sector, Shape, Sites
 
 FORMAT = 1
+#: Of a network with sectors or polygons, which a reader of format 1 would take for discs.
+SHAPES_FORMAT = 2
 _ITEMS_BEGIN = b'{"format": %d, "items": [' % FORMAT
 _RECORDS_AT_A_TIME, _BYTES_AT_A_TIME = 5_000, 400_000
 
@@ -33,8 +36,35 @@ def station_records(network: Network, stations: Sequence[int] | None = None) -> 
     return records_of(columns | {name: values[chosen].tolist() for name, values in arrays.items()})
 
 
+def outline_records(records: list[dict[str, Any]], sites: Sites | None) -> list[dict[str, Any]]:
+    """For other programs: the stations' records with a `polygon` each, which is None for a disc."""
+    if sites is None or sites.shapes is None:
+        return records
+    outlines = [outline if shape else None for shape, outline in zip(sites.shapes, sites.outlines, strict=True)]
+    return [record | {"polygon": outline} for record, outline in zip(records, outlines, strict=True)]
+
+
+def wkt_of(polygon: Any) -> str:
+    from shapely import to_wkt
+
+    return str(to_wkt(polygon, rounding_precision=-1))
+
+
+def _shape_fields(shape: Shape, x: float, y: float, degrees: bool) -> dict[str, Any]:
+    def fields(sector: Sector) -> dict[str, float]:
+        place = {} if sector[:2] == (x, y) else dict(zip(("lon", "lat") if degrees else "xy", sector[:2], strict=True))
+        return place | {"radius": sector.radius_m, "azimuth": sector.azimuth, "beamwidth": sector.beamwidth}
+
+    sectors = {"sectors": list(map(fields, shape.sectors))} if shape.sectors else {}
+    return sectors | ({} if shape.polygon is None else {"polygon": wkt_of(shape.polygon)})
+
+
 def network_document(network: Network) -> bytes:
     document: dict[str, Any] = {"format": FORMAT, "stations": station_records(network)}
+    if (sites := network.sites) and sites.shapes:
+        document["format"] = SHAPES_FORMAT
+        for record, shape, x, y in zip(document["stations"], sites.shapes, sites.x, sites.y, strict=True):
+            record |= _shape_fields(shape, x, y, sites.degrees) if shape else {}
     if network.sites and not network.sites.degrees:
         document["crs"] = "metres"
     if network.area_m2 is None:

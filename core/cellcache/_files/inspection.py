@@ -15,15 +15,18 @@ from cellcache._files import columns
 from cellcache._files.containers.opening import Document, Opened
 from cellcache._files.demand.catalog import Requests
 from cellcache._files.demand.readers import DemandReader, all_opened
-from cellcache._files.documents import item_records, records_of
+from cellcache._files.documents import item_records, outline_records, records_of
 from cellcache._files.placements import placement_in
 from cellcache._files.reading import Reading, ReadOptions, Sources
+from cellcache._files.sites.measurements import survey_in
 from cellcache._files.sites.networks import measured_regions, site_list
 from cellcache._files.sites.oddities import check_sites
 from cellcache._files.sites.positions import Positions
 from cellcache._files.sites.sitelist import SiteList
+from cellcache._files.sites.survey import Survey
 from cellcache._files.table import Table
 from cellcache._files.writers import write_records
+from cellcache._network import Network
 
 #: The kind of file, its details, and its records.
 _Found = tuple[str, dict[str, Any], list[dict[str, Any]]]
@@ -33,7 +36,7 @@ _Found = tuple[str, dict[str, Any], list[dict[str, Any]]]
 class Inspection:
     """What a file was understood to be."""
 
-    kind: str  #: stations, regions, demand, trace or placement
+    kind: str  #: stations, measurements, regions, demand, trace or placement
     container: str
     format: str = ""  #: as in `haproxy` or `twitter`; for most tables, the container
     files: int = 1
@@ -44,7 +47,8 @@ class Inspection:
     filtered: int  #: rows left out by `where`
     left_out: dict[str, int] = field(default_factory=dict)  #: rows that are not demand, by reason
     warnings: list[str]
-    #: By kind: `bounds` (west, south, east, north) and `units`; or `items`, `requests`, `most_popular`, `times`.
+    #: By kind: `stations`, `bounds` (west, south, east, north), `units`, `regions` and `samples`;
+    #: or `items`, `requests`, `most_popular` and `times`.
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -85,10 +89,27 @@ def _other_than_demand(content: Opened, reading: Reading, listing: bool) -> _Fou
     if _is_placement(content) and (placement := placement_in(content, reading)) is not None:
         copies = [{"station": name, "item": item} for name, items in placement.items() for item in items]
         return "placement", {"copies": len(copies)}, copies
-    if isinstance(content, Table) and _is_site_list(content) and (sites := site_list(content, reading)):
+    if not isinstance(content, Table) or _is_of_requests(content):
+        return None
+    if survey := survey_in(content):
+        return _measurements(survey, reading, listing)
+    if _is_site_list(content) and (sites := site_list(content, reading)):
         check_sites(sites, None, reading)
-        return "stations", _extent(sites), _site_records(sites) if listing else []
+        details = {"stations": len(sites.ids)} | _extent(sites)
+        if placed := sites.as_sites() if sites.shapes else None:
+            details["regions"] = Network.from_sites(placed, capacity=0).region_count
+        return "stations", details, outline_records(_site_records(sites), placed) if listing else []
     return None
+
+
+def _measurements(survey: Survey, reading: Reading, listing: bool) -> _Found:
+    network = survey.network(0, False, None, reading)
+    details = {"stations": len(network), "regions": network.region_count, "samples": survey.heard.row_count}
+    details["samples_with_overlap"] = int(np.count_nonzero(survey.heard.lengths() > 1))
+    details["samples_unheard"] = survey.heard.row_count - network.samples
+    if survey.places is not None:
+        details["places"] = len(np.unique(survey.places[~np.isnan(survey.places[:, 0])], axis=0))
+    return "measurements", details, survey.reports() if listing else []
 
 
 def _demand(each: Iterable[Opened], reading: Reading, listing: bool) -> _Found:
@@ -112,15 +133,18 @@ def _is_placement(content: Opened) -> bool:
     return isinstance(content, Document)
 
 
-def _is_site_list(table: Table) -> bool:
-    """Positions make a site list, unless they are those of requests."""
-    if table.is_log:
-        return False
+def _is_of_requests(table: Table) -> bool:
+    """Requests may have positions and stations too."""
     items = [
         column for column in columns.candidates(table.header, "item") if not columns.candidates([column.name], "id")
     ]
-    of_requests = "item" in table.asked or (items and (table.find("time") or items[0].name.lower() == "item"))
-    if not of_requests and Positions(table).found:
+    is_map = table.reading.place == "feature" and table.reading.container != "geojson"
+    of_items = not is_map and bool(items and (table.find("time") or items[0].name.lower() == "item"))
+    return table.is_log or "item" in table.asked or (of_items)
+
+
+def _is_site_list(table: Table) -> bool:
+    if Positions(table).found:
         return True
     if table.has_header and not table.find("item") and len(table.header) > 2:
         raise InputError(
@@ -144,4 +168,5 @@ def _site_records(sites: SiteList) -> list[dict[str, Any]]:
     capacity = "capacity_bytes" if sites.capacity_in_bytes else "capacity"
     names = (*(("lon", "lat") if sites.degrees else ("x", "y")), "radius", capacity)
     arrays = zip(names, (sites.x, sites.y, sites.radius_m, sites.capacity), strict=True)
-    return records_of({"id": sites.ids} | {name: values.tolist() for name, values in arrays if values is not None})
+    found = {name: np.where(np.isnan(values), None, values).tolist() for name, values in arrays if values is not None}  # type: ignore[call-overload]
+    return records_of({"id": sites.ids} | found)

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.containers.opening import Document, Opened, opened
-from cellcache._files.documents import FORMAT, station_records
+from cellcache._files.documents import FORMAT, outline_records, station_records
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
 from cellcache._files.table import Table
 from cellcache._files.writers import write_csv, write_geojson, write_json
@@ -58,7 +58,7 @@ def write_placement(path: str | PathLike[str], placement: PlacementLike, network
     if path.suffix.lower() == ".csv":
         write_csv(path, ["station", "item"], ((name, item) for name, items in placement.items() for item in items))
     elif path.suffix.lower() == ".geojson":
-        records = station_records(network) if network else [{}]
+        records = outline_records(station_records(network), network.sites) if network else [{}]
         write_geojson(path, [record | {"items": placement.get(record.get("id", ""), ())} for record in records])
     else:
         write_json(path, {"format": FORMAT, "placement": dict(placement)})

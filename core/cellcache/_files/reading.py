@@ -33,6 +33,10 @@ class ReadOptions(TypedDict, total=False):
     date_order: Literal["dmy", "mdy"] | None
     sheet: str | None
     member: str | None
+    sectors: bool
+    default_beamwidth: float | None
+    min_signal: float | None
+    group_by: Sequence[str] | None
     format: str | None
     time_unit: Literal["s", "ms", "us", "ns", "days"] | None
     rank_exponent: float | None
@@ -133,6 +137,10 @@ def name_of(source: Source) -> str:
 def _check(options: ReadOptions) -> None:
     if options.get("time_unit") not in (None, "s", "ms", "us", "ns", "days"):
         raise InputError("--time-unit is s, ms, us, ns or days")
+    if (width := options.get("default_beamwidth")) is not None and not 1 <= width <= 360:
+        raise InputError("--default-beamwidth is from 1 to 360 degrees")
+    if not -200 <= (options.get("min_signal") or 0) <= 0:
+        raise InputError("--min-signal is in dBm, from -200 to 0, as in --min-signal -75")
     if not 0 <= (options.get("rank_exponent") or 0) <= 10:
         raise InputError("--rank-exponent is from 0 to 10")
     if options.get("decimal") not in (None, ".", ","):

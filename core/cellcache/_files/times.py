@@ -18,6 +18,7 @@ from cellcache._files.reading import BadCell, Reading
 
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2\d{2,4}\b")
 _LOG_TIME = re.compile(r"(\d\d)/([A-Za-z]{3})/(\d{4}):(\d\d:\d\d:\d\d(?:\.\d+)?) ?([-+]\d{4})?")
+_DOTTED_TIME = re.compile(r"^(\d{4})\.(\d\d)\.(\d\d)[_ ](\d\d)\.(\d\d)\.(\d\d)")  # as drive-test apps write it
 _MONTHS = {name: at for at, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}
 _START = datetime(1970, 1, 1, tzinfo=UTC)
 _SECONDS = re.compile(r"\d\d:\d\d:(\d\d)(?![\d:])")
@@ -78,6 +79,7 @@ class Times:
         iso = text
         if (found := _LOG_TIME.fullmatch(text)) and (month := _MONTHS.get(found[2].lower())):
             iso = f"{found[3]}-{month:02}-{found[1]}T{found[4]}{found[5] or ''}"
+        iso = _DOTTED_TIME.sub(r"\1-\2-\3T\4:\5:\6", iso)
         with suppress(ValueError):
             return self(datetime.fromisoformat(iso))
         found = _NUMERIC_DATE.match(text)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cellcache._errors import InputError, os_refusal
-from cellcache._files.documents import FORMAT
+from cellcache._files.documents import FORMAT, wkt_of
 from cellcache._files.table import FORMULA
 from cellcache._placement import PlacementLike
 
@@ -45,11 +45,13 @@ def check_plot_path(path: Path | None) -> None:
 
 def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     if path.suffix.lower() == ".geojson":
-        write_geojson(path, records)
-    elif path.suffix.lower() == ".json":
-        write_bytes(path, json.dumps(records).encode() + b"\n")
-    else:
-        write_csv(path, list(records[0]) if records else [], (record.values() for record in records))
+        return write_geojson(path, records)
+    records = [
+        each | {"polygon": wkt_of(each["polygon"])} if each.get("polygon") else each for each in map(dict, records)
+    ]
+    if path.suffix.lower() == ".json":
+        return write_bytes(path, json.dumps(records).encode() + b"\n")
+    return write_csv(path, list(records[0]) if records else [], (record.values() for record in records))
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
@@ -65,15 +67,19 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 def write_geojson(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
     if not all("lon" in record for record in records):
         raise InputError(f"cannot write {path}: GeoJSON needs positions on the globe; give --crs, or write CSV")
-    features = [
-        {
-            "type": "Feature",
-            "geometry": {"type": "Point", "coordinates": [record["lon"], record["lat"]]},
-            "properties": {key: value for key, value in record.items() if key not in ("lon", "lat")},
-        }
-        for record in records
-    ]
-    write_json(path, {"type": "FeatureCollection", "features": features})
+    write_json(path, {"type": "FeatureCollection", "features": list(map(_feature, records))})
+
+
+def _feature(record: Mapping[str, Any]) -> dict[str, Any]:
+    """A station with a polygon keeps its position among its properties."""
+    properties = dict(record)
+    if polygon := properties.pop("polygon", None):
+        from shapely import orient_polygons
+
+        geometry = orient_polygons(polygon).__geo_interface__
+    else:
+        geometry = {"type": "Point", "coordinates": [properties.pop("lon"), properties.pop("lat")]}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
 
 
 def write_json(path: Path, document: Mapping[str, Any], mode: int = 0o666) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 
 from cellcache._arrays import Ints, Ragged
 from cellcache._coverage.points import in_reach
-from cellcache._coverage.surface import surface_of
 from cellcache._errors import InputError, quoted
 from cellcache._network import Network
 from cellcache._online.loop import Chunk
@@ -54,7 +53,7 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
                 first < last, network._regions_of.values[np.clip(at - 1, first, last - 1)], network.region_count
             )
         elif "x" in columns and network.sites:
-            reach = in_reach(network.sites, surface_of(columns["x"], columns["y"], network.sites.degrees).point)
+            reach = in_reach(network.sites, columns["x"], columns["y"])
             rows = np.arange(len(items))
         else:
             rows = aliases.draw(random, len(items))

@@ -88,7 +88,10 @@ class StationView(Frozen):
     y: float | None = None
     lon: float | None = None
     lat: float | None = None
-    radius: float | None = None
+    radius: float | None = Field(None, description="Of its disc, or of the disc around its sectors and polygons")
+    outline: list[list[tuple[float, float]]] | None = Field(
+        None, description="With `outlines=true`, unless it is a disc: the rings of its coverage, simplified for drawing"
+    )
     version: int = 0
     wanted: tuple[str, ...] = ()
     held: tuple[str, ...] | None = None

@@ -43,6 +43,10 @@ class Archive:
         self._total = sum(each.file_size for each in self._members.values())
         self._limit = stream.most_from(self.file.seek(0, 2))
 
+    @property
+    def all_names(self) -> list[str]:
+        return list(self._members)
+
     def names(self, reading: Reading) -> list[str]:
         """The members to read: the one that `--member` names, or else all that hold data."""
         if self._total > self._limit or len(self._members) > _MAX_MEMBERS:

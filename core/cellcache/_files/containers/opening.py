@@ -15,8 +15,9 @@ from cellcache._files.containers.delimited import delimited_grid
 from cellcache._files.containers.json_lines import lines_grid
 from cellcache._files.containers.log_formats import log_format
 from cellcache._files.containers.logs import PREVIEW_LINES, log_grid
+from cellcache._files.containers.maps import map_grid, zipped_map_grid
 from cellcache._files.containers.source import Stream, Text, open_stream
-from cellcache._files.documents import FORMAT
+from cellcache._files.documents import FORMAT, SHAPES_FORMAT
 from cellcache._files.reading import Reading, ReadOptions, Source, reading_of
 from cellcache._files.table import Table
 
@@ -59,10 +60,13 @@ def content_of(stream: Stream, reading: Reading) -> Opened | Archive:
         raise InputError("it is empty")
     if is_zip(stream):
         if not (archive := Archive(stream)).is_workbook:
-            return archive
+            grid = zipped_map_grid(archive, reading)
+            return Table(grid, reading) if grid else archive
         return _best_sheet([Table(grid, reading) for grid in binary.workbook_grids(archive.file, reading)], reading)
     if stream.head.startswith(b"PAR1"):
         return Table(binary.parquet_grid(stream.seekable_file(), reading), reading)
+    if grid := map_grid(stream, reading):
+        return Table(grid, reading)
     if binary.is_oracle_general(stream):
         return Table(binary.oracle_general_grid(stream, reading), reading)
     text, asked = Text(stream, reading), reading.options.get("format")
@@ -79,8 +83,9 @@ def _document(text: Text, reading: Reading) -> Opened:
     document = records.parse_document(text)
     if isinstance(document, dict):
         ours = document.keys() & {"stations", "items", *_OWN_SHAPES}
-        if ours and type(version := document.get("format")) is int and version > FORMAT:
-            raise InputError(f"it has format {version}, from a newer cellcache; this one reads {FORMAT}")
+        newest = SHAPES_FORMAT if "stations" in ours and "placement" not in ours else FORMAT
+        if ours and type(version := document.get("format")) is int and version > newest:
+            raise InputError(f"it has format {version}, from a newer cellcache; this one reads {newest}")
         for kind, shape in _OWN_SHAPES.items():
             if isinstance(document.get(kind), shape) and (kind != "zipf" or "items" in document):
                 reading.container = "json"

@@ -13,6 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -50,6 +51,8 @@ class Stream:
         self._file, self._packed = file, packed
         #: The most that it, or what is packed in it, may unpack to.
         self.limit = limit
+        #: Of the file, if it is one and is not packed.
+        self.path: Path | None = None
         self.taken = 0
         self._unread = io.BytesIO()
         self.head = b""
@@ -99,6 +102,7 @@ def open_stream(source: Source) -> Iterator[Stream]:
                 stream = Stream(io.BytesIO(source), limit=MAX_UNPACKED_UPLOAD_BYTES)
             else:
                 stream = Stream(sys.stdin.buffer if source == "-" else stack.enter_context(open(source, "rb")))
+                stream.path = None if source == "-" else Path(source)
         except OSError as error:
             raise InputError(f"cannot read it: {error.strerror}") from None
         yield unpacked(stream)
@@ -120,7 +124,7 @@ class Text:
         if (zero := self.head.rstrip("\0").find("\0")) >= 0:
             line = self.head.count("\n", 0, zero) + 1
             raise InputError(
-                f"line {line} has a zero byte: it is not text, zip, XLSX, Parquet or oracleGeneral "
+                f"line {line} has a zero byte: it is not text, zip, XLSX, Parquet, a map or oracleGeneral "
                 "(unpack a tar file, and save .xls as .xlsx or CSV)"
             )
 

@@ -16,6 +16,10 @@ _SIGNED = r"[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
 _WKT = re.compile(rf"(?:SRID=(\d+);)?\s*(?:MULTI)?POINT\s*Z?M?\s*\(+\s*({_SIGNED})\s+({_SIGNED})[^,()]*\)+", re.I)
 _FIELD = re.compile(rf"\b(lat|latitude|y|lon|lng|long|longitude|x)['\"]?\s*[:=]\s*['\"]?({_SIGNED})", re.I)
 _EMBEDDED = re.compile(rf"coordinates['\"]?\s*:\s*\[\s*({_SIGNED})\s*,\s*({_SIGNED})")
+_AREA_TEXT = re.compile(
+    r'\s*(SRID=\d+;)?\s*((MULTI)?POLYGON|GEOMETRYCOLLECTION)\s*(Z?M?\s*\(|EMPTY)|\s*\{.*Polygon"', re.I | re.S
+)
+_HEX = re.compile(r"0[01][0-9A-Fa-f]{78}")
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]\s*$")
 _PAIR_SEPARATORS = [r"\s*[;|/]\s*", r",\s+", r",", r"\s+", r"(?<=[NSEW])\s+(?=\d)", r"\s+(?=[NSEW]\s*\d)"]
 
@@ -55,10 +59,28 @@ def angle(cell: Any, name: str) -> tuple[float, str]:
     raise BadCell(f"{name} {text[:40]!r} is not a coordinate")
 
 
+def is_area(cell: Any) -> bool:
+    """Whether it is a polygon, several, or a collection that may hold some: as GeoJSON, WKT or WKB."""
+    if isinstance(cell, dict):
+        return cell.get("type") in ("Polygon", "MultiPolygon", "GeometryCollection")
+    if isinstance(cell, str) and not _HEX.fullmatch(cell[:80]):
+        return bool(_AREA_TEXT.match(cell))
+    wkb = bytes.fromhex(cell[:10]) if isinstance(cell, str) else cell
+    if not isinstance(wkb, bytes) or wkb[:1] not in (b"\0", b"\1"):
+        return False
+    return int.from_bytes(wkb[1:5], "little" if wkb[0] else "big") % 2**16 % 1000 in (3, 6, 7)
+
+
 def pair(cell: Any, name: str) -> Pair:
     """Both coordinates from one cell: a pair, WKT, WKB, GeoJSON or an object with named fields."""
     if isinstance(cell, bytes) and len(cell) == 21 and cell[:5] == b"\1\1\0\0\0":
         return Pair(*struct.unpack("<dd", cell[5:]), east_first=True)  # type: ignore[misc]
+    if is_area(cell):
+        raise BadCell(f"{name} is a polygon, not a point")
+    if isinstance(cell, dict) and cell.get("type") == "MultiPoint" and isinstance(cell.get("coordinates"), list):
+        if len(cell["coordinates"]) != 1:
+            raise BadCell(f"{name} has {len(cell['coordinates'])} points, and a station has one")
+        cell = {"coordinates": cell["coordinates"][0]}
     if isinstance(cell, dict) and cell.get("type", "Point") != "Point":
         raise BadCell(f"{name} is a {str(cell['type'])[:40]}, not a point")
     text = "" if cell is None else str(cell)[:2000]

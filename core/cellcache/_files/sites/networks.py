@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
+from cellcache._arrays import Floats
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.containers import records
 from cellcache._files.containers.opening import Document, Opened, opened
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
+from cellcache._files.sites.measurements import survey_in
+from cellcache._files.sites.merging import merged
 from cellcache._files.sites.oddities import check_sites
 from cellcache._files.sites.positions import Positions
-from cellcache._files.sites.sitelist import SiteList, merged, read_sites
+from cellcache._files.sites.sitelist import SiteList, read_sites
 from cellcache._files.table import Table
 from cellcache._network import Network
-from cellcache._sites import Sites
 from cellcache._units import capacity_of, metres
 
 
@@ -31,7 +33,7 @@ def read_network(
     default_capacity: int | None = None,
     **options: Unpack[ReadOptions],
 ) -> Network:
-    """A site list or measured regions, from a path, `-` or bytes.
+    """A site list, a map file, measurements or measured regions, from a path, `-` or bytes.
 
     `radius` and `capacity` (slots, or a size such as `"50GB"`) override the file's columns, and
     `default_capacity` serves where there is neither. `users` replaces the even spread of users.
@@ -46,41 +48,62 @@ def read_network(
     crowd = None if users is None else _read_users(users, options)
 
     with opened(source, options) as (content, reading):
+        if isinstance(content, Table) and (survey := survey_in(content)):
+            if (radius_m, within_m, max_radius_m) != (None, None, None):
+                reading.warn(
+                    "it was read as measurements, so --radius, --merge-within and --max-radius have no effect; "
+                    "if it is a site list, give --column signal=none"
+                )
+            if given is None and default_capacity is None:
+                raise InputError("it gives no capacity; add --capacity SLOTS")
+            if crowd and survey.places is None:
+                raise InputError("--users needs samples with positions; see --crs")
+            _check_units(crowd, survey.degrees)
+            each, in_bytes = given or (default_capacity, False)
+            return survey.network(each, in_bytes, crowd[0] if crowd else None, reading)
+
         regions = measured_regions(content, reading)
         sites = site_list(content, reading, radius is None, given is None, max_radius_m)
         if sites and regions is None:
             check_sites(sites, sites.radius_m if radius_m is None else radius_m, reading)
-            sites = sites if within_m is None else merged(sites, within_m, reading)
-        from_file = (sites.capacity, sites.capacity_in_bytes) if sites and sites.capacity is not None else None
-        amount, in_bytes = given or from_file or (default_capacity, False)
-        reach = radius_m if radius_m is not None or sites is None else sites.radius_m
-        lacking = ["radius"] * (reach is None and regions is None) + ["capacity"] * (amount is None)
-        if lacking:
+        sites = sites.with_radius(radius_m) if sites and radius_m is not None else sites
+        amounts = (sites.capacity, sites.capacity_in_bytes) if sites and sites.capacity is not None else None
+        lacking = ["radius"] * bool(sites and regions is None and sites.lacks_radii())
+        if lacking := lacking + ["capacity"] * (not (given or amounts) and default_capacity is None):
             flags = {"radius": "--radius METRES", "capacity": "--capacity SLOTS"}
             raise InputError(f"it gives no {' and no '.join(lacking)}; add {' '.join(map(flags.__getitem__, lacking))}")
+        if sites and regions is None and within_m is not None:
+            sites = merged(sites, within_m, reading)
+            amounts = amounts and (cast("Floats", sites.capacity), sites.capacity_in_bytes)
+        amount, in_bytes = given or amounts or (default_capacity, False)
         held: dict[str, Any] = {"capacity": amount, "capacity_in_bytes": in_bytes, "ids": sites.ids if sites else None}
-
+        placed = sites.as_sites() if sites else None
         if regions is not None:
             if crowd:
                 raise InputError("measured regions already say where users are, so --users cannot be added")
             network = Network.from_regions(regions, **held)
-            if sites and sites.x is not None and sites.y is not None and reach is not None:
-                network.sites = Sites(sites.x, sites.y, np.zeros(len(sites.x)) + reach, sites.degrees)
+            network.sites = placed
             return network
-        assert sites and sites.x is not None and sites.y is not None and reach is not None
-        if crowd and crowd[1] != sites.degrees:
-            raise InputError("of the stations and the users, one is in degrees and the other in metres; give --crs")
-        network = Network.from_discs(
-            sites.x, sites.y, radius=reach, degrees=sites.degrees, users=crowd[0] if crowd else None, **held
-        )
-        if network.uncovered_share:
-            reading.warn(f"{network.uncovered_share:.2%} of the users are in reach of no station, and do not count")
-        if network.sampling_error:
-            reading.warn(
-                "the discs overlap too much for exact regions, so user positions were sampled: "
-                f"a hit probability has a standard error of at most {network.sampling_error:.4f}"
-            )
+        assert placed is not None
+        _check_units(crowd, placed.degrees)
+        network = Network.from_sites(placed, users=crowd[0] if crowd else None, **held)
+        _remark_on_regions(network, reading)
         return network
+
+
+def _check_units(crowd: tuple[Any, bool] | None, degrees: bool) -> None:
+    if crowd and crowd[1] != degrees:
+        raise InputError("of the stations and the users, one is in degrees and the other in metres; give --crs")
+
+
+def _remark_on_regions(network: Network, reading: Reading) -> None:
+    if network.uncovered_share:
+        reading.warn(f"{network.uncovered_share:.2%} of the users are in reach of no station, and do not count")
+    if network.sampling_error:
+        reading.warn(
+            "the stations overlap too much for exact regions, so user positions were sampled: "
+            f"a hit probability has a standard error of at most {network.sampling_error:.4f}"
+        )
 
 
 def site_list(
@@ -90,7 +113,8 @@ def site_list(
     if isinstance(content, Document) and content.kind == "regions":
         if not content.content.get("stations"):
             return None
-        content = Table(records.document_grid(content.content["stations"], reading), reading)
+        stations = {key: content.content[key] for key in ("format", "crs", "stations") if key in content.content}
+        content = Table(records.document_grid(stations, reading), reading)
     elif not isinstance(content, Table) or content.is_log:
         raise InputError(
             f"it is {'a ' + content.kind + ' file' if isinstance(content, Document) else 'a log'}, not a site list"
@@ -121,7 +145,7 @@ def _read_users(source: Source, options: ReadOptions) -> tuple[Any, bool]:
     """Rows of x, y and weight, and whether they are in degrees."""
     asked = options.get("columns") or {}
     own = {role.removeprefix("users."): name for role, name in asked.items() if role.startswith("users.")}
-    with opened(source, options | {"where": None, "columns": {**asked, **own}}) as (table, reading):
+    with opened(source, options | {"where": None, "member": None, "columns": {**asked, **own}}) as (table, reading):
         if isinstance(table, Table):
             # A name meant for another file applies here only if this one has such a column too.
             table.asked = {role: name for role, name in asked.items() if columns.named(table.header, name)} | own

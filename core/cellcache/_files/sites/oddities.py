@@ -27,10 +27,11 @@ def check_sites(sites: SiteList, radius_m: Floats | float | None, reading: Readi
         mirrored = np.linalg.norm(surface_of(sites.y, sites.x, sites.degrees).point - middle, axis=1)
         if (swapped := far & (mirrored < 3 * usual)).any():
             reading.doubt(f"these seem to have swapped axes: {quoted(ids[swapped], 5)}")
-    if sites.radius_m is not None and (huge := sites.radius_m > _HUGE * np.median(sites.radius_m)).any():
+    radii = np.zeros(0) if sites.radius_m is None else sites.radius_m[~np.isnan(sites.radius_m)]
+    if len(radii) and (huge := radii > _HUGE * np.median(radii)).any():
         reading.warn(
             f"{np.count_nonzero(huge):,} radii are over {_HUGE} times the median, "
-            f"up to {sites.radius_m.max():,.0f} m; see --max-radius"
+            f"up to {radii.max():,.0f} m; see --max-radius"
         )
 
 

@@ -15,11 +15,14 @@ from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.columns import Column
 from cellcache._files.reading import BadCell
-from cellcache._files.sites.coordinates import Pair, angle, pair
+from cellcache._files.sites.coordinates import Pair, angle, is_area, pair
 from cellcache._files.table import Table
 from cellcache._sites import MAX_COORDINATE_M
 
 _PLAIN = ("metres", "meters", "m")
+_HARMLESS_SYSTEM = re.compile(
+    r"[\w:.]+|http://www.opengis.net/[\w/.]+|(PROJ|GEOG)CR?S\[(?!.*(EXTENSION|FILE|PROJ[ -]|REMARK)).*", re.S | re.I
+)
 _ONE_COLUMN = {"position": None, "latlon": False, "lonlat": True}
 
 
@@ -73,14 +76,20 @@ class Positions:
 
     def _one_column(self) -> bool:
         table = self._table
-        roles = [role for role in _ONE_COLUMN if role in table.asked] or ["latlon", "lonlat", "position"]
+        roles = [role for role in _ONE_COLUMN if role in table.asked] or ["latlon", "lonlat", "position", "polygon"]
         for role in roles:
             for column in filter(
                 None, [table.find(role)] if role in table.asked else columns.candidates(table.header, role)
             ):
-                if (sample := self._pairs(column)) or role in table.asked or column.name == "(geometry)":
+                sample, areas = (
+                    [] if role == "polygon" else self._pairs(column),
+                    list(filter(is_area, table.cells(column))),
+                )
+                if sample or areas or role in table.asked or column.name == "(geometry)":
                     table.use("position", column)
-                    self._read_pairs(column, sample, _ONE_COLUMN[role])
+                    if areas and (system := re.match(r"\s*SRID=(\d+);", str(areas[0])[:40], re.IGNORECASE)):
+                        self._crs = self._crs or f"EPSG:{system[1]}"
+                    self._read_pairs(column, sample, _ONE_COLUMN.get(role))
                     return True
         return False
 
@@ -126,7 +135,7 @@ class Positions:
             usable = (np.abs(x) <= MAX_COORDINATE_M) & (np.abs(y) <= MAX_COORDINATE_M)
             east, north = x, y
         else:
-            east, north = self._as_degrees(x, y)
+            east, north = self.as_degrees(x, y)
             usable = (np.abs(east) <= 360) & (np.abs(north) <= 90)
             if usable.any() and np.median(np.hypot(east[usable], north[usable])) > 5:
                 usable &= (x != 0) | (y != 0)  # what many tools write for "unknown"
@@ -135,7 +144,7 @@ class Positions:
             self._reading.skip(places[row], f"({x[row]:g}, {y[row]:g}) is not a possible position")
         return east, north, usable
 
-    def _as_degrees(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    def as_degrees(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         projected = len(x) > 0 and np.median(np.maximum(np.abs(x), np.abs(y))) > 360
         if self._crs and (projected or not self._in_degrees):
             x, y = self._transformer.transform(x, y)
@@ -151,10 +160,10 @@ class Positions:
         import pyproj
 
         try:
-            if self._crs != self._reading.options.get("crs") and not re.fullmatch(
-                r"[\w:.]+|http://www.opengis.net/[\w/.]+", str(self._crs)
-            ):
+            if self._crs != self._reading.options.get("crs") and not _HARMLESS_SYSTEM.fullmatch(str(self._crs)):
                 raise ValueError  # a PROJ string inside a file could name other files
             return pyproj.Transformer.from_crs(self._crs, "EPSG:4326", always_xy=True)
         except (pyproj.exceptions.ProjError, ValueError):
-            raise InputError(f"{self._crs!r} is not a known coordinate system; write it like EPSG:2154") from None
+            raise InputError(
+                f"{str(self._crs)[:80]!r} is not a known coordinate system; write it like EPSG:2154"
+            ) from None

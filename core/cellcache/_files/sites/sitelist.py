@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from cellcache._arrays import Flags, Floats, Ints
-from cellcache._errors import InputError, quoted
+from cellcache._arrays import Flags, Floats
+from cellcache._errors import InputError, counted, quoted
 from cellcache._files import columns
+from cellcache._files.cells import is_blank
 from cellcache._files.reading import BadCell, Reading
 from cellcache._files.sites.positions import Positions
+from cellcache._files.sites.shapes import Drawn, ShapeReader
 from cellcache._files.table import TOTALS, Table
-from cellcache._network import MAX_CAPACITY, MAX_ID_LENGTH, MAX_STATIONS
-from cellcache._sites import MAX_RADIUS_M, MIN_RADIUS_M
+from cellcache._network import MAX_CAPACITY, MAX_ID_LENGTH, MAX_STATIONS, checked_sites
+from cellcache._sites import MAX_RADIUS_M, MIN_RADIUS_M, Shape, Sites
 from cellcache._units import SIZES
 
 _CELL_KEY = ("radio", "mcc", "net", "area", "cell")
@@ -31,9 +34,29 @@ class SiteList:
     y: Floats | None
     degrees: bool
     assumed_metres: bool
+    #: Not a number for a station that has a polygon.
     radius_m: Floats | None
     capacity: Floats | None
     capacity_in_bytes: bool
+    #: A sector's radius is not a number while none is known.
+    shapes: list[Shape | None] | None = None
+
+    def with_radius(self, radius_m: float) -> SiteList:
+        shapes = self.shapes and [shape and shape.with_radius(radius_m) for shape in self.shapes]
+        return replace(self, radius_m=np.full(len(self.ids), radius_m), shapes=shapes)
+
+    def lacks_radii(self) -> bool:
+        def lacks(shape: Shape | None) -> bool:
+            return shape is None or any(math.isnan(sector.radius_m) for sector in shape.sectors)
+
+        return self.radius_m is None and any(map(lacks, self.shapes or [None]))
+
+    def as_sites(self) -> Sites | None:
+        """None without positions or radii."""
+        if self.x is None or self.y is None or self.lacks_radii():
+            return None
+        radius = np.zeros(len(self.x)) if self.radius_m is None else self.radius_m
+        return checked_sites(Sites(self.x, self.y, radius, self.degrees, tuple(self.shapes or ()) or None), self.ids)
 
 
 def read_sites(table: Table, *, radii: bool, capacities: bool, max_radius_m: float | None = None) -> SiteList:
@@ -41,42 +64,53 @@ def read_sites(table: Table, *, radii: bool, capacities: bool, max_radius_m: flo
     name_of = _namer(table)
     radius_of = _radius_reader(table, max_radius_m) if radii else None
     capacity_of = _capacity_reader(table) if capacities else None
-    ids, places, values = [], [], []
+    shapes = ShapeReader(table, positions, has_radius=bool(radius_of) or not radii, max_radius_m=max_radius_m)
+    ids, places, values, unnamed = [], [], [], []
+    drawings: list[Drawn | None] = []
     for place, ordinal, cells in table.rows():
         try:
-            name = name_of(cells) if name_of else str(ordinal)
-            position = positions.read(cells) if positions.found else (0.0, 0.0)
-            values.append(
-                (*position, radius_of(cells) if radius_of else 0, *(capacity_of(cells) if capacity_of else (0, 0)))
-            )
+            name, drawn = name_of(cells) if name_of else str(ordinal), shapes.read(cells)
+            position = shapes.position(cells, drawn) if positions.found else (0.0, 0.0)
+            radius = radius_of(cells) if radius_of and not (drawn and drawn.is_complete) else math.nan
+            values.append((*position, radius, *(capacity_of(cells) if capacity_of else (0, 0))))
         except BadCell as cause:
             reading.skip(place, cause)
             continue
-        ids.append(name)
+        ids.append(name or f"row-{ordinal}")
+        unnamed.append(not name)
         places.append(place)
+        drawings.append(drawn)
         if len(ids) > MAX_STATIONS:
             raise InputError(f"it has over {MAX_STATIONS:,} stations, which is the limit; choose some with --where")
 
-    x, y, radius, capacity, in_bytes = np.array(values, np.float64).reshape(-1, 5).T
+    x, y, radius_m, capacity, in_bytes = np.array(values, np.float64).reshape(-1, 5).T
     usable: Flags = np.ones(len(ids), np.bool_)
     if positions.found:
-        x, y, usable = positions.finish(x, y, places)
+        own = ~np.isnan(x)  # the others get a position from their polygons
+        x[own], y[own], usable[own] = positions.finish(x[own], y[own], np.array(places, np.int64)[own].tolist())
+    cut, radius_m = radius_m > (max_radius_m or np.inf), np.minimum(radius_m, max_radius_m or np.inf)
+    found = shapes.finish(drawings, x, y, radius_m, places, usable)
     reading.count = int(usable.sum())
     reading.require_rows()
     if in_bytes.any() and capacity[in_bytes == 0].any():
         row = places[int(np.flatnonzero((in_bytes == 0) & (capacity > 0))[0])]
         raise InputError(f"{reading.place} {row} has a capacity in slots, and others are in bytes; give each a unit")
-    if max_radius_m is not None and (cut := np.count_nonzero(radius[usable] > max_radius_m)):
-        reading.warn(f"{cut:,} radii were cut to {max_radius_m:g} m")
+    if cut[usable].any():
+        reading.warn(f"{np.count_nonzero(cut[usable]):,} radii were cut to {max_radius_m:g} m")
+    if nameless := np.flatnonzero(usable & unnamed).tolist():
+        reading.warn(
+            f"named {counted(len(nameless), 'station')} without an id by row: {quoted((ids[at] for at in nameless), 3)}"
+        )
     return SiteList(
         _distinct([name for name, kept in zip(ids, usable.tolist(), strict=True) if kept], reading),
         x[usable] if positions.found else None,
         y[usable] if positions.found else None,
         positions.found and positions.degrees,
         positions.assumed_metres,
-        np.minimum(radius[usable], max_radius_m or np.inf) if radius_of else None,
+        radius_m[usable] if radius_of else None,
         capacity[usable] if capacity_of else None,
         bool(in_bytes.any()),
+        found,
     )
 
 
@@ -86,22 +120,28 @@ def _namer(table: Table) -> Callable[[list[Any]], str] | None:
     column = table.find("id")
     if "id" not in table.asked and len(key) == len(_CELL_KEY) and column == key[-1]:
         table.reading.roles["id"] = "-".join(part.name for part in key)
-        parts = [table.text(part) for part in key]
-    elif table.use("id", column):
-        parts = [table.text(column)] if column else []
+    elif table.use("id", column) and column:
+        key = [column]
     else:
         return None
 
     def read(cells: list[Any]) -> str:
-        name = "-".join([part(cells) for part in parts])
-        name = name if name.isprintable() else " ".join(name.split())
+        """Empty if the row has no id."""
+        if any(is_blank(cells[part.position]) for part in key):
+            return ""
+        name = station_name("-".join([table.id_in(cells[part.position], part) for part in key]))
         if name.lower() in TOTALS and table.grid.header is None and cells == table.sample[-1][1]:
             raise BadCell("it is a row of totals")
-        if not (0 < len(name) <= MAX_ID_LENGTH - 10 and name.isprintable()):
-            raise BadCell(f"the id {name[:40]!r} is too long or has control characters")
         return name
 
     return read
+
+
+def station_name(text: str) -> str:
+    name = text if text.isprintable() else " ".join(text.split())
+    if not (0 < len(name) <= MAX_ID_LENGTH - 10 and name.isprintable()):
+        raise BadCell(f"the id {name[:40]!r} is too long or has control characters")
+    return name
 
 
 def _radius_reader(table: Table, max_radius_m: float | None) -> Callable[[list[Any]], float] | None:
@@ -148,39 +188,3 @@ def _distinct(ids: list[str], reading: Reading) -> list[str]:
             "see --column id=NAME and --merge-within"
         )
     return distinct
-
-
-def merged(sites: SiteList, within_m: float, reading: Reading) -> SiteList:
-    """One site for each mast, with the id and position of its first cell and the largest radius and capacity.
-
-    A cell joins the first site within the distance, so a row of masts does not chain into one.
-    """
-    from scipy.spatial import KDTree
-
-    from cellcache._coverage.surface import surface_of
-
-    assert sites.x is not None and sites.y is not None
-    points = surface_of(sites.x, sites.y, sites.degrees).point
-    tree, leader = KDTree(points), np.full(len(points), -1)
-    for cell in range(len(points)):
-        if leader[cell] < 0:
-            near: Ints = np.array(tree.query_ball_point(points[cell], within_m))
-            leader[near[leader[near] < 0]] = cell
-    first, site = np.unique(leader, return_inverse=True)
-
-    def largest(values: Floats | None) -> Floats | None:
-        if values is None:
-            return None
-        found = np.zeros(len(first))
-        np.maximum.at(found, site, values)
-        return found
-
-    reading.warn(f"{len(points):,} cells were merged into {len(first):,} sites")
-    return replace(
-        sites,
-        ids=[sites.ids[cell] for cell in first.tolist()],
-        x=sites.x[first],
-        y=sites.y[first],
-        radius_m=largest(sites.radius_m),
-        capacity=largest(sites.capacity),
-    )

@@ -1,0 +1,160 @@
+"""Map files, through GDAL: KML and KMZ, Shapefile, GeoPackage and OpenStreetMap."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from cellcache._errors import InputError, counted, quoted
+from cellcache._files.containers.archives import Archive
+from cellcache._files.containers.grid import Grid
+from cellcache._files.containers.records import GEOMETRY
+from cellcache._files.containers.source import Stream, open_stream
+from cellcache._files.reading import Reading
+
+_XML = rb"(?s)(\xef\xbb\xbf)?\s*(<\?.*?\?>\s*|<!--.*?-->\s*)*+<(\w+:)?"
+#: The sign of each kind, and the ending by which GDAL knows it.
+_KINDS = {
+    "kml": (_XML + rb"kml\b", "kml"),
+    "osm": (_XML + rb"osm\b", "osm"),
+    "osm pbf": (rb"(?s)\0\0...{1,2}OSMHeader", "pbf"),
+    "geopackage": (rb"(?s)SQLite format 3\0.{52}GP(KG|1\d)", "gpkg"),
+    "shapefile": (rb"(?s)\0\0\x27\x0a.{24}\xe8\x03\0\0", "shp"),
+}
+_BESIDE_A_SHAPEFILE = ("shx", "dbf", "prj", "cpg")
+_MAX_LAYERS, _MAX_TAGS = 200, 300
+_TAG = re.compile(r'"((?:[^"\\]|\\.)*)"=>"((?:[^"\\]|\\.)*)"')
+_MASTS = ("mast", "tower", "antenna", "communications_tower")
+_Record = dict[str, Any]
+
+
+def map_grid(stream: Stream, reading: Reading) -> Grid | None:
+    """None if it is no map file."""
+
+    def beside(ending: str) -> bytes | None:
+        if stream.path is None:
+            raise InputError("a Shapefile is several files; put them all in a zip archive")
+        for path in filter(Path.is_file, (stream.path.with_suffix(f".{each}") for each in (ending, ending.upper()))):
+            with open_stream(path) as other:
+                return other.whole()
+        return None
+
+    return _grid(stream, beside, reading)
+
+
+def zipped_map_grid(archive: Archive, reading: Reading) -> Grid | None:
+    """A KMZ has pictures too, and a Shapefile is several files. None if the archive holds neither."""
+    names = archive.names(reading)
+    if not (maps := [name for name in names if name.lower().endswith((".shp", ".kml"))]):
+        return None
+    if len(maps) > 1 and "doc.kml" not in maps:
+        raise InputError(f"it holds several maps ({quoted(maps)}); choose one with --member")
+    name = "doc.kml" if "doc.kml" in maps else maps[0]
+
+    def beside(ending: str) -> bytes | None:
+        for other in (each for each in archive.all_names if each.lower() == name.lower()[:-3] + ending):
+            with archive.open(other) as stream:
+                return stream.whole()
+        return None
+
+    with archive.open(name) as stream:
+        return _grid(stream, beside, reading)
+
+
+def _grid(stream: Stream, beside: Callable[[str], bytes | None], reading: Reading) -> Grid | None:
+    kind = next((kind for kind, (sign, _) in _KINDS.items() if re.match(sign, stream.head[:10_000])), None)
+    if kind is None:
+        return None
+    if re.search(rb"(?i)<(OGR|GDAL|VRT)", stream.head[:50_000]):  # GDAL would follow it to other files
+        raise InputError("it refers to other data sources, which are not read")
+    reading.container, reading.place = kind, "feature"
+    # GDAL gets a copy in a folder of its own, so it sees no other file.
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, f"map.{_KINDS[kind][1]}")
+        path.write_bytes(stream.whole())
+        for ending in _BESIDE_A_SHAPEFILE if kind == "shapefile" else ():
+            if (content := beside(ending)) is not None:
+                path.with_suffix(f".{ending}").write_bytes(content)
+            elif ending in ("shx", "dbf"):
+                raise InputError(f"the .{ending} file that belongs with this Shapefile is missing")
+        records, crs = _features(path, kind, reading)
+    records = _masts(records, reading) if kind.startswith("osm") else records
+    if kind == "kml" and any(record.get("Name") for record in records):
+        for record in records:  # people know a placemark by its name, and programs make its id up
+            record["placemark"] = record.pop("id", None)
+    filled = Counter(key for record in records for key, value in record.items() if value is not None)
+    header = [GEOMETRY, *(key for key, _ in filled.most_common(_MAX_TAGS) if key != GEOMETRY)]
+    return Grid(enumerate((list(map(record.get, header)) for record in records), 1), header, crs=crs)
+
+
+def _features(path: Path, kind: str, reading: Reading) -> tuple[list[_Record], str | None]:
+    import pyogrio
+    import shapely
+
+    records, crs = [], None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            layers = [name for name, geometry in pyogrio.list_layers(path) if geometry]
+            for layer in _chosen(layers, kind, reading.options.get("sheet")):
+                encoding = reading.options.get("encoding") if kind == "shapefile" else None
+                facts, _, shapes, values = pyogrio.raw.read(
+                    path, layer, encoding, force_2d=True, datetime_as_string=True
+                )
+                crs, names = facts["crs"], facts["fields"].tolist()
+                for wkb, *cells in zip(shapes, *(column.tolist() for column in values), strict=True):
+                    found = shapely.from_wkb(wkb, on_invalid="fix")
+                    is_area = found is None or shapely.get_dimensions(found) == 2
+                    record = {
+                        name: None if cell != cell or cell == "" else cell
+                        for name, cell in zip(names, cells, strict=True)
+                    }
+                    records.append(record | {GEOMETRY: wkb if is_area else _as_points(found)})
+    except InputError:
+        raise
+    except Exception as error:  # the library raises whatever its parsers ran into
+        raise InputError(f"it is not a readable {kind} file: {str(error).replace(str(path), 'it')[:200]}") from None
+    return records, None if crs == "EPSG:4326" or str(crs).startswith(("LOCAL_CS", "ENGCRS")) else crs
+
+
+def _as_points(geometry: Any) -> Any:
+    import shapely
+
+    points = shapely.get_coordinates(geometry).tolist()
+    return {"type": "MultiPoint" if shapely.get_dimensions(geometry) == 0 else "line", "coordinates": points}
+
+
+def _chosen(layers: list[str], kind: str, wanted: str | None) -> list[str]:
+    """The folders of a KML file are one list. The layers of a GeoPackage are different things."""
+    if wanted and kind != "shapefile":
+        if wanted not in layers:
+            raise InputError(f"it has no layer {wanted!r}; it has {quoted(layers)}")
+        return [wanted]
+    if kind.startswith("osm"):
+        return ["points"]
+    if len(layers) > (_MAX_LAYERS if kind == "kml" else 1):
+        raise InputError(f"it has several layers ({quoted(layers)}); choose one with --layer")
+    return layers
+
+
+def _masts(records: list[_Record], reading: Reading) -> list[_Record]:
+    """With each tag as a column. An extract has benches and bus stops too."""
+    records = [dict(_TAG.findall(record.pop("other_tags", None) or "")) | record for record in records]
+    masts = [
+        each
+        for each in records
+        if each.get("man_made") in _MASTS or any(key.startswith("communication:") for key in each)
+    ]
+    if reading.options.get("where") or len(masts) == len(records):
+        return records
+    if not masts:
+        reading.doubt("none of its nodes is tagged as a mast or an antenna, so all were taken; see --where")
+        return records
+    reading.warn(
+        f"left out {counted(len(records) - len(masts), 'node')} not tagged as a mast or an antenna; see --where"
+    )
+    return masts

@@ -1,0 +1,53 @@
+"""How a planner does on measurements that it has not seen."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cellcache._arrays import Flags
+from cellcache._demand import Demand
+from cellcache._errors import InputError
+from cellcache._network import Network
+from cellcache._placement import ranked
+from cellcache._plan import plan
+from cellcache._score import score
+
+FOLDS, _STRETCHES = 5, 50
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The hit probability to expect for users who are like the samples, and its standard error."""
+
+    hit_probability: float
+    error: float
+
+
+def held_out(network: Network, demand: Demand, algorithm: str = "anneal", **options: Any) -> HeldOut:
+    """Plan five times, each without a fifth of the samples, and score on that fifth. `options` are those of `plan`.
+
+    Samples that were taken one after another are alike, so they are held out in 50 stretches and not one by one.
+    """
+    if network._samples is None or network.samples < 2:
+        raise InputError("scoring on other samples needs a network that was read from two or more measurements")
+    stretches = min(_STRETCHES, network.samples)
+    stretch = np.arange(network.samples) * stretches // network.samples
+    hits, options["certify"] = np.zeros(stretches), False
+    for fold in range(min(FOLDS, stretches)):
+        made = plan(_part(network, stretch % FOLDS != fold), demand, algorithm, **options)
+        ranks = ranked(network, demand, made.placement)
+        for each in range(fold, stretches, FOLDS):
+            hits[each] = score(_part(network, stretch == each), demand, ranks)
+    weights = np.bincount(stretch, network._samples[1]) / network._samples[1].sum()
+    mean = float(weights @ hits)
+    return HeldOut(mean, float(np.linalg.norm(weights * (hits - mean)) * np.sqrt(stretches / (stretches - 1))))
+
+
+def _part(network: Network, chosen: Flags) -> Network:
+    assert network._samples is not None
+    regions, region = np.unique(network._samples[0][chosen], return_inverse=True)
+    weights = np.bincount(region, network._samples[1][chosen]).astype(np.float64)
+    return Network(network.ids, network.capacity, network.capacity_in_bytes, network._regions.take(regions), weights)
