@@ -131,6 +131,7 @@ def _held_out(
 ) -> dict[str, float]:
     from cellcache._held_out import FOLDS
 
+    note(f"Planning {FOLDS} more times, to score on samples that a plan has not seen")
     # The further plans together get as long as the plan itself had.
     if options["time_limit"] is not None or (made.algorithm == "anneal" and options["steps"] is None):
         options = options | {"time_limit": (options["time_limit"] or max(1.0, made.seconds)) / FOLDS}

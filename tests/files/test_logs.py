@@ -98,6 +98,12 @@ def test_a_bad_line_far_into_a_file_is_named_and_costs_no_other(name):
     assert found.warnings[0].startswith("line 20002 skipped")
 
 
+@pytest.mark.parametrize("name", FORMATS)
+def test_spaces_and_carriage_returns_at_the_ends_of_lines_change_nothing(name):
+    data, flag = written(FORMATS[name], MANY[:50]), FORMATS[name].flag
+    assert counts(data.replace(b"\n", b"  \r\n"), format=flag) == counts(data, format=flag)
+
+
 def test_w3c_fields_may_change_in_mid_file():
     first = written(LOGS["iis"], [Request(1709287200, "/a?x=1", 5)] * 15_000)
     second = b'#Fields: cs(User-Agent) cs-uri sc-status\n"a b" /a?x=1 200\n- /b 200\n"c" /c 404\n'
@@ -231,6 +237,7 @@ def test_what_cannot_be_read_as_one_is_refused(source, message):
         ("2024-03-01 10:00:00 INFO served /a\n2024-03-01 10:00:01 WARN slow disk on node\n", "a log.*--log-format"),
         ("level=info path=/a took=3ms\nlevel=info path=/a took=3ms\n", "a log"),
         ("1::1193::5::978300760\n1::661::3::978302109\n", "colons"),
+        ("Report\n\nq,w\n1,a\nDone\n2,b\n", "uneven rows"),
         ("server {\nlisten 80;\n}\nserver {\nlisten 80;\n}\n", "program"),
         ("This is a note.\nIt is not about caches at all.\n", "prose"),
         ("red fox\nbig grey wolf\nlynx cub\n", "do not recur"),
@@ -240,7 +247,7 @@ def test_unknown_text_is_not_taken_for_ids(text, finding):
     for read in (cellcache.read_demand, cellcache.Traffic.read, cellcache.inspect_file):
         with pytest.raises(InputError, match=f"{finding}.*--format list"):
             read(text.encode())
-    assert counts(text.encode(), format="list") == Counter(text.splitlines())
+    assert counts(text.encode(), format="list") == Counter(filter(None, text.splitlines()))
 
 
 @pytest.mark.parametrize(

@@ -77,6 +77,12 @@ def test_every_form_gives_the_sets_that_were_heard(write, group_by, least):
     assert network.samples == heard.total()
 
 
+def test_a_bad_cell_costs_its_row_and_not_its_station():
+    said = []
+    network = read("AP1,AP2,AP3\n(60),-70 dBm,100\nlost,-70,-50\n100,100,-50\n", said)
+    assert [members for members, _ in network.regions()] == [("AP1", "AP2"), ("AP3",)] and "line 3 skipped" in said[0]
+
+
 def test_times_and_places_may_be_grouped_in_steps():
     rows = ["10.00.00,1,1,a,-80", "10.00.03,8,2,b,-80", "10.00.06,31,1,a,-80", "10.00.11,52,1,c,-"]
     text = "time,x,y,cell,rssi\n" + "\n".join(f"2024.03.01_{row}" for row in rows)

@@ -157,6 +157,7 @@ def known_roles(header: Sequence[Any], reading: Reading) -> set[str]:
     """The roles that a row would fill if it were the header."""
     asked = asked_for(reading)
     names = [name for name in header[:1000] if isinstance(name, str) and len(name) < 100]
-    usual = {role for name in names for role in _roles_called(name)}
-    usual = usual - {"host", "rank"} if usual & _NAMES.keys() and len(header) > 1 else usual & _NAMES.keys()
+    called = list(map(_roles_called, names))
+    usual = {role for roles in called for role in roles if role in _NAMES}
+    usual |= {roles[0] for roles in called if usual and roles}
     return usual | {role for role, name in asked.items() if not name.isdigit() and named(header, name)}

@@ -19,7 +19,7 @@ from cellcache._files.reading import Reading
 _DELIMITERS = "\t;,|"
 _SAMPLE_ROWS = 60
 _COMMENT = re.compile(r"#+(\s|$|\w+: )")
-_COUNTED = re.compile(r"^ *(\d+)[ \t](\S.*)$", re.MULTILINE)
+_COUNTED = re.compile(r"^ *(\d+)[ \t](\S(?:.*\S)?)", re.MULTILINE)
 
 
 def delimited_grid(text: Text, reading: Reading) -> Grid:

@@ -104,11 +104,13 @@ def _scan(data: Bytes, line_ends: Ints, texts: Bytes, fields: Ints, required: in
     for number, end in enumerate(line_ends):
         while at < end and data[at] == _SPACE:
             at += 1
+        while at < end and data[end - 1] == _SPACE:
+            end -= 1
         if at < end and data[at] != _HASH:
             fits = fitting + 1 < len(spans) and _fit(data, at, end, texts, fields, required, spans, fitting)
             kinds[number] = _FIT if fits else _MISFIT
             fitting += fits
-        at = end + 1
+        at = line_ends[number] + 1
     return kinds, spans[:fitting]
 
 

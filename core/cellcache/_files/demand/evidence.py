@@ -22,6 +22,10 @@ _OTHER_KINDS = {
     "JSON with a fault in it": (r'^[\[{]\s*$|^"[^"]*":\s|^\{.*\},?$', "Mend its first line"),
     "a log": (r"\s.*\d\d:\d\d:\d\d|\d\d:\d\d:\d\d.*\s|\sHTTP/\d|^\d{10}[.\d]*\s|\w=\S*\s\w+=", _LOG_FLAG),
     "columns parted by colons": (r"^[^\s:]+::[^:]+::[^:]", "Part them with commas, and give --column item=NUMBER"),
+    "a table with uneven rows": (
+        r"^(?!/|https?:)[^\s,;|]+([,;|]\S|\t)",
+        "Take out the lines that are not of the table",
+    ),
     "a program or its settings": (r"[{};:]$|\s=\s|^\[.*\]$|^[\w.-]+: \S", "Give a file of items or requests"),
     "prose": (r"^(\S+\s+){12}|\s\w+[.!?]$", "Give a file of items or requests"),
 }

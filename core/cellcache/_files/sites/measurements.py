@@ -14,6 +14,7 @@ from cellcache._errors import InputError, counted, quoted
 from cellcache._files import columns
 from cellcache._files.cells import as_text, is_blank
 from cellcache._files.columns import Column
+from cellcache._files.numbers import Numbers
 from cellcache._files.reading import BadCell
 from cellcache._files.sites.grouping import Grouping
 from cellcache._files.sites.positions import Positions
@@ -24,6 +25,7 @@ from cellcache._files.table import Table
 _WEAKEST, _STRONGEST = -160, -1
 _SILENT = ("", "-", "nan", "na", "n/a", "null", "none")
 _SILENT_NUMBERS = (0, 1, 99, 100, 127, 255, 999, 2**31 - 1)
+_NUMBERS = Numbers("signal", None, columns.UNITS["signal"])
 _JUDGED_ROWS = 300
 _RARE_OVERLAP = 0.01
 
@@ -57,10 +59,9 @@ def survey_in(table: Table) -> Survey | None:
 @lru_cache(maxsize=4096)
 def _level_in(text: str) -> float | None:
     """In dBm. Not a number for the usual ways to write "not heard", and None for anything else."""
-    text = text.strip().lower().removesuffix("dbm").replace(",", ".").replace("−", "-")
     try:
-        level = math.nan if text in _SILENT else float(text)
-    except ValueError:
+        level = math.nan if text.strip().lower() in _SILENT else _NUMBERS(text)
+    except (BadCell, InputError):
         return None
     if _WEAKEST <= level <= _STRONGEST:
         return level
@@ -107,14 +108,15 @@ def _fingerprint_columns(table: Table, told: bool) -> list[Column]:
     fitting = [column for column in others if levels[column].count(None) <= 0.05 * len(levels[column])]
     heard = {column for column in fitting if any(level is not None and level < -10 for level in levels[column])}
     kinds = Counter(_kind_of(column.name) for column in heard)
-    alike = [column for column in fitting if kinds[_kind_of(column.name)] > 1 or column in heard]
-    # A longitude may look like a level, but has more decimals.
-    found = [
-        column
-        for column in alike
-        if kinds[_kind_of(column.name)] > 1
-        or not all(level and round(level, 2) != level == level for level in levels[column][:5])
-    ]
+
+    def is_station(column: Column) -> bool:
+        if kinds[_kind_of(column.name)] > 1:
+            return True
+        # A longitude may look like a level, but has more decimals.
+        is_fine = [level is not None and abs(round(level, 2) - level) > 0 for level in levels[column][:5]]
+        return column in heard and not all(is_fine)
+
+    found = list(filter(is_station, others))
     named_alike = max(kinds.values(), default=0) > 1 and not table.usual("heard")
     most = len(found) > 1 and len(found) >= len(table.header) - len(found) - 2 and not table.usual("id")
     return found if told or named_alike or most else []

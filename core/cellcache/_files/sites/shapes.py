@@ -76,7 +76,8 @@ class ShapeReader:
             return Drawn(geometry=geometry_in(cell, self._polygon.name), listed=listed, mast=self._mast_in(cells))
         if listed:
             return Drawn(listed=listed)
-        if self._polygon and self._polygon.position not in self._positions.used and _is_garbled(cell):
+        has_own_column = self._polygon and self._polygon.position not in self._positions.used
+        if self._polygon and has_own_column and not is_blank(cell) and "point" not in str(cell)[:40].lower():
             raise BadCell(f"{self._polygon.name} is not a readable polygon")
         return Drawn(beam=self._beams.read(cells)) if self._beams else None
 
@@ -130,7 +131,3 @@ class ShapeReader:
         return [
             Shape(*parts) if parts[0] or parts[1] is not None else None for parts in zip(slices, polygons, strict=True)
         ]
-
-
-def _is_garbled(cell: Any) -> bool:
-    return isinstance(cell, str) and "POLYGON" in cell[:30].upper()
