@@ -117,7 +117,7 @@ def test_an_export_of_measurements_reads_back(tmp_path):
     ],
 )
 def test_a_site_list_stays_one(text):
-    assert len(read(text, radius=5)) == text.count("\n") - 1
+    assert len(read(text, radius=5, columns={"station": "of_the_trace"})) == text.count("\n") - 1
 
 
 @pytest.mark.parametrize(

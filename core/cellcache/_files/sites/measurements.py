@@ -38,7 +38,9 @@ def survey_in(table: Table) -> Survey | None:
     told = options.get("min_signal") is not None or bool(options.get("group_by")) or "signal" in table.asked
     if not told and (options.get("sectors") or any(map(table.usual, ("radius", "capacity", "beamwidth")))):
         return None
-    station = table.find("station" if "station" in table.asked else "id" if "id" in table.asked else "heard")
+    # `--column station=` may be meant for a trace that is read beside this file.
+    asked = [table.called(table.asked[role]) for role in ("station", "id") if role in table.asked]
+    station = next(filter(None, asked), None) or table.find("heard")
     signal = (
         table.find("signal") if "signal" in table.asked else next(filter(_is_heard(table), table.usual("signal")), None)
     )
