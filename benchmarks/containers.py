@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.measure import table
 from cellcache import Demand, read_network
-from cellcache_cli._testbed import Testbed, all_converged, share_out
+from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
 from cellcache_services import Policy
 from tests.containers import images
 from tests.containers.stack import Stack

@@ -12,7 +12,7 @@ from benchmarks.measure import metrics, table, timed
 from benchmarks.scale import melbourne_like
 from cellcache import Demand
 from cellcache._planners.problem import Problem
-from cellcache_cli._testbed import Testbed, share_out
+from cellcache_cli._testbed.testbed import Testbed, share_out
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_services import _redis
 from cellcache_services._wire.reports import LogEntry, Standing, log_name

@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import metrics, table
-from cellcache_cli._processes import stop_all
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.processes import stop_all
+from cellcache_cli._testbed.testbed import Testbed
 from tests.support import drills
 from tests.support.excess import EXCESSES, refusal_of
 from tests.support.origins import Origin

@@ -15,8 +15,8 @@ import redis
 from benchmarks.live_capacity import DEMAND, WAIT_S, load, settle
 from benchmarks.measure import high_water_kb, table, timed
 from cellcache import Network
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import Testbed, all_converged, all_held, share_out
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import Testbed, all_converged, all_held, share_out
 from cellcache_services import Policy
 from tests.support import plain
 from tests.support.origins import nginx

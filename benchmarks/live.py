@@ -7,7 +7,7 @@ from pathlib import Path
 
 import cellcache
 from benchmarks.measure import metrics, present, table, timed
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from tests.support.references import REFERENCES
 from tests.support.testbeds import converge, load
 

@@ -14,7 +14,7 @@ from benchmarks.full_cache import OBJECT_BYTES, any_item_origin, peak_mb
 from benchmarks.measure import table, timed
 from cellcache import Demand, Network, Traffic
 from cellcache_cli._ctl.replaying import _requests
-from cellcache_cli._testbed import Testbed, all_converged, share_out
+from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
 from tests.support import plain
 from tests.support.doors import begin_cold, hits_at_doors
 

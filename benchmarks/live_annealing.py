@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from benchmarks.measure import present, table, timed
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from tests.support import plain
 from tests.support.references import MELBOURNE
 from tests.support.testbeds import converge, load, wanted_by_agents

@@ -15,7 +15,7 @@ import redis
 import cellcache
 from benchmarks.measure import metrics, present, table, timed
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, share_out
+from cellcache_cli._testbed.testbed import Testbed, share_out
 from cellcache_services import Client, Policy
 from tests.support import plain
 from tests.support.files import DATA

@@ -28,6 +28,12 @@ def timed(function, *arguments, **options):
     return time.perf_counter() - began, result
 
 
+def fastest(*attempts, rounds):
+    """The best time and its result for each. They take turns, so that a slow spell of the machine falls on all."""
+    runs = [[timed(attempt) for attempt in attempts] for _ in range(rounds)]
+    return [min(own, key=lambda run: run[0]) for own in zip(*runs, strict=True)]
+
+
 def present(file):
     found = (CASES / file).exists() or (DATA / file).exists()
     if not found:

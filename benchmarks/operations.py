@@ -10,8 +10,8 @@ import cellcache
 from benchmarks.full_cache import any_item_origin
 from benchmarks.measure import present, table, timed
 from cellcache import Demand, Network
-from cellcache_cli._processes import Child, free_ports, stop_all
-from cellcache_cli._testbed import Testbed, all_converged, all_held, share_out
+from cellcache_cli._testbed.processes import Child, free_ports, stop_all
+from cellcache_cli._testbed.testbed import Testbed, all_converged, all_held, share_out
 from cellcache_services import Policy
 from tests.support.files import DATA
 from tests.support.origins import listening

@@ -1,32 +1,32 @@
 """The solver of placement probabilities beside CVXPY, and the randomised policies on Melbourne."""
 
+from functools import partial
+
 import cvxpy as cp
 import numpy as np
 
 import cellcache
-from benchmarks.measure import present, table, timed
+from benchmarks.measure import fastest, present, table
+from cellcache._model.score import score
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import Draws
-from cellcache._score import score
 from tests.support.references import MELBOURNE, REFERENCES
 
 DRAWS = 500
 
 
-def with_cvxpy(demand, capacity):
+def as_cvxpy(demand, capacity):
     b = cp.Variable(len(demand))
-    problem = cp.Problem(cp.Maximize(demand.popularity @ (1 - cp.exp(-3 * b))), [b >= 0, b <= 1, cp.sum(b) <= capacity])
-    return problem.solve(solver=cp.CLARABEL)
+    return cp.Problem(cp.Maximize(demand.popularity @ (1 - cp.exp(-3 * b))), [b >= 0, b <= 1, cp.sum(b) <= capacity])
 
 
 def speed(items, capacity, name, coverage):
     demand = cellcache.Demand.zipf(0.8, items)
-    seconds, result = min(
-        (timed(cellcache.probabilities, demand, coverage, capacity) for _ in range(5)), key=lambda run: run[0]
-    )
+    ((seconds, result),) = fastest(partial(cellcache.probabilities, demand, coverage, capacity), rounds=5)
     peer = "-"
     if items <= 10_000:
-        theirs, optimum = timed(with_cvxpy, demand, capacity)
+        problem = as_cvxpy(demand, capacity)  # built once, so that only its first solve pays for compiling it
+        ((theirs, optimum),) = fastest(partial(problem.solve, solver=cp.CLARABEL), rounds=5)
         assert abs(optimum - result.hit_probability) < 1e-5
         peer = f"{1e3 * theirs:.0f} ({theirs / seconds:.0f} times ours)"
     return {

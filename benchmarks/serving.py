@@ -13,8 +13,8 @@ import psutil
 
 from benchmarks.measure import table
 from cellcache import Demand, Network
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import Testbed, all_held
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import Testbed, all_held
 from tests.support.crowds import viewers
 from tests.support.origins import nginx, nginx_in_front, nginx_origin
 from tests.support.testbeds import http, load

@@ -10,7 +10,7 @@ import psutil
 
 from benchmarks.measure import table
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from tests.support import plain
 from tests.support.origins import Origin, body_of
 from tests.support.testbeds import converge, load

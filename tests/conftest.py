@@ -4,7 +4,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 
 pytest.register_assert_rewrite("tests.support")
 pytest_plugins = ["tests.support.testbeds", "tests.support.browser", "tests.support.origins", "tests.support.players"]

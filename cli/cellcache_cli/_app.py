@@ -10,21 +10,13 @@ from typing import Annotated
 import typer
 
 from cellcache._errors import InputError, PassingError
-from cellcache_cli import (
-    _compose,
-    _ctl,
-    _demo,
-    _inspect,
-    _origin,
-    _planning,
-    _probabilities,
-    _secrets,
-    _serving,
-    _simulate,
-)
+from cellcache_cli import _ctl
 from cellcache_cli._command import Command
+from cellcache_cli._deploy import secrets, serving
 from cellcache_cli._options import expanded
-from cellcache_cli._output import Failure
+from cellcache_cli._output import CommandFailure
+from cellcache_cli._study import inspect, planning, probabilities, simulate
+from cellcache_cli._testbed import compose, demo, origin
 
 app = typer.Typer(
     help="Decide what overlapping edge caches should hold, and keep it so on a live network.",
@@ -33,16 +25,16 @@ app = typer.Typer(
 )
 _PANELS: dict[str, tuple[Callable[..., None], ...]] = {
     "Plan and study": (
-        _inspect.inspect,
-        _planning.plan,
-        _planning.evaluate,
-        _planning.compare,
-        _probabilities.probabilities,
-        _simulate.simulate,
-        _simulate.reproduce,
+        inspect.inspect,
+        planning.plan,
+        planning.evaluate,
+        planning.compare,
+        probabilities.probabilities,
+        simulate.simulate,
+        simulate.reproduce,
     ),
-    "Try it live": (_demo.demo, _origin.origin, _compose.compose),
-    "Deploy": (_serving.coordinator, _serving.agent, _secrets.secrets),
+    "Try it live": (demo.demo, origin.origin, compose.compose),
+    "Deploy": (serving.coordinator, serving.agent, secrets.secrets),
 }
 for panel, commands in _PANELS.items():
     for command in commands:
@@ -75,7 +67,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # users' text may not fit the terminal's encoding
     try:
         app(prog_name="cellcache")
-    except (Failure, PassingError) as error:
+    except (CommandFailure, PassingError) as error:
         _fail(error, 1)
     except InputError as error:
         _fail(error, 2)

@@ -33,6 +33,8 @@ Objective = Annotated[
 
 @dataclass(frozen=True)
 class DelayOptions:
+    """The parameters of the delay model."""
+
     bandwidth: Annotated[float, option("Delay", "Of the radio channel, in hertz.")] = 5e6
     snr_db: Annotated[float, option("Delay", "From each station in reach.")] = 10.0
     backhaul: Annotated[float, option("Delay", "Bits a second.")] = 1e8
@@ -46,6 +48,8 @@ class DelayOptions:
 
 @dataclass(frozen=True)
 class FileOptions:
+    """How to read any input file."""
+
     column: Annotated[
         list[str] | None,
         option(
@@ -116,6 +120,8 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class Inputs(FileOptions):
+    """The flags that make a network and a demand."""
+
     radius: Annotated[str | None, option("Network", "Overrides the file's column.", metavar="METRES")] = None
     capacity: Annotated[str | None, option("Network", "Slots, or a size like 50GB; overrides the file's.")] = None
     users: Annotated[str | None, option("Network", "Where users are, not spread evenly.", metavar="FILE")] = None

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cellcache_services._wire.views import Status
 
 
-class Failure(Exception):
+class CommandFailure(Exception):
     """Something went wrong that was not the input's fault."""
 
 

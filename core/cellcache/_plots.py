@@ -16,16 +16,16 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path as Outline
 
 from cellcache._arrays import Floats
-from cellcache._demand import Demand
 from cellcache._files.writers import check_plot_path, write_bytes
-from cellcache._network import Network
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
+from cellcache._model.placement import PlacementLike, ranked
+from cellcache._model.score import score
+from cellcache._model.sites import Sites
 from cellcache._online.simulation import Replay
-from cellcache._placement import PlacementLike, ranked
-from cellcache._plan import Plan
+from cellcache._planners.plan import Plan
 from cellcache._planners.problem import Problem
 from cellcache._randomised.probabilities import Probabilities
-from cellcache._score import score
-from cellcache._sites import Sites
 
 _METRES_PER_DEGREE = 111_195
 _BLUE = "#1f6fd0"

@@ -26,7 +26,7 @@ from cellcache_agent._machine.events import (
 )
 from cellcache_agent._machine.station import Station
 from cellcache_agent._metrics import MESSAGES, SAVES, SILENT, STATIONS
-from cellcache_agent._storage.inventory import Changes, Inventory, by_name
+from cellcache_agent._storage.inventory import Inventory, InventoryChanges, by_name
 from cellcache_services._http.health import Outage, Pulse
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.documents import Document
@@ -41,6 +41,8 @@ _MAX_CLAIMS = 32
 
 
 class Host:
+    """Gives the stations' state machines a clock, a disk and a network."""
+
     def __init__(self, inventory: Inventory, courier: Courier, reporter: Reporter) -> None:
         self.stations: dict[str, Station] = {}
         #: Whether a coordinator has said which stations to run. Until then, none counts as retired.
@@ -55,7 +57,7 @@ class Host:
         self._inventory, self._courier, self.reporter = inventory, courier, reporter
         self._inbox: deque[tuple[str, Event]] = deque()
         self._pending: list[Instruction] = []
-        self._unsaved = Changes()
+        self._unsaved = InventoryChanges()
         self._timers: list[tuple[float, str]] = []
         self._busy: set[str] = set()
         self._slow_thinkers: asyncio.Queue[Station] = asyncio.Queue()
@@ -72,7 +74,7 @@ class Host:
         name = config.station
         running = self.stations.get(name)
         if running is None or running.state.incarnation < reported_incarnation:
-            # With no record of its own, only the clock is sure to be past whatever its neighbours remember.
+            # Without a saved incarnation, use the time: it is higher than any that the neighbours remember.
             unknown = Stored(incarnation=int(time.time()))
             stored = running.state if running else self._unsaved.retired.pop(name, self.saved.get(name, unknown))
             if config.epoch < stored.epoch:
@@ -165,7 +167,7 @@ class Host:
             if self.stations.get(station.name) is station:
                 self.post(station.name, decided)
 
-    async def _save(self, changes: Changes) -> None:
+    async def _save(self, changes: InventoryChanges) -> None:
         """While the disk fails, the stations fall silent and their neighbours cover for them.
 
         That is no stall: what is held is still served, and a restart would not mend the disk.
@@ -183,10 +185,10 @@ class Host:
         SAVES.inc(len(changes.saves))
 
     async def _carry_out(self) -> None:
-        instructions, self._pending, changes, self._unsaved = self._pending, [], self._unsaved, Changes()
+        instructions, self._pending, changes, self._unsaved = self._pending, [], self._unsaved, InventoryChanges()
         changes.saves = [instruction for instruction in instructions if isinstance(instruction, Save)]
         self.saved |= changes.retired
-        if changes != Changes():
+        if changes != InventoryChanges():
             await self._save(changes)
         for instruction in instructions:
             if isinstance(instruction, Message):

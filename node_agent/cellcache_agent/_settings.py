@@ -16,17 +16,23 @@ from cellcache_services._wire.messages import Address, Frozen
 
 
 class Door(Frozen):
+    """Where one station listens for users."""
+
     station: str | None = None
     host: str | None = None
     port: int = Field(ge=0, le=65535)
 
 
 class DoorUrl(Frozen):
+    """Where users can be redirected to for one station."""
+
     station: str | None = None
     url: Address
 
 
 class Route(Frozen):
+    """The origin of the requests with this host and prefix."""
+
     host: str = ""
     prefix: str = ""
     url: Address
@@ -49,6 +55,8 @@ def _listed(value: object) -> object:
 
 
 class AgentSettings(ServiceSettings):
+    """From flags, or else from `CELLCACHE_*` variables."""
+
     port: int = Field(8100, ge=0, le=65535)
     coordinator_url: Annotated[tuple[Address, ...], NoDecode] = ("http://127.0.0.1:8000",)
     advertise_url: Address | None = None

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Generic, TypeVar
 
-from cellcache._demand import Demand
 from cellcache._files.documents import demand_document, network_document
-from cellcache._network import Network
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 from cellcache_services._transport import Transport, path_segment
 from cellcache_services._wire.operations import Preview
 from cellcache_services._wire.policy import Policy
@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 
 class Changes(ABC, Generic[Result]):
+    """The methods that a client and a dry run share."""
+
     @abstractmethod
     def _change(self, method: str, path: str, **request: Any) -> Result: ...
 

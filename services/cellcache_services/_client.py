@@ -9,8 +9,8 @@ from typing import Any, Self
 
 from pydantic import RootModel
 
-from cellcache._demand import Demand
-from cellcache._network import Network
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 from cellcache_services._changes import Changes, DryRun, job_request
 from cellcache_services._transport import Transport, path_segment
 from cellcache_services._wire.jobs import Job, Jobs, Rules

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from urllib.parse import parse_qs, unquote, urlsplit
 
-from redis.asyncio import Redis
+from redis.asyncio import Redis as RedisClient
 from redis.asyncio.retry import Retry
 from redis.asyncio.sentinel import Sentinel
 from redis.backoff import NoBackoff
@@ -15,6 +15,7 @@ from redis.exceptions import RedisError
 
 from cellcache._errors import InputError
 from cellcache_services._credentials import text_of
+from cellcache_services._redis_types import Redis
 
 #: Of the `scenario` hash and all the rest. Format 2 adds keys to format 1, and changes none.
 FORMAT = 2
@@ -88,31 +89,31 @@ def connect(setting: str, ca_file: Path | None = None, timeout_s: float = SOCKET
     }
     pool: dict[str, Any] = {"decode_responses": True, "max_connections": _MAX_CONNECTIONS}
     try:
-        client: Redis = (
+        client = (
             _through_sentinels(url, options, pool)
             if scheme.startswith("sentinel")
-            else Redis.from_url(url, **options, **pool)
+            else RedisClient.from_url(url, **options, **pool)
         )
     except ValueError:
         raise InputError(
             "the Redis URL must look like redis://host:6379/0, rediss://..., unix://... "
             "or sentinel://host:26379,other:26379/name/0"
         ) from None
-    return client
+    return cast("Redis", client)
 
 
-def _through_sentinels(url: str, options: dict[str, Any], pool: dict[str, Any]) -> Any:
+def _through_sentinels(url: str, options: dict[str, Any], pool: dict[str, Any]) -> object:
     parts = urlsplit(url)
     login, _, hosts = parts.netloc.rpartition("@")
     username, _, password = map(unquote, login.partition(":"))
     name, _, database = parts.path.strip("/").partition("/")
     options = options | {"ssl": parts.scheme == "sentinels"}
     own = {"password": parse_qs(parts.query).get("sentinel_password", [None])[0], "socket_timeout": 0.5}
-    addresses = [(each.hostname, each.port or 26379) for host in hosts.split(",") for each in [urlsplit(f"//{host}")]]
+    addresses = [(each.hostname or "", each.port or 26379) for each in (urlsplit(f"//{at}") for at in hosts.split(","))]
     if not (name and hosts):
         raise ValueError
-    sentinels: Any = Sentinel
-    return sentinels(addresses, sentinel_kwargs=options | own).master_for(
+    sentinels = Sentinel(addresses, sentinel_kwargs=options | own)
+    return sentinels.master_for(
         name, db=int(database or 0), username=username or None, password=password or None, **options, **pool
     )
 

@@ -29,6 +29,8 @@ class ApiError(Exception):
 
 
 class Transport:
+    """The connection that a client's calls share."""
+
     def __init__(self, url: str, token: str | None, timeout: float, tls_ca: str | Path | None) -> None:
         try:
             self._http = httpx.Client(

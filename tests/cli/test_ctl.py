@@ -5,7 +5,7 @@ import re
 import pytest
 
 import cellcache
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from cellcache_services import Client
 from cellcache_services._changes import Changes, DryRun
 from tests.support import plain

@@ -65,11 +65,15 @@ def test_a_trace_without_times_takes_a_warm_up_in_requests_only(tmp_path):
 
 
 def test_reproduce_reports_claims_that_hold_and_claims_that_do_not(tmp_path):
-    claims = {
-        claim["theirs"]: claim["holds"]
-        for claim in run_json("reproduce", "--quick", "--out", tmp_path / "r.html")["claims"]
+    claims = run_json("reproduce", "--quick", "--out", tmp_path / "r.html")["claims"]
+    verdicts = {claim["theirs"]: claim["verdict"] for claim in claims}
+    assert {(claim["holds"], claim["verdict"]) for claim in claims} == {
+        (True, "holds"),
+        (False, "does not hold"),
+        (False, "cannot be tested without the authors' data"),
     }
-    assert claims["The table of the two-item example"]
-    assert not claims["At 10 GB it has about 20 % less delay than GDSIZE-ALL"]
+    assert verdicts["The table of the two-item example"] == "holds"
+    assert verdicts["The hit probability falls as the sizes vary more, and by very little"] == "holds"
+    assert verdicts["At 10 GB it has about 20 % less delay than GDSIZE-ALL"] == "does not hold"
     page = (tmp_path / "r.html").read_text()
     assert (page.count("<h2>"), page.count("<img")) == (5, page.count("<h3>"))

@@ -6,7 +6,7 @@ import secrets
 import subprocess
 from functools import cache
 
-from cellcache_cli._testbed import all_held
+from cellcache_cli._testbed.testbed import all_held
 from cellcache_services import Client
 from tests.containers.images import docker
 from tests.support.drills import seconds_until

@@ -10,7 +10,7 @@ import pytest
 
 import cellcache
 from cellcache import Demand, Network, Traffic
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from tests.support import plain, players
 from tests.support.doors import begin_cold, hits_at_doors
 from tests.support.origins import Answer, body_of, nginx_origin

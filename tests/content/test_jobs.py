@@ -1,7 +1,7 @@
 import pytest
 
 from cellcache import Demand, Network
-from cellcache_cli._testbed import Testbed, all_held
+from cellcache_cli._testbed.testbed import Testbed, all_held
 from tests.support.origins import Answer, body_of
 from tests.support.testbeds import QUICK, converge, eventually, http, inventory, kill, load
 from tests.support.users import content_url

@@ -7,7 +7,7 @@ import pytest
 
 import cellcache
 from cellcache import Demand
-from cellcache_cli._testbed import all_held
+from cellcache_cli._testbed.testbed import all_held
 from cellcache_services import Policy
 from tests.support import plain
 from tests.support.origins import body_of

@@ -14,8 +14,8 @@ import psutil
 import pytest
 
 from cellcache import Demand, Network
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from tests.support.origins import Answer, Origin, body_of, nginx_in_front
 from tests.support.testbeds import QUICK, eventually, http, inventory, kill, load
 from tests.support.users import content_url

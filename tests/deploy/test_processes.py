@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from cellcache import Demand, Network
-from cellcache_cli._testbed import Testbed, all_held
+from cellcache_cli._testbed.testbed import Testbed, all_held
 from tests.support.command import COMMAND, run
 from tests.support.files import ROOT
 from tests.support.origins import Answer, listening

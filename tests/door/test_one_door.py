@@ -10,7 +10,7 @@ import httpx
 import pytest
 
 from cellcache import Network
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from cellcache_services import Keys, Policy
 from tests.support.command import run
 from tests.support.crowds import connected, raw, viewers

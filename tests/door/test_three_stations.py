@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, all_held
+from cellcache_cli._testbed.testbed import Testbed, all_held
 from cellcache_services import Policy
 from tests.support import players
 from tests.support.command import run_json

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from tests.support import fuzzing
 from tests.support.drills import DEMAND, NETWORK
 from tests.support.excess import EXCESSES, refusal_of

@@ -4,7 +4,7 @@ import time
 import psutil
 import pytest
 
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from cellcache_services import Policy
 from cellcache_services._http.health import STALL_S, Pulse
 from cellcache_services._wire.policy import OUTAGE_PATIENCE

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 import pytest
 import redis
 
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import Testbed
 from cellcache_services import ApiError, Client, Policy, _redis
 from tests.support.command import run
 from tests.support.drills import DEMAND, NETWORK

@@ -6,8 +6,8 @@ import httpx
 import pytest
 import trustme
 
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import Testbed, all_converged, share_out
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
 from cellcache_services import ApiError, Client, Policy
 from tests.support.command import run
 from tests.support.drills import DEMAND, NETWORK

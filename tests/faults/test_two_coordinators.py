@@ -2,8 +2,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import all_converged, share_out
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import all_converged, share_out
 from cellcache_services import ApiError, Client, Policy
 from tests.support.drills import DEMAND, NETWORK
 from tests.support.testbeds import QUICK, converge, eventually, http, kill, load

@@ -9,11 +9,11 @@ from scipy.optimize import minimize
 
 import cellcache
 from cellcache import Demand
+from cellcache._model.score import score
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import Draws
 from cellcache._randomised.groups import group_miss
 from cellcache._randomised.lottery import Lottery
-from cellcache._score import score
 from tests.support import plain
 from tests.support.references import MELBOURNE, REFERENCES
 

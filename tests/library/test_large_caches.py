@@ -10,14 +10,14 @@ from scipy.optimize import linprog
 
 import cellcache
 from cellcache import Delay, Demand, InputError, Network, Placement
-from cellcache._placement import first_items
+from cellcache._model.placement import first_items
 from cellcache._planners import certificate, stretches
 from cellcache._planners.board import MOVED, VALUE, board_of, placement_on
 from cellcache._planners.descent import descend
 from cellcache._planners.problem import Problem
+from cellcache._planners.response import MANY, best_items, best_of_few, first_fit
 from cellcache._randomised.draws import Draws
 from cellcache._randomised.lottery import layout
-from cellcache._response import MANY, best_items, best_of_few, first_fit
 from cellcache._seeds import stable_hash
 from tests.library.test_delay import plain_delay
 from tests.support import plain

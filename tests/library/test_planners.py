@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 import cellcache
 from cellcache import Demand, InputError, Network
-from cellcache._cooling import Cooling, dsa_fractions
 from cellcache._planners import gibbs
 from cellcache._planners.board import board_of, placement_on
+from cellcache._planners.cooling import Cooling, dsa_fractions
 from cellcache._planners.problem import Problem
 from tests.support import plain
 from tests.support.references import REFERENCES, SMALL10, TORUS_OPTIMUM, torus
@@ -84,20 +84,32 @@ def test_with_sizes_the_bound_covers_items_past_the_head():
     )
 
 
+def plain_greedy(network, demand):
+    """Of equal gains, the earlier station's goes first, and then the more popular item's."""
+    members = network._regions.as_matrix(len(network)).toarray().astype(float)
+    popularity = demand.popularity[: network.capacity.sum()]
+    unserved, held = np.ones((network.region_count, len(popularity))), np.zeros((len(network), len(popularity)), bool)
+    shares = np.outer(network._shares @ members, np.ones(len(popularity)))
+    for _ in popularity:
+        allowed = ~held & (held.sum(axis=1) < network.capacity)[:, None]
+        station, item = np.unravel_index(np.where(allowed, shares * popularity, -1).argmax(), held.shape)
+        held[station, item] = True
+        unserved[members[:, station] > 0, item] = 0
+        shares[:, item] = (network._shares * unserved[:, item]) @ members
+    return {name: set(demand.names(np.flatnonzero(row))) for name, row in zip(network.ids, held, strict=True)}
+
+
 @pytest.mark.parametrize("name", REFERENCES)
-def test_greedy_the_bound_and_a_short_anneal_against_the_reference_table(name):
+def test_greedy_gives_the_placement_of_a_plain_greedy_with_the_same_tie_rule(name):
+    network, demand = REFERENCES[name].load()
+    placement = cellcache.plan(network, demand, "greedy", certify=False).placement
+    assert {station: set(items) for station, items in placement.items()} == plain_greedy(network, demand)
+
+
+@pytest.mark.parametrize("name", REFERENCES)
+def test_the_bound_and_a_short_anneal_against_the_reference_table(name):
     reference = REFERENCES[name]
     network, demand = reference.load()
-    # Whole discs tie, and which of them goes first moves greedy's result by about 1 %.
-    x, y, ties = network.sites.x, network.sites.y, np.random.default_rng(0).uniform(1, 1 + 1e-9, (30, len(network)))
-    variants = (
-        Network.from_discs(
-            x, y, radius=reference.radius * tie, capacity=reference.capacity, degrees=network.sites.degrees
-        )
-        for tie in ties
-    )
-    greedy = [cellcache.plan(variant, demand, "greedy", certify=False).hit_probability for variant in variants]
-    assert min(greedy) - 5e-5 <= reference.greedy <= max(greedy) + 5e-5
     result = cellcache.plan(network, demand, steps=1500 * len(network))
     assert reference.best_known - 1e-6 < result.hit_probability < result.upper_bound < reference.upper_bound + 1e-4
 

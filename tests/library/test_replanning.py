@@ -7,6 +7,7 @@ import pytest
 
 import cellcache
 from cellcache import Delay, Demand, InputError, Network, Replan, Traffic, simulate
+from cellcache._model.delay import rates_of
 from cellcache._online import tally as tally_module
 from cellcache._online.filling import Filling
 from cellcache._online.loop import FILLED, HITS, WRITTEN
@@ -126,7 +127,9 @@ def test_fills_agree_with_a_plain_model(rate):
         return np.sort(order[np.cumsum(demand.sizes[order]) <= capacity])
 
     plans = {now: list(map(any_that_fit, network.capacity)) for now in range(0, 3000, 100)}
-    filling = Filling(network, Delay()._rates(5), lambda items: traffic._sizes_of(items, 0), lambda sizes: sizes / rate)
+    filling = Filling(
+        network, rates_of(Delay(), 5), lambda items: traffic._sizes_of(items, 0), lambda sizes: sizes / rate
+    )
     picks, totals = random.random(3000), np.zeros(8)
     for now, wanted in plans.items():
         filling.want(wanted, lambda items: -items, float(now), totals)

@@ -5,7 +5,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from tests.support import plain
 from tests.support.command import run, run_json
 from tests.support.testbeds import converge, eventually, http, load

@@ -6,7 +6,7 @@ import redis
 import cellcache
 from cellcache import Demand, Network
 from cellcache._planners.problem import Problem
-from cellcache_cli._testbed import all_converged
+from cellcache_cli._testbed.testbed import all_converged
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_services import Policy, _redis
 from cellcache_services._wire.reports import LogEntry

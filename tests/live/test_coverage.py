@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 
 import cellcache
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from cellcache_services import ApiError
 from tests.support import plain, shapes
 from tests.support.files import real_file

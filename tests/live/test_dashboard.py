@@ -4,7 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from cellcache import Demand, Network
-from cellcache_cli._testbed import Testbed, all_converged, all_held
+from cellcache_cli._testbed.testbed import Testbed, all_converged, all_held
 from cellcache_services import Policy
 from tests.support import plain
 from tests.support.origins import Answer

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 import cellcache
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from cellcache_services import _redis
 from tests.support import plain
 from tests.support.command import run, run_json

@@ -3,7 +3,7 @@ import pytest
 
 import cellcache
 from cellcache import Demand
-from cellcache_cli._testbed import Testbed, all_converged
+from cellcache_cli._testbed.testbed import Testbed, all_converged
 from cellcache_services import ApiError, Policy
 from tests.support import plain
 from tests.support.testbeds import converge, eventually, http, load, wanted_by_agents

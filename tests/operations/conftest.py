@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from tests.support.origins import Origin
 
 

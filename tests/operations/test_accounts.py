@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 import cellcache
 from cellcache import Network
-from cellcache_cli._testbed import Testbed
+from cellcache_cli._testbed.testbed import Testbed
 from cellcache_services import Policy
 from tests.support.operating import CALM, apart, begin, ctl, ranked, rest
 from tests.support.origins import Answer, nginx_origin

@@ -9,7 +9,7 @@ import pytest
 
 import cellcache
 from cellcache import Network
-from cellcache_cli._processes import stop_all
+from cellcache_cli._testbed.processes import stop_all
 from cellcache_services import ApiError, Policy
 from tests.support import plain
 from tests.support.command import COMMAND

@@ -18,7 +18,7 @@ from cellcache_agent._cluster.station_log import StationLog
 from cellcache_agent._machine.events import Save
 from cellcache_agent._storage.backlog import Backlog
 from cellcache_agent._storage.eviction import OnlineCache
-from cellcache_agent._storage.inventory import Changes, Inventory
+from cellcache_agent._storage.inventory import Inventory, InventoryChanges
 from cellcache_coordinator._scenario.configs import released_config
 from cellcache_services import Policy
 from cellcache_services._wire.catalog import Catalog
@@ -172,7 +172,7 @@ def test_a_log_stays_within_twice_the_state_and_a_change_costs_its_own_size():
 
 
 def reopened(folder, state, config):
-    (inventory := Inventory(folder)).write(Changes(saves=[Save(config.station, state, config)]))
+    (inventory := Inventory(folder)).write(InventoryChanges(saves=[Save(config.station, state, config)]))
     inventory._db.close()
     return Inventory(folder)
 

@@ -7,7 +7,7 @@ from urllib.parse import quote
 import pytest
 
 from cellcache import Demand, Network
-from cellcache_cli._processes import free_ports
+from cellcache_cli._testbed.processes import free_ports
 from cellcache_services import Client, Policy
 from tests.support import plain
 from tests.support.origins import body_of

@@ -2,7 +2,7 @@
 
 import time
 
-from cellcache_cli._testbed import all_converged
+from cellcache_cli._testbed.testbed import all_converged
 from cellcache_services import Policy
 from tests.support.users import fetch
 

@@ -12,8 +12,8 @@ import pytest
 import redis
 
 from cellcache import Demand
-from cellcache_cli._processes import free_ports
-from cellcache_cli._testbed import all_held, share_out
+from cellcache_cli._testbed.processes import free_ports
+from cellcache_cli._testbed.testbed import all_held, share_out
 from cellcache_services import ApiError, Policy
 from tests.support import plain
 from tests.support.origins import body_of, listening

@@ -1,7 +1,7 @@
 """What an operator does to a testbed, and sees of it."""
 
 from cellcache import Demand, Network
-from cellcache_cli._testbed import all_held
+from cellcache_cli._testbed.testbed import all_held
 from cellcache_services import Policy
 from tests.support.command import run
 from tests.support.testbeds import QUICK, eventually, inventory

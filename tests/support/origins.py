@@ -14,7 +14,7 @@ from urllib.parse import unquote
 
 import pytest
 
-from cellcache_cli._processes import Child, free_ports, stop_all
+from cellcache_cli._testbed.processes import Child, free_ports, stop_all
 from tests.support.files import ROOT
 from tests.support.testbeds import eventually
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from cellcache_cli._testbed import Agent, Testbed, all_converged, share_out
+from cellcache_cli._testbed.testbed import Agent, Testbed, all_converged, share_out
 from tests.support import plain
 from tests.support.drills import DEMAND, NETWORK, seconds_until, start, under_traffic
 from tests.support.files import ROOT

@@ -15,7 +15,6 @@ class Reference:
     items: int
     popular: float
     independent: float
-    greedy: float
     best_response: tuple[float, float]
     best_known: float
     upper_bound: float
@@ -44,13 +43,13 @@ class Reference:
 # fmt: off
 REFERENCES = {
     "small10": Reference("small10.csv", 400, 3, 1, 200,
-                         0.311896, 0.334598, 0.3760, (0.3743, 0.3797), 0.381354, 0.38192, 0.413754),
+                         0.311896, 0.334598, (0.3743, 0.3797), 0.381354, 0.38192, 0.413754),
     "dense62": Reference("dense62.csv", 700, 3, 1, 200,
-                         0.311896, 0.474047, 0.5811, (0.5789, 0.5855), 0.594397, 0.59893, 0.638875),
+                         0.311896, 0.474047, (0.5789, 0.5855), 0.594397, 0.59893, 0.638875),
     "dense62-k10": Reference("dense62.csv", 700, 10, 1, 100_000,
-                             0.242261, 0.320953, 0.3783, (0.3780, 0.3811), 0.384985, 0.38751, 0.408047),
+                             0.242261, 0.320953, (0.3780, 0.3811), 0.384985, 0.38751, 0.408047),
     "melbourne": Reference("melbourne_sites.csv", 150, 10, 0.8, 10_000,
-                           0.131502, 0.159449, 0.1911, (0.1906, 0.1921), 0.194900, 0.19686, 0.208563),
+                           0.131502, 0.159449, (0.1906, 0.1921), 0.194900, 0.19686, 0.208563),
 }
 # fmt: on
 MELBOURNE, SMALL10 = REFERENCES["melbourne"], REFERENCES["small10"]

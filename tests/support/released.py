@@ -15,8 +15,8 @@ from pathlib import Path
 
 import pytest
 
-from cellcache_cli._processes import stop_all
-from cellcache_cli._testbed import Testbed, all_held
+from cellcache_cli._testbed.processes import stop_all
+from cellcache_cli._testbed.testbed import Testbed, all_held
 from cellcache_services import ApiError
 from tests.support.files import ROOT
 from tests.support.testbeds import eventually, http, inventory

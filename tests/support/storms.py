@@ -4,16 +4,16 @@ from functools import cache
 
 import cellcache
 from cellcache import Demand
-from cellcache._planners import BLIND
+from cellcache._algorithms import REGISTRY
 from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis
 from cellcache_coordinator._scenario.scenario import Rollout
 from cellcache_services._wire.jobs import Rules
-from cellcache_services._wire.policy import NEGOTIATED
 from tests.support import plain
 from tests.support.simulator import Simulator, Violation
 
-ALGORITHMS = [*NEGOTIATED, *NEGOTIATED, *BLIND, "multi-lru-one"]
+NEGOTIATED = [each.name for each in REGISTRY.values() if each.negotiated]
+ALGORITHMS = [*NEGOTIATED, *NEGOTIATED, *(each.name for each in REGISTRY.values() if each.blind), "multi-lru-one"]
 _TIMINGS = {"heartbeat_s": 1, "suspect_s": 2, "dead_s": 2.5, "steps": 3}
 
 

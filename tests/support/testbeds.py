@@ -8,8 +8,8 @@ import httpx
 import pytest
 import redis
 
-from cellcache_cli._processes import Child, free_ports, stop_all
-from cellcache_cli._testbed import Testbed, all_converged, share_out
+from cellcache_cli._testbed.processes import Child, free_ports, stop_all
+from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
 from cellcache_services import Policy
 
 QUICK = {"turn_s": 0.02, "heartbeat_s": 0.3, "suspect_s": 1.5, "dead_s": 3.0}

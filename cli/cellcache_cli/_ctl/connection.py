@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from cellcache import InputError
 from cellcache_cli._ctl.wording import facts_of, print_columns
 from cellcache_cli._options import Json, option
-from cellcache_cli._output import Failure, print_facts, print_json
+from cellcache_cli._output import CommandFailure, print_facts, print_json
 
 if TYPE_CHECKING:
     from pydantic import BaseModel
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Connection:
+    """The flags that say where the coordinator is."""
+
     url: Annotated[str, option("Connection", "The coordinator.", envvar="CELLCACHE_URL")] = "http://127.0.0.1:8000"
     token: Annotated[str | None, option("Connection", "A token, or @FILE.", envvar="CELLCACHE_TOKEN")] = None
     tls_ca: Annotated[Path | None, option("Connection", "Trust this authority.", envvar="CELLCACHE_TLS_CA")] = None
@@ -31,11 +33,13 @@ class Connection:
             with Client(self.url, self.token, tls_ca=self.tls_ca) as client:
                 yield client
         except ApiError as error:
-            raise (InputError if error.status and error.status < 500 else Failure)(str(error)) from None
+            raise (InputError if error.status and error.status < 500 else CommandFailure)(str(error)) from None
 
 
 @dataclass(frozen=True)
 class Session(Connection):
+    """Those flags, and how to print the answer."""
+
     as_json: Json = False
 
     def show(self, answer: "BaseModel", **more: Any) -> None:

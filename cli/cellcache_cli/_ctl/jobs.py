@@ -14,7 +14,7 @@ from cellcache._units import seconds_of
 from cellcache_cli._ctl.safety import Steering
 from cellcache_cli._ctl.wording import print_job
 from cellcache_cli._options import option
-from cellcache_cli._output import Failure, note, warn
+from cellcache_cli._output import CommandFailure, note, warn
 
 Wait = Annotated[float, typer.Option(min=0, help="Seconds to wait for every station; then exit with 1.")]
 AtStations = Annotated[list[str] | None, typer.Option("--station", help="Only at this station. It may be repeated.")]
@@ -24,6 +24,8 @@ _USUAL_WAIT_S = 2.0  # most jobs have ended by then, and the answer can say how
 
 @dataclass(frozen=True)
 class Items:
+    """The ways to name the items of a job."""
+
     target: Annotated[str | None, typer.Argument(metavar="ITEM", show_default=False)] = None
     more: Annotated[list[str] | None, typer.Argument(metavar="[ITEM]...", show_default=False)] = None
     prefix: Annotated[list[str] | None, option("Items", "All that begin so. It may be repeated.")] = None
@@ -53,7 +55,7 @@ def _run(action: str, session: Steering, wait: float, **request: Any) -> None:
         note(job.summary)
     if (wait and job.state not in ("done", "scheduled")) or (job.state == "failed" and not job.down):
         state = "has failed" if job.state == "failed" else f"is {job.state}"
-        raise Failure(f"the job {state}, with {job.done} of {job.total} stations done")
+        raise CommandFailure(f"the job {state}, with {job.done} of {job.total} stations done")
 
 
 def _moment(text: str | None, flag: str) -> datetime | None:

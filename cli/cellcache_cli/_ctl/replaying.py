@@ -4,7 +4,6 @@ import re
 import signal
 import time
 from collections import Counter, deque
-from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Annotated
@@ -15,7 +14,7 @@ import typer
 import cellcache
 from cellcache_cli._ctl.connection import Session
 from cellcache_cli._options import FileOptions, Seed
-from cellcache_cli._output import Failure, label_of, print_facts, print_json, progress_line, warn
+from cellcache_cli._output import CommandFailure, label_of, print_facts, print_json, progress_line, warn
 
 if TYPE_CHECKING:
     import httpx
@@ -49,13 +48,14 @@ def replay(
 
     import httpx
 
+    from cellcache._online.placing import named_requests
     from cellcache_services._settings import trusted
 
     traffic = None if trace is None else cellcache.Traffic.read(trace, **files.reading())
     users = httpx.Client(trust_env=False, timeout=_PATIENCE_S, verify=trusted(session.tls_ca))
     outcomes, open_requests = Counter[str](), deque[AsyncResult[str]]()
     with session.client() as client, users, ThreadPool(connections) as pool, progress_line() as show:
-        asked = _requests(client.network(), traffic or cellcache.Traffic.generate(client.demand(), _ENDLESS), seed)
+        asked = named_requests(client.network(), traffic or cellcache.Traffic.generate(client.demand(), _ENDLESS), seed)
         addresses, began = _Addresses(client, inside), time.monotonic()
         with suppress(KeyboardInterrupt):
             signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -70,25 +70,11 @@ def replay(
     for reason, count in outcomes.most_common():
         warn(f"{count:,} requests failed: {reason}")
     if not hits + misses:
-        raise Failure("no request was answered; do the agents have an --origin with these items?")
+        raise CommandFailure("no request was answered; do the agents have an --origin with these items?")
     counts = {"hits": hits, "misses": misses, "failed": outcomes.total()}
     facts = {"requests": sum(counts.values()), **counts, "hit_ratio": hits / (hits + misses)}
     labelled = {label_of(name): value for name, value in facts.items()}
     return print_json(facts) if session.as_json else print_facts(labelled)
-
-
-def _requests(network: "cellcache.Network", traffic: "cellcache.Traffic", seed: int) -> Iterator[tuple[str, list[str]]]:
-    """Each item, and the stations in reach, with the one that the user asks first."""
-    import random
-
-    from cellcache._online.placing import chunks
-
-    dice = random.Random(seed)
-    for chunk in chunks(network, traffic, len(traffic), seed):
-        for at, item in enumerate(traffic._names(chunk.items.tolist())):
-            if reach := chunk.reach.row(chunk.rows[at]).tolist():
-                home = int(chunk.homes[at]) if len(chunk.homes) else dice.choice(reach)
-                yield item, [network.ids[station] for station in dict.fromkeys([home, *reach])]
 
 
 class _Addresses:

@@ -11,7 +11,7 @@ import typer
 from cellcache_cli._ctl.connection import Session
 from cellcache_cli._ctl.wording import preview_facts
 from cellcache_cli._options import option
-from cellcache_cli._output import Failure, note, print_facts, print_json, printable, warn
+from cellcache_cli._output import CommandFailure, note, print_facts, print_json, printable, warn
 
 if TYPE_CHECKING:
     from cellcache_services import Preview
@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Steering(Session):
+    """The flags of a command that changes something: `--dry-run` and `--yes`."""
+
     dry_run: Annotated[bool, option("Safety", "Show what it would do, and change nothing.", "--dry-run")] = False
     yes: Annotated[bool, option("Safety", "Do not ask, even if the loss is large.", "--yes", "-y")] = False
 
@@ -41,7 +43,7 @@ class Steering(Session):
             for label, value in preview_facts(preview).items():
                 note(f"{label:<16} {printable(value)}")
             if not typer.confirm("That is a large loss. Go on?", err=True):
-                raise Failure("nothing was changed")
+                raise CommandFailure("nothing was changed")
         return True
 
     def _show(self, preview: "Preview") -> None:

@@ -12,7 +12,7 @@ from cellcache_cli._ctl.connection import Session
 from cellcache_cli._ctl.safety import Steering
 from cellcache_cli._ctl.watching import fields_of
 from cellcache_cli._options import Inputs, Seed, Stations, option
-from cellcache_cli._output import Failure, note, print_json, printable, warn
+from cellcache_cli._output import CommandFailure, note, print_json, printable, warn
 
 if TYPE_CHECKING:
     from cellcache_services import Client
@@ -25,6 +25,8 @@ _ATTEMPTS = 5
 
 @dataclass(frozen=True)
 class StationFields:
+    """What can be set of one station."""
+
     x: Annotated[float | None, option("Station", "In metres.")] = None
     y: Annotated[float | None, option("Station", "In metres.")] = None
     lon: Annotated[float | None, option("Station", "In a network that has degrees.")] = None
@@ -207,7 +209,7 @@ def plan(
         note(f"Plan {job.id} is running.")
         session.show(job := client.wait_for_plan(job.id) if wait else job)
     if job.state in ("failed", "cancelled"):
-        raise Failure(f"the plan {job.state}: {job.error or 'by someone else'}")
+        raise CommandFailure(f"the plan {job.state}: {job.error or 'by someone else'}")
 
 
 def apply(id: PlanId, session: Steering) -> None:
@@ -222,7 +224,7 @@ def cancel(id: PlanId, session: Session) -> None:
     with session.client() as client:
         session.show(job := client.cancel_plan(id))
     if job.state == "applied":
-        raise Failure("the plan has been applied already; `ctl undo` takes back the last change")
+        raise CommandFailure("the plan has been applied already; `ctl undo` takes back the last change")
 
 
 COMMANDS = (load, network, add_station, edit_station, remove_station, demand, policy, keys, undo, plan, apply, cancel)

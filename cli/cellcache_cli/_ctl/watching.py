@@ -11,8 +11,8 @@ import typer
 import cellcache
 from cellcache_cli._ctl import wording
 from cellcache_cli._ctl.connection import Session
-from cellcache_cli._output import Failure, note, print_json, print_table, printable, status_line
-from cellcache_cli._probabilities import show_probabilities
+from cellcache_cli._output import CommandFailure, note, print_json, print_table, printable, status_line
+from cellcache_cli._study.probabilities import show_probabilities
 
 Limit = Annotated[int, typer.Option(min=1, help="How many to show.")]
 ItemOffset = Annotated[int, typer.Option(min=0, help="Skip so many of each station's items.")]
@@ -37,7 +37,7 @@ def watch(
                 last, shown = line, shown + 1
             if shown == count:
                 return
-    raise Failure("the coordinator closed the stream")
+    raise CommandFailure("the coordinator closed the stream")
 
 
 def wait(
@@ -51,7 +51,7 @@ def wait(
     timeout: Annotated[float, typer.Option(min=0, help="Seconds; then the exit status is 1.")] = 300,
 ) -> None:
     """Wait for the network, even for a coordinator that is still starting. For scripts."""
-    from cellcache_cli._testbed import all_converged, all_held
+    from cellcache_cli._testbed.testbed import all_converged, all_held
     from cellcache_services import ApiError
 
     deadline, last = time.monotonic() + timeout, "the coordinator does not answer"
@@ -65,7 +65,7 @@ def wait(
             else:
                 reached = {
                     "ready": now.state != "stale",
-                    "converged": now.state in ("converged", "online"),
+                    "converged": now.at_rest,
                     "all-live": all_converged(now),
                     "held": all_held(now),
                 }
@@ -73,9 +73,9 @@ def wait(
                     return (session.show if session.as_json else wording.print_status)(now)
                 last = printable(". ".join([status_line(now), *(fault.text for fault in now.problems)]))
                 if until == "held" and any(fault.kind == "pins" for fault in now.problems):
-                    raise Failure(f"not all can be held: {last}")
+                    raise CommandFailure(f"not all can be held: {last}")
             if time.monotonic() > deadline:
-                raise Failure(f"not {until} after {timeout:g} s: {last}")
+                raise CommandFailure(f"not {until} after {timeout:g} s: {last}")
             time.sleep(0.2)
 
 

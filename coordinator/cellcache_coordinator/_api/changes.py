@@ -10,7 +10,7 @@ from fastapi import APIRouter, Depends, Header, Query, Request
 from cellcache import Demand, read_demand, read_network
 from cellcache._files.demand.readers import own_demand
 from cellcache_coordinator._api.uploads import DemandQuery, NetworkQuery
-from cellcache_coordinator._operations.changes import Changes
+from cellcache_coordinator._operations.changes import OperatorChanges
 from cellcache_coordinator._operations.desk import Desk
 from cellcache_coordinator._operations.undo import undoing
 from cellcache_coordinator._scenario.store import Change, Store
@@ -61,7 +61,7 @@ def _demand_of(body: bytes, query: DemandQuery, warnings: list[str]) -> Demand:
 
 def changing_routes(store: Store, desk: Desk) -> APIRouter:
     router = APIRouter(prefix="/v1", dependencies=NEEDS_BEARER)
-    offer, changes = partial(_offer, router, desk), Changes(store.builder)
+    offer, changes = partial(_offer, router, desk), OperatorChanges(store.builder)
 
     @offer("PUT", "/network", openapi_extra=_upload(_NETWORK, "id,x,y,radius,capacity\na,0,0,400,3"))
     async def put_network(request: Request, query: Annotated[NetworkQuery, Query()]) -> Change:

@@ -27,6 +27,8 @@ _GAUGES = {
 
 
 class _Scraped(Collector):
+    """Metrics that are read from the monitor when Prometheus asks."""
+
     def __init__(self, read: Callable[[], Iterator[Metric]]) -> None:
         self._read = read
 
@@ -46,10 +48,10 @@ def network_metrics(monitor: Monitor) -> CollectorRegistry:
     show(
         "converged",
         "1 if no live station can gain, or the policy is online",
-        lambda: monitor.status.state in ("converged", "online"),
+        lambda: monitor.status.at_rest,
     )
     show("stale", "1 if Redis is away", lambda: monitor.status.state == "stale")
-    show("leader", "1 on the coordinator that does the background work", lambda: monitor.leads)
+    show("leader", "1 on the coordinator that does the background work", lambda: monitor.leadership.held)
 
     def problems_and_savings() -> Iterator[Metric]:
         now = {fault.kind for fault in monitor.status.problems}

@@ -38,6 +38,8 @@ _QUIET_EVENT_GAP_S = 1.0
 
 
 class _StationsQuery(ListPage):
+    """Which stations to list, and how much of each."""
+
     offset: int = Field(0, ge=0)
     limit: int = Field(5000, ge=1, le=5000)
     outlines: bool = Field(False, description="Add the outline of each station that is not a disc")
@@ -93,9 +95,9 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents:
     async def get_station(id: str, page: Annotated[ListPage, Query()]) -> StationDetail:
         state = monitor.current()
         network = state.scenario.network
-        if id not in network._index:
+        if id not in network:
             raise HTTPException(404, f"there is no station {id!r}")
-        (view,) = await station_views(state, [network._index[id]], page, await monitor.savings([id]))
+        (view,) = await station_views(state, [network.numbers[id]], page, await monitor.savings([id]))
         agent, public_url = await directory.urls_of(id)
         return StationDetail(**dict(view), neighbours=network.neighbours(id), agent=agent, public_url=public_url)
 

@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 from fastapi import APIRouter, HTTPException, Request, Response
 from pydantic import ValidationError
 
-from cellcache_coordinator._operations.triggers import KEPT_FOR_S, Command, Trigger, Triggers
+from cellcache_coordinator._operations.triggers import KEPT_FOR_S, Trigger, TriggerCommand, Triggers
 from cellcache_services._http.server import NEEDS_BEARER
 from cellcache_services._invalid import explain
 from cellcache_services._wire.documents import digest_of
@@ -28,7 +28,7 @@ def trigger_routes(triggers: Triggers, cdn_id: str) -> APIRouter:
     async def command(request: Request) -> Response:
         """Preposition, invalidate or purge; or cancel triggers."""
         try:
-            asked = Command.model_validate_json(await request.body())
+            asked = TriggerCommand.model_validate_json(await request.body())
         except ValidationError as invalid:
             raise HTTPException(400, explain(invalid.errors())) from None
         if cdn_id in asked.path:

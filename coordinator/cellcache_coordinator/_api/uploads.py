@@ -8,6 +8,8 @@ from cellcache._files.reading import assignments
 
 
 class FileQuery(BaseModel):
+    """The options for any upload."""
+
     model_config = ConfigDict(extra="forbid")
 
     column: list[str] = Field([], description="ROLE=NAME")
@@ -24,6 +26,8 @@ class FileQuery(BaseModel):
 
 
 class DemandQuery(FileQuery):
+    """The options for a demand, a trace or a log."""
+
     format: str | None = Field(None, max_length=4000, description="As the command line's --log-format")
     date_order: Literal["dmy", "mdy"] | None = None
     time_unit: Literal["s", "ms", "us", "ns", "days"] | None = None
@@ -34,6 +38,8 @@ class DemandQuery(FileQuery):
 
 
 class NetworkQuery(FileQuery):
+    """The options for a site list or measurements."""
+
     radius: str | None = Field(None, description="Metres; overrides the file's column")
     capacity: str | None = Field(None, description="Slots, or a size like 50GB; overrides the file's column")
     # A PROJ string could name files on this machine.

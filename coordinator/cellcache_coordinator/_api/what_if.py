@@ -11,7 +11,7 @@ from cellcache._randomised.probabilities import of_draws
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.listing import ListPage
-from cellcache_services._wire.views import Catalog, ProbabilitiesView, WhatIf, WhatIfQuery
+from cellcache_services._wire.views import GivenCatalog, ProbabilitiesView, WhatIf, WhatIfQuery
 
 _IMAGES = {"svg": "image/svg+xml", "png": "image/png"}
 _MAX_LISTED = 1_000_000  # items in all the batches of one answer
@@ -74,7 +74,7 @@ def _computed(question: WhatIf, scenario: Scenario | None) -> cellcache.Probabil
     )
 
 
-def _demand(catalog: Catalog, scenario: Scenario | None) -> Demand:
+def _demand(catalog: GivenCatalog, scenario: Scenario | None) -> Demand:
     if catalog.weights:
         return Demand.from_weights(catalog.weights, catalog.sizes or None)
     if catalog.zipf is not None:

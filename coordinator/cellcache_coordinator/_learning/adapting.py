@@ -18,6 +18,8 @@ from cellcache_services._wire.reports import RequestCounts
 
 
 class Adapting:
+    """The forecast and the estimate, and whether either has news for the stations."""
+
     def __init__(self) -> None:
         self._forecast = Forecast[str]()
         self._reach: ReachEstimate | None = None
@@ -33,7 +35,7 @@ class Adapting:
         return self._has_demand or self._new_reach is not None
 
     def add_reports(self, reports: Iterable[RequestCounts], scenario: Scenario) -> None:
-        reach, index = self._reach_on(scenario), scenario.network._index
+        reach, index = self._reach_on(scenario), scenario.network.numbers
         for report in reports:
             for item, (count, size) in report.items.items():
                 before, known = self._items.get(item, (0, 0))

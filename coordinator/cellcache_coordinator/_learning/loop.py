@@ -5,10 +5,8 @@ from __future__ import annotations
 import asyncio
 import logging
 import time
-from typing import Any
 
 import numpy as np
-from redis.asyncio import Redis
 
 from cellcache import InputError
 from cellcache._learning.forecast import LOOK_EVERY_S, REST_S
@@ -25,6 +23,7 @@ from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
 from cellcache_services._http.problems import Refusal
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.reports import RequestCounts
 
 MAX_ABSENT = 10_000
@@ -33,8 +32,10 @@ _ITEMS_SAVED_FOR_EACH_REPORT = 200
 
 
 class LearningLoop:
+    """Reads the agents' counts, and begins a new epoch when they call for one."""
+
     def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._store, self._monitor, self._random = store, monitor, np.random.default_rng()
         self._estimate: StoredEstimate | None = None
         self._adapting: Adapting | None = None
@@ -48,7 +49,7 @@ class LearningLoop:
         while True:
             await asyncio.sleep(_PASS_S)
             try:
-                if not (self._monitor.leads and (state := self._monitor.state)):
+                if not (self._monitor.leadership.held and (state := self._monitor.state)):
                     self._estimate = self._adapting = None  # another coordinator may move it on
                     continue
                 await self._leave_out_absent(state)

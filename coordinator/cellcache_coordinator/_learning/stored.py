@@ -17,6 +17,8 @@ from cellcache_services._wire.reports import RequestCounts
 
 
 class _Saved(BaseModel):
+    """The estimate in format 2."""
+
     format: Literal[2] = 2
     position: str
     time: float
@@ -26,6 +28,8 @@ class _Saved(BaseModel):
 
 
 class _Released(BaseModel):
+    """The estimate as the first release saved it."""
+
     format: Literal[1] = 1
     position: str = "0-0"
     time: float = 0
@@ -33,6 +37,8 @@ class _Released(BaseModel):
 
 
 class StoredEstimate(Estimate[str]):
+    """An estimate that knows how far it has read the stream of counts."""
+
     position = "0-0"  # in the stream of counts
 
     @classmethod

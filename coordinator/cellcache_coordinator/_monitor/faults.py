@@ -23,6 +23,8 @@ _PATIENCE_S = {"room": 15.0}
 
 
 class _Complaint(NamedTuple):
+    """One kind of failure of fills, with an example."""
+
     fills: int
     example: str
 

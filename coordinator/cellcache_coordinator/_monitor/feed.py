@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import AsyncIterator, Iterable
 from itertools import islice
-from typing import Any, NamedTuple
-
-from redis.asyncio import Redis
+from typing import NamedTuple
 
 from cellcache_coordinator._monitor.ledger import Ledger
 from cellcache_services import _redis
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.released import ReleasedReport
 from cellcache_services._wire.reports import LogEntry, log_name
 
@@ -30,7 +29,7 @@ end
 return {{#ARGV / 3, entries}}
 """
 
-# Only while the network is the one that these stations are not in.
+# Forgets the stations only if the network has not changed since, as a new one may have them again.
 _FORGET = f"""
 if redis.call('HGET', KEYS[1], 'revision') ~= ARGV[1] then return 0 end
 for i = 2, #ARGV do
@@ -43,6 +42,8 @@ return 1
 
 
 class News(NamedTuple):
+    """What one read of the streams brought."""
+
     entries: list[LogEntry]
     #: Stations with an entry that was too long for the stream.
     stations: set[str]
@@ -50,8 +51,10 @@ class News(NamedTuple):
 
 
 class Feed:
+    """Keeps the monitor's place in the streams."""
+
     def __init__(self, redis: Redis) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._read_logs, self._forget = redis.register_script(_READ_LOGS), redis.register_script(_FORGET)
         self._positions = dict.fromkeys((_redis.CHANGES, _redis.NEWS), _START)
 

@@ -6,11 +6,11 @@ import logging
 from typing import Any
 
 import numpy as np
-from redis.asyncio import Redis
 
 from cellcache._errors import quoted
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_services import _redis
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.policy import OUTAGE_PATIENCE
 from cellcache_services._wire.views import Event, HistoryPoint, Status
 
@@ -19,8 +19,10 @@ _CONVERGED_FOR_MS = 3_000  # unless it is renewed
 
 
 class Journal:
+    """Writes a point or an event when the status has changed."""
+
     def __init__(self, redis: Redis) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._last: Status | None = None
         self._seen: tuple[tuple[str, ...], Any] = ((), None)
         self._faults: dict[str, str] = {}  # the text with which each kind began

@@ -10,6 +10,8 @@ from cellcache_services._wire.reports import Holdings, LogEntry, Standing
 
 @dataclass(slots=True)
 class Account:
+    """One station's latest state."""
+
     process: str
     log: int
     index: int  # of the last entry taken
@@ -25,6 +27,8 @@ class Account:
 
 
 class Ledger:
+    """Every station's account."""
+
     def __init__(self) -> None:
         self.accounts: dict[str, Account] = {}
         #: The stations of which an entry is missing. Their logs must be read from Redis.
@@ -52,5 +56,5 @@ class Ledger:
 def _is_old(entry: LogEntry, known: Account) -> bool:
     if (entry.standing.incarnation, entry.standing.clock) < (known.standing.incarnation, known.standing.clock):
         return True
-    # Log 0 is a report of protocol 1, which has no place in any order but its clock's.
+    # Log 0 stands for a report of protocol 1. Only its Lamport clock says whether it is newer.
     return entry.process == known.process and entry.log > 0 and (entry.log, entry.index) <= (known.log, known.index)

@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import asyncio
-import secrets
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 
-from redis.asyncio import Redis
-
 from cellcache import InputError
 from cellcache_coordinator._monitor.faults import Onsets
 from cellcache_coordinator._monitor.feed import Feed, News
 from cellcache_coordinator._monitor.journal import Journal
+from cellcache_coordinator._monitor.leadership import Leadership
 from cellcache_coordinator._monitor.ledger import Ledger
 from cellcache_coordinator._monitor.network_state import NetworkState
-from cellcache_coordinator._monitor.traffic import TOTALS, Traffic
+from cellcache_coordinator._monitor.traffic import TrafficMeter
 from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage, Pulse
 from cellcache_services._http.problems import Refusal
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.operations import Fault, Savings
 from cellcache_services._wire.views import Status
 
@@ -32,38 +31,32 @@ _RETRY_S, _FRESH_S, _CATCH_UP_S = 0.5, 2.0, 0.5
 _LIST_LEASES_EVERY_S = 1.0
 _STALL_S = 120.0  # reading and analysing a very large network takes a minute
 
-_LEAD_MS = 3_000
-
 # A lapsed lease is removed, so that its agent finds it gone if it comes back, and reports everything again.
-# The living are listed only if their number is not the one given.
-_LOOK_AROUND = (
+# To save traffic, the live agents are listed only if their number differs from ARGV[1].
+_LIVE_AGENTS = (
     _redis.LUA_NOW_MS
-    + f"""
+    + """
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now_ms)
-local leads = (redis.call('GET', KEYS[2]) or ARGV[1]) == ARGV[1]
-if leads and redis.call('PTTL', KEYS[2]) < {_LEAD_MS - 500} then
-    redis.call('SET', KEYS[2], ARGV[1], 'PX', {_LEAD_MS})
-end
-local alive = redis.call('ZCARD', KEYS[1]) ~= tonumber(ARGV[2]) and redis.call('ZRANGE', KEYS[1], 0, -1)
-return {{alive, leads and 1 or 0, redis.call('HMGET', KEYS[3], unpack(ARGV, 3))}}
+return redis.call('ZCARD', KEYS[1]) ~= tonumber(ARGV[1]) and redis.call('ZRANGE', KEYS[1], 0, -1)
 """
 )
 
 
 class Monitor:
+    """The loop that turns stations' reports into the status."""
+
     def __init__(self, redis: Redis, store: Store) -> None:
         self.outage = Outage("Redis")
         self.status = Status(state="stale", time=time.time())
         self.state: NetworkState | None = None
         self.closing = False
         self._store = store
-        #: Whether this coordinator does the background work.
-        self.leads = False
+        self.leadership = Leadership(redis)
         self.journal, self.pulse = Journal(redis), Pulse("the monitor", _STALL_S)
-        self._look_around, self._name = redis.register_script(_LOOK_AROUND), secrets.token_hex(8)
+        self._live_agents = redis.register_script(_LIVE_AGENTS)
         self._revision: str | None = None
         self._feed, self._epoch, self._following, self._leases_listed_at = Feed(redis), 0, False, 0.0
-        self._traffic, self._onsets = Traffic(redis), Onsets()
+        self._traffic, self._onsets = TrafficMeter(redis), Onsets()
         self._updating = asyncio.Lock()
         self._changed = asyncio.Event()
 
@@ -110,7 +103,7 @@ class Monitor:
             except (*_redis.UNAVAILABLE, InputError) as error:
                 self.outage.began(error)
                 self._revision, self._following = None, False  # Redis may come back with other contents
-                self.leads = False
+                self.leadership.lose()
                 problems = self._onsets.dated([Fault(kind="redis", text=str(self.outage.reason))], time.time())
                 self._publish(self.status.model_copy(update={"state": "stale", "problems": problems}))
                 await asyncio.sleep(_RETRY_S)
@@ -124,17 +117,19 @@ class Monitor:
             if (state := self.state) is None:
                 self._publish(Status(state="empty", time=time.time(), epoch=self._epoch))
                 return False
-            # Until all that was read has been taken in: a failure in between would lose some of it.
+            # False until all that was read has been taken in, so that a failure in between makes us read it again.
             self._following = False
             state, more, newcomers = await self._take_news(state)
             self._following = True
-            traffic = await self._see_who_lives(state, newcomers)
+            await self._see_who_lives(state, newcomers)
+            await self.leadership.renew()
+            traffic = await self._traffic.status_fields()
             await _recount(state)
             status = state.status(time.time())
             change = {"state": "converging"} if more and status.state == "converged" else {}
             problems = self._onsets.dated(status.problems, status.time)
-            status = status.model_copy(update=self._traffic.status_fields(traffic) | change | {"problems": problems})
-            if self.leads:
+            status = status.model_copy(update=traffic | change | {"problems": problems})
+            if self.leadership.held:
                 await self.journal.record(status, state)
             self._publish(status)
             return more
@@ -157,18 +152,12 @@ class Monitor:
             if not news.more or time.monotonic() > until:
                 return state, news.more, newcomers
 
-    async def _see_who_lives(self, state: NetworkState, newcomers: bool) -> list[str | None]:
-        """Also renews the lead. Returns the totals of the traffic."""
+    async def _see_who_lives(self, state: NetworkState, newcomers: bool) -> None:
         # One agent may have gone and another come, which their number does not show.
         due = newcomers or time.monotonic() > self._leases_listed_at + _LIST_LEASES_EVERY_S
-        alive, leads, totals = await self._look_around(
-            [_redis.LEASES, _redis.LEADER, _redis.TRAFFIC], [self._name, -1 if due else len(state.alive), *TOTALS]
-        )
-        self.leads = bool(leads)
-        if alive is not None:
+        if (alive := await self._live_agents([_redis.LEASES], [-1 if due else len(state.alive)])) is not None:
             state.set_alive(set(alive))
             self._leases_listed_at = time.monotonic()
-        return list(totals)
 
     async def _reload(self) -> None:
         revision, epoch, scenario = await self._store.load()
@@ -186,7 +175,7 @@ class Monitor:
             ledger.accounts = dict(self.state.ledger.accounts)
         else:
             await self._feed.begin(ledger)
-        retired = [name for name in ledger.accounts if name not in scenario.network._index]
+        retired = [name for name in ledger.accounts if name not in scenario.network]
         if retired and await self._feed.forget(retired, scenario.revision):
             for name in retired:
                 del ledger.accounts[name]

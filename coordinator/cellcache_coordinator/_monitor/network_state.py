@@ -12,6 +12,7 @@ from pyroaring import BitMap
 
 from cellcache._errors import quoted
 from cellcache._learning.hit_meter import HitMeter
+from cellcache._model.network import Overlap
 from cellcache_coordinator._monitor.catalogs import Catalogs, LivePlacement
 from cellcache_coordinator._monitor.faults import Complaints, no_room_for
 from cellcache_coordinator._monitor.ledger import Account, Ledger
@@ -33,6 +34,8 @@ class _Ranks(NamedTuple):
 
 
 class _Summary(NamedTuple):
+    """The counts for the status, kept until a station changes."""
+
     changes: int
     states: NDArray[np.int8]
     by_state: list[int]
@@ -66,12 +69,12 @@ class NetworkState:
         self._live = np.zeros(count, np.bool_)
         self._settled = np.zeros(count, np.bool_)
         self._token = np.zeros(count, np.uint64)
-        # A station's verdict counts only if the view it judged by is the one we have of its neighbours.
+        # A station counts as settled only if it judged by the same versions of its neighbours that we have.
         self._judged_by = np.zeros(count, np.uint64)
         self._true_view = np.zeros(count, np.uint64)
         self._summary: _Summary | None = None
         for name, account in ledger.accounts.items():
-            if (station := basis.network._index.get(name)) is not None:
+            if (station := basis.network.numbers.get(name)) is not None:
                 self._begin(station, account)
 
     def can_move_to(self, scenario: Scenario) -> bool:
@@ -86,7 +89,7 @@ class NetworkState:
     def take(self, entries: Iterable[LogEntry]) -> None:
         for entry in entries:
             name = entry.standing.station
-            if not self.ledger.take(entry) or (station := self.scenario.network._index.get(name)) is None:
+            if not self.ledger.take(entry) or (station := self.scenario.network.numbers.get(name)) is None:
                 continue
             if entry.index == 0:
                 self._begin(station, self.ledger.accounts[name])
@@ -126,7 +129,7 @@ class NetworkState:
         self._judged_by[station] = int(standing.settled_on or "0", 16)
         token = view_token(standing.station, standing.incarnation, standing.version) if live else 0
         if token != self._token[station]:
-            self._true_view[self.scenario.network._neighbours.row(station)] ^= self._token[station] ^ token
+            self._true_view[Overlap(self.scenario.network).neighbours.row(station)] ^= self._token[station] ^ token
             self._token[station] = token
         self.wanted.set(station, ranks.wanted | ranks.admitted if live else BitMap())
         self.held.set(station, ranks.held.copy() if live else BitMap())
@@ -200,8 +203,10 @@ class NetworkState:
     def reach_of(self, stations: Iterable[str]) -> float:
         """The share of users who reach any of them."""
         network = self.scenario.network
-        regions = network._regions_of.take(np.array([network._index[name] for name in stations], np.int64)).values
-        return float(network._shares[np.unique(regions)].sum())
+        regions = (
+            Overlap(network).regions_of.take(np.array([network.numbers[name] for name in stations], np.int64)).values
+        )
+        return float(Overlap(network).shares[np.unique(regions)].sum())
 
     def station_states(self) -> NDArray[np.int8]:
         """Indices into `STATION_STATES`."""

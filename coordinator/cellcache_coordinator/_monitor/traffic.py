@@ -6,27 +6,27 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any
-
-from redis.asyncio import Redis
 
 from cellcache_services._redis import TRAFFIC
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.operations import COUNTERS, Savings
 
 #: The fields of the traffic hash that are for the whole network.
-TOTALS = ("requests", "hits", *COUNTERS)
+_TOTALS = ("requests", "hits", *COUNTERS)
 _MEASURED_OVER_S, _FEWEST_REQUESTS = 60, 100
 _STATIONS_A_READ = 1_000
 
 
-class Traffic:
+class TrafficMeter:
+    """Reads the agents' totals, and measures the hit ratio of the last minute."""
+
     def __init__(self, redis: Redis) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._samples: deque[tuple[float, int, int]] = deque(maxlen=_MEASURED_OVER_S)
 
-    def status_fields(self, totals: Sequence[str | None]) -> dict[str, object]:
-        """From the values of `TOTALS`."""
-        counts, samples, now = _counts(TOTALS, totals), self._samples, time.monotonic()
+    async def status_fields(self) -> dict[str, object]:
+        totals = await self._redis.hmget(TRAFFIC, _TOTALS)
+        counts, samples, now = _counts(_TOTALS, totals), self._samples, time.monotonic()
         requests, hits, savings = counts["requests"], counts["hits"], Savings.of(counts)
         if not samples or now >= samples[-1][0] + 1:
             samples.append((now, requests, hits))

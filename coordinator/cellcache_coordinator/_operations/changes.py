@@ -19,7 +19,9 @@ from cellcache_services._wire.views import Keys
 _NO_ROLLOUT = {"rollout": ""}
 
 
-class Changes:
+class OperatorChanges:
+    """Turns each request into a `Change` that the store can make or try out."""
+
     def __init__(self, builder: Builder) -> None:
         self._builder = builder
 
@@ -37,7 +39,7 @@ class Changes:
     def _new_network(self, stored: Texts, network: Network, warnings: list[str]) -> Parts:
         """Stations that are missing from a list may well be missing by mistake."""
         old = self._builder.network_in(stored)
-        if not (gone := [name for name in old.ids if name not in network._index] if old else []):
+        if not (gone := [name for name in old.ids if name not in network] if old else []):
             return {"network": network, **_NO_ROLLOUT}
         warnings.append(f"this removes {counted(len(gone), 'station')}: {quoted(gone, 4)}")
         return {"network": network, "hold_until": repr(time.time() + policy_in(stored).undo_window_s), **_NO_ROLLOUT}

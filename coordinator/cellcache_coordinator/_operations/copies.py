@@ -14,7 +14,7 @@ from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.items import ItemSet
 
 
-class Stock(NamedTuple):
+class StationCopies(NamedTuple):
     """One station's, as it last reported. Without an origin, what it wants counts as held."""
 
     catalog: Catalog
@@ -25,18 +25,18 @@ class Stock(NamedTuple):
     is_released: bool
 
 
-def stocks_of(state: NetworkState) -> dict[str, Stock]:
+def stocks_of(state: NetworkState) -> dict[str, StationCopies]:
     stocks = {}
     for account in state.accounts():
         catalog, holdings, wanted = state.catalogs.catalog_of(account), account.holdings, account.all_wanted
         held = holdings.held.copy() if holdings else wanted
         wanted, held = (state.catalogs.readable(account.catalog, each)[1] for each in (wanted, held))
         size = holdings.condition.held_bytes if holdings else None
-        stocks[account.standing.station] = Stock(catalog, wanted, held, size, bool(holdings), not account.log)
+        stocks[account.standing.station] = StationCopies(catalog, wanted, held, size, bool(holdings), not account.log)
     return stocks
 
 
-class Search:
+class CopySearch:
     """For some ids, and whatever a selection matches. Each catalog is gone through once, for all its stations."""
 
     def __init__(self, ids: Collection[str], selection: Selection) -> None:

@@ -6,7 +6,7 @@ import asyncio
 
 from cellcache._errors import counted
 from cellcache_coordinator._monitor.monitor import Monitor
-from cellcache_coordinator._operations.copies import Search, stocks_of
+from cellcache_coordinator._operations.copies import CopySearch, stocks_of
 from cellcache_coordinator._operations.preview import Outcome
 from cellcache_coordinator._operations.undo import way_back
 from cellcache_coordinator._scenario.store import Change, Store
@@ -15,6 +15,8 @@ from cellcache_services._wire.views import Accepted
 
 
 class Desk:
+    """Makes a change and waits for the monitor to see it, or gives its preview."""
+
     def __init__(self, store: Store, monitor: Monitor) -> None:
         self._store, self._monitor = store, monitor
         self._previewing = asyncio.Lock()
@@ -26,7 +28,7 @@ class Desk:
         await self._monitor.update()  # the next status must not be the old epoch's "converged"
         return Accepted(epoch=epoch, change=change.why, warnings=tuple(dict.fromkeys(change.warnings)))
 
-    async def preview(self, change: Change, if_match: str | None = None, purged: Search | None = None) -> Preview:
+    async def preview(self, change: Change, if_match: str | None = None, purged: CopySearch | None = None) -> Preview:
         async with self._previewing:
             epoch, after = await self._store.try_out(change, if_match)
             state, status, fields = self._monitor.state, self._monitor.status, {}

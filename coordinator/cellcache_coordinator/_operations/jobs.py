@@ -7,19 +7,17 @@ import time
 import weakref
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import Any
-
-from redis.asyncio import Redis
 
 from cellcache._model.selection import Pattern
 from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._operations.copies import stocks_of
-from cellcache_coordinator._operations.orders import Order
+from cellcache_coordinator._operations.orders import JobOrder
 from cellcache_coordinator._operations.progress import JobRecord, Progress
 from cellcache_coordinator._scenario.store import Store
 from cellcache_services._http.problems import NotFound
 from cellcache_services._redis import JOBS
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.jobs import Job, JobRequest
 
 MAX_JOBS = 100
@@ -29,18 +27,20 @@ _parsed = lru_cache(2 * MAX_JOBS)(JobRecord.model_validate_json)
 
 
 class JobBook:
+    """Starts jobs, and keeps their records."""
+
     def __init__(self, redis: Redis, store: Store, monitor: Monitor) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._store, self._monitor = store, monitor
         self._summaries: dict[str, tuple[object, Job]] = {}
 
-    async def order(self, request: JobRequest, patterns: Sequence[Pattern] = ()) -> Order:
+    async def order(self, request: JobRequest, patterns: Sequence[Pattern] = ()) -> JobOrder:
         state = self._monitor.current()
         epochs = [account.standing.epoch for account in state.accounts()]
         confirmed = min(epochs) if len(epochs) == len(state.scenario.network) else 0
-        return await asyncio.to_thread(Order, request, patterns, state.scenario, stocks_of(state), confirmed)
+        return await asyncio.to_thread(JobOrder, request, patterns, state.scenario, stocks_of(state), confirmed)
 
-    async def start(self, order: Order, if_match: str | None = None) -> JobRecord:
+    async def start(self, order: JobOrder, if_match: str | None = None) -> JobRecord:
         record = order.record(await self._store.make(order.change, if_match))
         await self._redis.hset(JOBS, record.id, record.model_dump_json(exclude_defaults=True))
         if await self._redis.hlen(JOBS) > MAX_JOBS + _TRIMMED_AT_A_TIME:

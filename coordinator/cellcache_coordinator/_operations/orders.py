@@ -10,7 +10,7 @@ from cellcache import InputError
 from cellcache._errors import quoted
 from cellcache._model.selection import Pattern, Selection, prefix_of
 from cellcache_coordinator._operations import rules as edits
-from cellcache_coordinator._operations.copies import Search, Stock
+from cellcache_coordinator._operations.copies import CopySearch, StationCopies
 from cellcache_coordinator._operations.progress import SAMPLE, JobRecord
 from cellcache_coordinator._scenario.building import NO_ITEM
 from cellcache_coordinator._scenario.parts import Texts, purges_in, rules_in
@@ -20,7 +20,7 @@ from cellcache_services._wire.config import Sweep
 from cellcache_services._wire.jobs import JobRequest, Pin, Rules
 
 
-class Order:
+class JobOrder:
     """It searches all that the network holds, so it is made in a thread."""
 
     def __init__(
@@ -28,7 +28,7 @@ class Order:
         request: JobRequest,
         patterns: Sequence[Pattern],
         scenario: Scenario,
-        stocks: Mapping[str, Stock],
+        stocks: Mapping[str, StationCopies],
         confirmed_through: int,
     ) -> None:
         self._request, self._patterns, self._scenario = request, tuple(patterns), scenario
@@ -38,12 +38,12 @@ class Order:
         self._sweep = Selection((), self._prefixes, patterns, scenario.key_rules)
         of_stations = request.action.endswith("drain")
         stations = request.named if of_stations else request.stations
-        unknown = [name for name in stations if name not in scenario.network._index]
+        unknown = [name for name in stations if name not in scenario.network]
         if unknown and not request.action.startswith("un"):  # a rule can outlast its station
             raise InputError(f"there is no station {quoted(unknown)}")
         self._items = list(request.named if of_stations else dict.fromkeys(map(scenario.id_for, request.named)))
         ids = set() if of_stations else {each for item in self._items for each in scenario.shared.all_ids_of(item)}
-        self.search = Search(ids, self._sweep)
+        self.search = CopySearch(ids, self._sweep)
         self._labels = [*self._items, *(f"{each}*" for each in self._prefixes), *(each.text for each in patterns)]
         self._held = {name: count for name, stock in stocks.items() if (count := self._to_drop(name, stock))}
         if request.action == "pin" and self._sweep:
@@ -68,7 +68,7 @@ class Order:
             changed=self._changed,
         )
 
-    def _to_drop(self, name: str, stock: Stock) -> int:
+    def _to_drop(self, name: str, stock: StationCopies) -> int:
         action = self._request.action
         if action == "ban" or (action == "purge" and stock.has_origin):
             return len(self.search.among(stock.catalog, stock.held))

@@ -11,15 +11,15 @@ from pyroaring import BitMap
 
 import cellcache
 from cellcache._arrays import Ragged
+from cellcache._model.network import Overlap
+from cellcache._model.placement import in_catalog, named
+from cellcache._model.score import score
 from cellcache._model.selection import Selection
-from cellcache._placement import in_catalog, named
-from cellcache._score import score
 from cellcache_coordinator._monitor.catalogs import Catalogs
-from cellcache_coordinator._operations.copies import Search, Stock
+from cellcache_coordinator._operations.copies import CopySearch, StationCopies
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.items import array_of, bitmap_of
 from cellcache_services._wire.operations import Amount
-from cellcache_services._wire.policy import NEGOTIATED
 
 _PLANNING_S = 20.0
 _LARGE_SHARE, _LARGE_FALL = 0.2, 0.1
@@ -27,6 +27,8 @@ _LARGE_SHARE, _LARGE_FALL = 0.2, 0.1
 
 @dataclass
 class _Sum:
+    """A running total of copies and their bytes."""
+
     copies: float = 0
     bytes: float = 0
     all_sized: bool = True
@@ -43,11 +45,11 @@ class Outcome:
     """It is slow, and reads nothing that changes, so it is made in a thread."""
 
     def __init__(
-        self, before: Scenario | None, after: Scenario, stocks: Mapping[str, Stock], purged: Search | None
+        self, before: Scenario | None, after: Scenario, stocks: Mapping[str, StationCopies], purged: CopySearch | None
     ) -> None:
         self._before, self._after, self._stocks, self._purged = before, after, stocks, purged
         self._catalogs = Catalogs(after.numbering, {stock.catalog for stock in stocks.values()})
-        self._banned = Search(after.shared.banned_ids, Selection(prefixes=after.rules.banned_prefixes))
+        self._banned = CopySearch(after.shared.banned_ids, Selection(prefixes=after.rules.banned_prefixes))
         weighed = [stock for stock in stocks.values() if stock.held_bytes and stock.held]
         total = sum(stock.held_bytes or 0 for stock in weighed)
         self._mean_size = total / sum(len(stock.held) for stock in weighed) if weighed else None
@@ -58,19 +60,23 @@ class Outcome:
         network, demand, old = self._after.network, self._after.demand, self._before and self._before.network
         planned = self._settled()
         rows = [self._compare(name, bitmap_of(row)) for name, row in zip(network.ids, planned.rows(), strict=True)]
-        for name in self._stocks.keys() - network._index.keys():
+        for name in self._stocks.keys() - network.numbers.keys():
             stock = self._stocks[name]
             for each in (self._held, self._dropped):
                 each.add(len(stock.held), self._bytes_held(stock))
         hit = score(network, demand, Ragged.from_rows([array_of(row) for row in rows]))
-        stays = np.array([name in network._index for name in old.ids] if old else [True])
-        served = np.logical_or.reduceat(stays[old._regions.values], old._regions.start[:-1]) if old else stays
+        stays = np.array([name in network for name in old.ids] if old else [True])
+        served = (
+            np.logical_or.reduceat(stays[Overlap(old).regions.values], Overlap(old).regions.start[:-1])
+            if old
+            else stays
+        )
         removed = int(np.count_nonzero(~stays))
         return {
             "hit_probability": hit,
             "stations_added": len(network) - (int(stays.sum()) if old else 0),
             "stations_removed": removed,
-            "users_cut_off": float(old._shares @ ~served) if old else 0,
+            "users_cut_off": float(Overlap(old).shares @ ~served) if old else 0,
             "held": self._held.amount(),
             "dropped": self._dropped.amount(),
             "fetched": self._fetched.amount(),
@@ -88,7 +94,7 @@ class Outcome:
             return after.drawn
         if policy.online():
             return problem.with_pinned(Ragged.from_rows([np.zeros(0, np.int64)] * len(network)))
-        if policy.algorithm not in NEGOTIATED:
+        if not policy.traits.negotiated:
             return problem.in_ranks(problem.most_popular())
         if after.rollout and after.rollout.epoch == after.epoch:
             start = in_catalog(network, demand, after.rollout.placement)[0] if after.rollout.placement else None
@@ -97,7 +103,7 @@ class Outcome:
                 self._catalogs.ranks(each.catalog.numbering, each.wanted) if each else BitMap() for each in stocks
             )
             start = Ragged.from_rows(list(map(array_of, wanted)))
-            if self._before and self._before.problem is problem and self._before.policy.algorithm in NEGOTIATED:
+            if self._before and self._before.problem is problem and self._before.policy.traits.negotiated:
                 return start
         found = cellcache.plan(
             network,
@@ -116,7 +122,7 @@ class Outcome:
 
     def _compare(self, name: str, planned: BitMap) -> BitMap:
         """Counts what one station would drop and fetch. Returns the ranks that it would have."""
-        after, station = self._after, self._after.network._index[name]
+        after, station = self._after, self._after.network.numbers[name]
         planned |= BitMap(after.demand.rank(item) or 0 for item in after.analysis.pinning.at.get(station, ()))
         if (stock := self._stocks.get(name)) is None:
             self._fetched.add(len(planned), self._bytes_of(planned))
@@ -139,13 +145,13 @@ class Outcome:
         self._fetched.add(len(planned - ranks), self._bytes_of(planned - ranks))
         return planned | ranks[: int(kept)] if after.policy.online() else planned
 
-    def _bytes_held(self, stock: Stock) -> float | None:
+    def _bytes_held(self, stock: StationCopies) -> float | None:
         if stock.held_bytes is not None or self._before is None or self._before.demand.sizes is None:
             return stock.held_bytes
         ranks = map(self._before.demand.rank, stock.catalog.listed(stock.held))
         return float(self._before.demand.sizes[[rank for rank in ranks if rank is not None]].sum())
 
-    def _bytes_of(self, ranks: BitMap, holder: Stock | None = None) -> float | None:
+    def _bytes_of(self, ranks: BitMap, holder: StationCopies | None = None) -> float | None:
         """Where the demand has no sizes, items count as the mean of those that are held."""
         if (sizes := self._after.demand.sizes) is not None:
             return float(sizes[array_of(ranks)].sum())

@@ -24,11 +24,15 @@ _MOST_REASONS = 5
 
 
 class Ending(Frozen):
+    """How a job ended. It is kept, as later reports no longer show it."""
+
     matched: int
     total: int
 
 
 class JobRecord(Frozen):
+    """A job as Redis holds it."""
+
     id: str
     created: float
     epoch: int
@@ -57,6 +61,8 @@ class JobRecord(Frozen):
 
 
 class Progress:
+    """One job, judged against the stations' present state."""
+
     def __init__(self, record: JobRecord, state: NetworkState, now: float) -> None:
         self._record, self._state, self._scenario = record, state, state.scenario
         self._age_s, self._is_over = now - (record.start or record.created), now >= (record.end or float("inf"))
@@ -64,7 +70,7 @@ class Progress:
         self._matched, self._is_early = 0, False
         #: Of a pin: each item that some station cannot get, and why.
         self.failures: dict[str, str] = {}
-        index = self._scenario.network._index
+        index = self._scenario.network.numbers
         scope: Sequence[str] = record.named if record.action.endswith("drain") else record.at or list(index)
         names = [name for name in scope if name in index and (record.named or record.action != "pin")]
         stations = {name: "done" if record.ending else self._at(name, index[name]) for name in names}

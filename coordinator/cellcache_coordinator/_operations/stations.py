@@ -6,19 +6,19 @@ import numpy as np
 
 from cellcache import InputError, Network
 from cellcache._errors import quoted
-from cellcache._sites import Sites
+from cellcache._model.sites import Sites
 from cellcache._units import capacity_of, metres
 from cellcache_services._http.problems import NotFound
 from cellcache_services._wire.operations import StationChange
 
 
 def with_station(network: Network, name: str, change: StationChange) -> Network:
-    is_new, sites, in_bytes = name not in network._index, network.sites, network.capacity_in_bytes
+    is_new, sites, in_bytes = name not in network, network.sites, network.capacity_in_bytes
     amount, given_in_bytes = capacity_of(network.commonest_capacity() if change.capacity is None else change.capacity)
     if given_in_bytes != in_bytes and amount:
         unit = "bytes, as in 50GB" if in_bytes else "slots, as in 10"
         raise InputError(f"this network's capacities are {unit}, and one station cannot differ")
-    ids, at = [*network.ids, *[name] * is_new], network._index.get(name, len(network))
+    ids, at = [*network.ids, *[name] * is_new], network.numbers.get(name, len(network))
     capacity = np.resize(network.capacity, len(ids)).astype(np.float64)
     capacity[at] = amount if is_new or change.capacity is not None else capacity[at]
     if not (is_new or change.model_dump(exclude={"capacity"}, exclude_none=True)):
@@ -53,11 +53,11 @@ def _placed(sites: Sites, at: int, change: StationChange) -> Sites:
 
 
 def without_station(network: Network, name: str) -> Network:
-    if name not in network._index:
+    if name not in network:
         raise NotFound(f"there is no station {quoted([name])}")
     if len(network) == 1:
         raise InputError("the last station cannot be removed; drain it instead")
-    kept, sites = np.arange(len(network)) != network._index[name], network.sites
+    kept, sites = np.arange(len(network)) != network.numbers[name], network.sites
     ids, capacity = [each for each in network.ids if each != name], network.capacity[kept]
     sites = sites and sites.only(np.flatnonzero(kept).tolist())
     if sites and network.area_m2 is not None:

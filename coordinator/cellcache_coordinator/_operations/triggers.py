@@ -11,7 +11,6 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
-from redis.asyncio import Redis
 
 from cellcache import InputError
 from cellcache._model.keys import split_host, with_host
@@ -23,6 +22,7 @@ from cellcache_coordinator._scenario.parts import Texts, rules_in
 from cellcache_coordinator._scenario.store import Parts, Store
 from cellcache_services._http.problems import NotFound, Refusal
 from cellcache_services._redis import OPEN_TRIGGERS, TRIGGERS
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.jobs import MAX_PREFIXES, MAX_TARGETS, JobRequest
 from cellcache_services._wire.messages import Frozen, Item
 
@@ -34,6 +34,8 @@ TriggerStatus = Literal["active", "complete", "processed", "failed", "canceled"]
 
 
 class PatternMatch(Frozen):
+    """A pattern of URLs, as RFC 8007 writes it."""
+
     model_config = ConfigDict(extra="allow")
 
     pattern: Item
@@ -42,6 +44,8 @@ class PatternMatch(Frozen):
 
 
 class Specification(Frozen):
+    """What a trigger is to do, and to which content."""
+
     model_config = ConfigDict(extra="allow")
 
     type: str
@@ -63,7 +67,9 @@ class Specification(Frozen):
         return self
 
 
-class Command(Frozen):
+class TriggerCommand(Frozen):
+    """An upstream CDN's request to start or to cancel triggers."""
+
     trigger: Specification | None = None
     cancel: tuple[str, ...] = ()
     path: tuple[str, ...] = Field(alias="cdn-path", min_length=1)
@@ -76,6 +82,8 @@ class Command(Frozen):
 
 
 class Trigger(Frozen):
+    """A trigger as Redis holds it, with the job that carries it out."""
+
     format: Literal[1] = 1
     id: str
     trigger: dict[str, Any]
@@ -102,8 +110,10 @@ class Trigger(Frozen):
 
 
 class Triggers:
+    """Starts triggers, and follows their jobs."""
+
     def __init__(self, redis: Redis, store: Store, monitor: Monitor, jobs: JobBook) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._store, self._monitor, self._jobs = store, monitor, jobs
 
     async def create(self, asked: Specification) -> Trigger:

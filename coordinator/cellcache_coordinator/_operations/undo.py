@@ -20,6 +20,8 @@ _UNSET = {"network": None, "demand": None, "policy": "{}", "keys": "{}"}
 
 
 class _WayBack(Frozen):
+    """One entry of the list of undos."""
+
     format: Literal[1] = 1
     why: str
     parts: dict[str, str | None]

@@ -24,6 +24,8 @@ _REST_PER_SECOND_OF_WORK = 5
 
 
 class Upkeep:
+    """The loop that looks at the jobs and the reported sizes, and makes the changes that are due."""
+
     def __init__(self, store: Store, monitor: Monitor, jobs: JobBook, triggers: Triggers) -> None:
         self._store, self._monitor, self._jobs, self._triggers = store, monitor, jobs, triggers
         self._outage = Outage("Redis, for jobs,")
@@ -33,7 +35,7 @@ class Upkeep:
         while True:
             began = time.monotonic()
             try:
-                if self._monitor.leads and (state := self._monitor.state):
+                if self._monitor.leadership.held and (state := self._monitor.state):
                     await self._jobs.latest(only_open=True)
                     await self._triggers.settle()
                     await self._keep_time(state)

@@ -18,7 +18,6 @@ from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_services._wire.messages import Found, Lookup, LookupAnswer
 from cellcache_services._wire.operations import StationWhy, Why
-from cellcache_services._wire.policy import NEGOTIATED
 
 _MOST_AGENTS, _ANSWER_S = 32, 1.5
 
@@ -70,7 +69,7 @@ class Inquiry:
         return f"{where} It {'' if size is None else f'has {bytes_text(size)}, and '}{demand}."
 
     def _reason(self, name: str) -> str:
-        scenario, item, station = self._scenario, self._item, self._scenario.network._index[name]
+        scenario, item, station = self._scenario, self._item, self._scenario.network.numbers[name]
         account = self._state.account(station)
         if account is None or not self._state.is_live(station):
             return "the station is down"
@@ -99,7 +98,7 @@ class Inquiry:
             return "the plan that was applied puts it here"
         if scenario.draws:
             return "the station drew it"
-        if scenario.policy.algorithm not in NEGOTIATED:
+        if not scenario.policy.traits.negotiated:
             return "it is among the most popular items that fit"
         return f"it is planned here: {1 - self._covered(station)[0]:.0%} of the station's users reach no other copy"
 
@@ -124,7 +123,7 @@ class Inquiry:
         if scenario.draws:
             return "the station did not draw it"
         share, others = self._covered(station)
-        if others and policy.algorithm in NEGOTIATED:
+        if others and policy.traits.negotiated:
             return f"{share:.0%} of the station's users reach it at {quoted(others, 3)}, and other items add more here"
         return "the cache is full of items that are worth more"
 

@@ -12,12 +12,10 @@ from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
-from redis.asyncio import Redis
-
 from cellcache import InputError
 from cellcache._files.demand.readers import read_demand_document
 from cellcache._files.documents import demand_document, network_document
-from cellcache._placement import Placement
+from cellcache._model.placement import Placement
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._operations.desk import Desk
 from cellcache_coordinator._scenario.parts import Texts, policy_in
@@ -25,6 +23,7 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Change, Store
 from cellcache_services import _redis
 from cellcache_services._http.problems import NotFound, Refusal
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.views import PlanJob, PlanRequest
 
 MAX_KEPT, MAX_RESULT_BYTES = 20, 2**28
@@ -33,8 +32,10 @@ _APPLY, _CANCEL = "apply", "cancel"
 
 
 class Plans:
+    """Starts, follows, cancels and applies plans."""
+
     def __init__(self, redis: Redis, store: Store, desk: Desk) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._store, self._desk = store, desk
         self._tasks: set[asyncio.Task[None]] = set()
 

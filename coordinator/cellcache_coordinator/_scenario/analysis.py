@@ -7,11 +7,11 @@ from functools import lru_cache, partial
 
 from cellcache import InputError
 from cellcache._errors import quoted
+from cellcache._model.score import score
 from cellcache._model.selection import Selection
 from cellcache._planners.certificate import upper_bounds
 from cellcache._planners.problem import Problem
 from cellcache._randomised.draws import Draws
-from cellcache._score import score
 from cellcache_coordinator._scenario.basis import Basis, including
 from cellcache_coordinator._scenario.pinning import Pinning
 from cellcache_services._wire.jobs import Rules

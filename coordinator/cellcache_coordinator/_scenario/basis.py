@@ -10,6 +10,8 @@ import numpy as np
 
 from cellcache import Demand, Network
 from cellcache._arrays import Floats, Ints
+from cellcache._model.demand import weights_of
+from cellcache._model.network import Overlap
 from cellcache._model.objective import Objective
 from cellcache._planners.problem import Problem
 from cellcache_services._wire.catalog import Catalog
@@ -39,11 +41,13 @@ class Numbering:
 
 
 class Basis:
+    """The catalog's numbering and the stations' surroundings, worked out once for many epochs."""
+
     def __init__(self, network: Network, demand: Demand, mapped: Network | None = None) -> None:
         """With `mapped`, the network has the reach that was learnt, and that is the one that the operator gave."""
         self.network, self.demand, self.mapped = network, demand, mapped or network
         #: The shares of a station's regions, and which of them each neighbour covers.
-        self.overlaps = lru_cache(_REMEMBERED_STATIONS)(network._surroundings)
+        self.overlaps = lru_cache(_REMEMBERED_STATIONS)(Overlap(network).surroundings)
         self._ordered, self._numbered = lru_cache(1)(self._order), lru_cache(1)(self._number)
 
     def numbering(self, problem: Problem) -> Numbering:
@@ -73,8 +77,8 @@ class Basis:
 
     def surroundings(self, station: int) -> Surroundings:
         (shares, covers), network = self.overlaps(station), self.network
-        others = zip(network._neighbours.row(station).tolist(), np.packbits(covers, axis=1), strict=True)
-        mapped = set(self.mapped._neighbours.row(station).tolist())
+        others = zip(Overlap(network).neighbours.row(station).tolist(), np.packbits(covers, axis=1), strict=True)
+        mapped = set(Overlap(self.mapped).neighbours.row(station).tolist())
         neighbours = (
             Neighbour(
                 id=network.ids[other], earlier=other < station, covers=bits.tobytes().hex(), mapped=other in mapped
@@ -102,7 +106,7 @@ class _Extended(Demand):
         new, sizes = list(new_sizes), demand.sizes
         if sizes is not None:
             sizes = np.append(sizes, list(new_sizes.values()))
-        super().__init__(np.pad(demand._weights, (0, len(new))), new, sizes)
+        super().__init__(np.pad(weights_of(demand), (0, len(new))), new, sizes)
         self.popularity = np.pad(demand.popularity, (0, len(new)))
         self._first, self._new = demand, new
 

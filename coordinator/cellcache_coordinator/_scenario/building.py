@@ -52,6 +52,8 @@ class _Latest(Generic[_Made]):
 
 
 class Builder:
+    """Builds scenarios, and remembers their slow parts."""
+
     def __init__(self) -> None:
         self.recent = RecentParts()
         self._basis, self._analysis = _Latest(Basis), _Latest(_analysis, 2)

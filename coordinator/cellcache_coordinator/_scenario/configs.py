@@ -16,7 +16,6 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import SEAL, Seal
 from cellcache_services._wire.documents import Document, Parcel
 from cellcache_services._wire.enrolment import Registration
-from cellcache_services._wire.policy import ANNEALERS
 from cellcache_services._wire.released import ReleasedConfig, Start
 
 _KEEPERS = 16
@@ -59,7 +58,7 @@ def find_document(scenario: Scenario, digest: str) -> Document | None:
 def stale_backup(agent: Registration, scenario: Scenario, stations: Sequence[str], seal: Seal) -> dict[str, Part]:
     """The agents of a few stations, spread over the network, keep the whole scenario in case Redis loses it."""
     network = scenario.network
-    if not any(network._index[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
+    if not any(network.numbers[name] % -(-len(network) // _KEEPERS) == 0 for name in stations):
         return {}
     # A part that the scenario lacks is blanked, so that nothing outdated is ever restored.
     parts = dict.fromkeys(agent.kept, BLANK) | dict(scenario.parts)
@@ -92,13 +91,13 @@ def news_for(
 
 
 def released_config(scenario: Scenario, station: str) -> ReleasedConfig:
-    problem, rollout, index = scenario.problem, scenario.rollout, scenario.network._index[station]
+    problem, rollout, index = scenario.problem, scenario.rollout, scenario.network.numbers[station]
     site, sizes = scenario.site_for(station, start=False, drawn=False), scenario.demand.sizes
     policy, terms = scenario.policy_in_force, scenario.shared.terms
     ranks = problem.ranks[: 0 if policy.online() else int(problem.head[index])]
     places = np.flatnonzero(~np.isin(ranks, [scenario.demand.rank(item) or 0 for item in site.pinned]))
     # A released agent keeps to a placement that it is given only under best response.
-    is_given = rollout and rollout.placement and rollout.epoch == scenario.epoch and policy.algorithm in ANNEALERS
+    is_given = rollout and rollout.placement and rollout.epoch == scenario.epoch and policy.traits.anneals is not None
     own = {
         "policy": policy.model_copy(update={"algorithm": "robr"}) if terms.planned or is_given else policy,
         "items": tuple(scenario.demand.names(ranks[places].tolist())),

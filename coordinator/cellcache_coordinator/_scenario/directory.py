@@ -9,18 +9,18 @@ from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
-from redis.asyncio import Redis
-
 from cellcache import Network
 from cellcache_coordinator._scenario.configs import Parcels, news_for, stale_backup
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import Seal
 from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, OWNERS, REBUILDING
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.enrolment import Assignment, Registration, shard_of
 from cellcache_services._wire.messages import PROTOCOL
 
 # A station is free if its owner's lease ran out, or if the owner had this address and so must be gone.
-# A name beats a shard: it takes the station over, and keeps it even while its agent is down.
+# If one agent lists a station in `--stations` and another gets it through `--shard`, the first one runs it.
+# It keeps the station even while it is down.
 _CLAIM = (
     LUA_NOW_MS
     + """
@@ -56,8 +56,10 @@ def _shards(network: Network, count: int) -> dict[int, list[str]]:
 
 
 class Directory:
+    """Grants stations to the agents that register, and knows their addresses."""
+
     def __init__(self, redis: Redis, seal: Seal) -> None:
-        self._redis: Any = redis
+        self._redis = redis
         self._parcels, self._seal = Parcels(), seal
         self._claim = redis.register_script(_CLAIM)
 
@@ -80,7 +82,7 @@ class Directory:
             return Assignment(stations=None, refused=refused)
 
         network = scenario.network
-        granted = [name for name, url in zip(asked, rivals, strict=True) if not url and name in network._index]
+        granted = [name for name, url in zip(asked, rivals, strict=True) if not url and name in network]
         incarnations = await self._redis.hmget(INCARNATIONS, granted) if granted else []
         # An agent that got its configuration from a released coordinator gets it again, with the shared catalog.
         up_to_date = agent.revision == scenario.revision and (agent.protocol == 1 or agent.known is not None)
@@ -101,7 +103,7 @@ class Directory:
 
     async def with_addresses(self, assignment: Assignment, network: Network) -> Assignment:
         """The claim came first, so of two agents that start together at least one learns of the other."""
-        granted = (name for name in assignment.stations or () if name in network._index)
+        granted = (name for name in assignment.stations or () if name in network)
         neighbours = list({other for name in granted for other in network.neighbours(name)})
         return assignment.model_copy(update={"addresses": await self.addresses_of(neighbours)})
 

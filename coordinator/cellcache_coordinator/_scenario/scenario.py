@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 from pydantic import Field
 
-from cellcache import Demand, InputError, Network
+from cellcache import Demand, Network
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._model.keys import NO_RULES, KeyRules
-from cellcache._online.adaptive.keeping import worths_of
-from cellcache._placement import in_catalog
+from cellcache._model.objective import hit_worths
+from cellcache._model.placement import in_catalog
 from cellcache._planners.problem import Problem
-from cellcache._randomised.draws import DRAWN, Draws
+from cellcache._randomised.draws import Draws
 from cellcache_coordinator._scenario.analysis import Analysis
 from cellcache_coordinator._scenario.basis import Basis, Numbering
 from cellcache_coordinator._scenario.learnt import LearntDemand
@@ -25,7 +25,7 @@ from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.messages import Frozen
-from cellcache_services._wire.policy import NEGOTIATED, Policy
+from cellcache_services._wire.policy import Policy
 
 
 class Rollout(Frozen):
@@ -40,6 +40,8 @@ class Rollout(Frozen):
 
 @dataclass(frozen=True)
 class Scenario:
+    """All that is fixed during one epoch. It is never changed."""
+
     epoch: int
     revision: str
     policy: Policy
@@ -52,13 +54,12 @@ class Scenario:
     hold_until: float = 0
 
     def __post_init__(self) -> None:
-        if self.policy.algorithm == "dsa" and (self.problem.sized or self.problem.delay):
-            raise InputError("dsa is defined for slots only, and not for delay; choose another algorithm")
+        self.policy.traits.check_suits(self.problem.sized or bool(self.problem.delay))
         _ = self.shared, self.draws  # slow, and they may refuse the policy
 
     @cached_property
     def problem(self) -> Problem:
-        aim = self.policy.aim() if self.policy.algorithm in NEGOTIATED else None
+        aim = self.policy.aim() if self.policy.traits.negotiated else None
         return self.analysis.for_objective(aim) if aim else self.analysis.problem
 
     @cached_property
@@ -75,12 +76,10 @@ class Scenario:
 
     @cached_property
     def draws(self) -> Draws | None:
-        algorithm = self.policy.algorithm
-        if self.plan:
+        traits = self.policy.traits
+        if self.plan or not traits.drawn:
             return None
-        if algorithm == "independent":
-            return self.analysis.independent
-        return self.analysis.joint(algorithm, self.policy.group_size) if algorithm in DRAWN else None
+        return self.analysis.joint(traits.name, self.policy.group_size) if traits.grouped else self.analysis.independent
 
     @property
     def network(self) -> Network:
@@ -143,7 +142,7 @@ class Scenario:
 
     def _foresight(self) -> Foresight:
         part, demand = self.parts.get("forecast"), self.basis.demand
-        worth = worths_of(1 if demand.sizes is None else demand.sizes[0], self.problem.objective)
+        worth = hit_worths(1 if demand.sizes is None else demand.sizes[0], self.problem.objective)
         scale = float(demand.popularity[0] * worth / self.problem.values[0])
         learnt = part.parsed(LearntDemand.model_validate_json) if part and part.text else None
         if learnt and "demand" in self.parts and learnt.demand == self.parts["demand"].digest:
@@ -159,7 +158,7 @@ class Scenario:
     @property
     def _keeps_to_plan(self) -> bool:
         """Stations that do not negotiate are handed their parts of a plan in every epoch, as they are their draws."""
-        return self.plan is not None and self.policy.algorithm not in NEGOTIATED
+        return self.plan is not None and not self.policy.traits.negotiated
 
     @cached_property
     def drawn(self) -> Ragged | None:
@@ -196,7 +195,7 @@ class Scenario:
 
     def site_for(self, station: str, *, surroundings: bool = True, start: bool = True, drawn: bool = True) -> Site:
         """With those of its large fields that are asked for."""
-        index, numbering = self.network._index[station], self.numbering
+        index, numbering = self.network.numbers[station], self.numbering
         planned = self.rollout.placement.get(station) if start and self.rollout else None
         ranks = self.drawn.row(index).astype(np.int64) if drawn and self.drawn else None
         pinned = self.analysis.pinning.at.get(index, [])

@@ -10,13 +10,15 @@ from typing import Literal
 from pydantic import Field
 
 from cellcache import Demand
-from cellcache._demand import MAX_SIZE
+from cellcache._model.demand import MAX_SIZE
 from cellcache_services._wire.messages import Frozen
 
 MAX_CORRECTIONS = 200_000
 
 
 class Corrections(Frozen):
+    """The true sizes of the items whose size in the demand is wrong."""
+
     format: Literal[1] = 1
     #: The size that the demand states, or 0 for a pinned item that it lacks; and the true one.
     items: dict[str, tuple[int, int]] = Field(default_factory=dict)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from redis.asyncio import Redis
 from redis.exceptions import NoPermissionError
 
 from cellcache import Demand, InputError, Network
@@ -22,6 +21,7 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import Seal
 from cellcache_services._http.problems import Outdated, Refusal
 from cellcache_services._redis import EVENTS, FORMAT, MAX_EVENTS, MAX_UNDO, REBUILDING, SCENARIO, UNDO
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import Policy
@@ -33,7 +33,7 @@ _LARGE = {"network", "demand", "rollout", "reach", "sizes"}
 _SMALL_BYTES = 2**16
 _REBUILDING_S = 10  # for every agent to register again
 
-# Writes only if nothing changed since the caller looked: it checked the parts together. The event names the new
+# Writes only if nothing changed since the caller checked that the parts fit together. The event names the new
 # revision, so that a call that is repeated after a lost reply finds its own change, even behind later ones.
 _REPLACE = f"""
 local seen, revision, event, way_back, taken_back = unpack(ARGV, 1, 5)
@@ -74,6 +74,8 @@ Edit = Callable[[Texts, int], Parts]
 
 @dataclass
 class Change:
+    """An edit of the stored scenario, with its reason and its way back."""
+
     why: str
     edit: Parts | Edit
     warnings: list[str] = field(default_factory=list)
@@ -86,11 +88,13 @@ class Change:
 
 
 class Store:
+    """Reads the scenario, and writes a change only if nothing else has changed meanwhile."""
+
     def __init__(self, redis: Redis, bulk: Redis, seal: Seal) -> None:
         """`bulk` is a client with the patience for large texts."""
         self.builder = Builder()
         self.bulk: Any = bulk
-        self._redis: Any = redis
+        self._redis = redis
         self._format, self._seal, self._may_ask_info = FORMAT, seal, True
         self._overtake = redis.register_script(_OVERTAKE)
         self._writing = asyncio.Lock()
@@ -200,7 +204,7 @@ class Store:
     async def policy(self) -> tuple[Policy, int]:
         """With the epoch."""
         text, epoch = await self._redis.hmget(SCENARIO, ["policy", "epoch"])
-        return policy_in({"policy": text}), int(epoch or 0)
+        return policy_in({"policy": text or ""}), int(epoch or 0)
 
     async def rules(self) -> Rules:
         return rules_in({"rules": await self.part("rules") or "{}"})

@@ -17,7 +17,7 @@ from scipy.spatial import KDTree
 from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged, starts_of
 from cellcache._compiled import compiled
 from cellcache._coverage.surface import Surface, dot, surface_of
-from cellcache._sites import Sites
+from cellcache._model.sites import Sites
 
 Keys = NDArray[np.uint64]
 _TURN = 2 * np.pi
@@ -37,6 +37,8 @@ class _Spans(NamedTuple):
 
 
 class _Arcs(NamedTuple):
+    """The pieces into which crossings cut the circles, with the keys of the regions on their two sides."""
+
     circle: Ints
     begin: Floats
     end: Floats

@@ -18,7 +18,7 @@ from cellcache._arrays import Floats, Ragged, starts_of
 from cellcache._coverage.incidence import check_pairs, transpose
 from cellcache._coverage.surface import dot, square_metres_in_degree, surface_of
 from cellcache._errors import InputError
-from cellcache._sites import MAX_RADIUS_M, MIN_RADIUS_M, Sector, Shape, Sites
+from cellcache._model.sites import MAX_RADIUS_M, MIN_RADIUS_M, Sector, Shape, Sites
 
 _STEP = 360 / 96  # degrees of arc to a straight edge
 #: Corners lie a little outside the circle, so that the edges enclose just its area.

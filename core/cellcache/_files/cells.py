@@ -30,7 +30,7 @@ def as_text(cell: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Condition:
+class RowFilter:
     """`name=value`, or with `!=`, `>=` or `<=`."""
 
     name: str
@@ -63,10 +63,10 @@ class Condition:
         return lambda cell: any(_ORDERS[self.sign](value, bound) for value in _numbers(cell, number))
 
 
-def conditions(header: list[str], reading: Reading) -> Iterator[Condition]:
+def conditions(header: list[str], reading: Reading) -> Iterator[RowFilter]:
     for name, value in (reading.options.get("where") or {}).items():
         signed = name not in header and re.search(r".[!<>]$", name)
-        yield Condition(name[:-1], name[-1], value) if signed else Condition(name, "", value)
+        yield RowFilter(name[:-1], name[-1], value) if signed else RowFilter(name, "", value)
 
 
 def _numbers(cell: Any, number: Callable[[Any], float]) -> Iterator[float]:

@@ -85,6 +85,8 @@ UNITS = {
 
 
 class Column(NamedTuple):
+    """A column of a table, with the unit that its header gives."""
+
     position: int
     name: str
     unit: str = ""

@@ -12,7 +12,7 @@ import numpy as np
 
 from cellcache._errors import InputError
 from cellcache._files import columns
-from cellcache._files.containers.opening import Document, Opened
+from cellcache._files.containers.opening import Opened, OwnDocument
 from cellcache._files.demand.catalog import Requests
 from cellcache._files.demand.readers import DemandReader, all_opened
 from cellcache._files.documents import item_records, outline_records, records_of
@@ -26,7 +26,7 @@ from cellcache._files.sites.sitelist import SiteList
 from cellcache._files.sites.survey import Survey
 from cellcache._files.table import Table
 from cellcache._files.writers import write_records
-from cellcache._network import Network
+from cellcache._model.network import Network
 
 #: The kind of file, its details, and its records.
 _Found = tuple[str, dict[str, Any], list[dict[str, Any]]]
@@ -130,7 +130,7 @@ def _demand(each: Iterable[Opened], reading: Reading, listing: bool) -> _Found:
 def _is_placement(content: Opened) -> bool:
     if isinstance(content, Table):
         return [name.lower() for name in content.header] == ["station", "item"]
-    return isinstance(content, Document)
+    return isinstance(content, OwnDocument)
 
 
 def _is_of_requests(table: Table) -> bool:

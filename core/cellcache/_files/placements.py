@@ -9,13 +9,13 @@ from typing import Any, Unpack
 
 from cellcache._errors import InputError
 from cellcache._files import columns
-from cellcache._files.containers.opening import Document, Opened, opened
+from cellcache._files.containers.opening import Opened, OwnDocument, opened
 from cellcache._files.documents import FORMAT, outline_records, station_records
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
 from cellcache._files.table import Table
 from cellcache._files.writers import write_csv, write_geojson, write_json
-from cellcache._network import Network
-from cellcache._placement import Placement, PlacementLike
+from cellcache._model.network import Network
+from cellcache._model.placement import Placement, PlacementLike
 
 
 def read_placement(source: Source, **options: Unpack[ReadOptions]) -> Placement:
@@ -29,7 +29,7 @@ def read_placement(source: Source, **options: Unpack[ReadOptions]) -> Placement:
 
 def placement_in(content: Opened, reading: Reading) -> Placement | None:
     listed: dict[str, Any] = defaultdict(list)
-    if isinstance(content, Document) and content.kind == "placement":
+    if isinstance(content, OwnDocument) and content.kind == "placement":
         listed = content.content["placement"]
     elif isinstance(content, Table) and content.is_log:
         return None

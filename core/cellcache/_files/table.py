@@ -11,7 +11,7 @@ from cellcache._errors import InputError, quoted
 from cellcache._files import columns
 from cellcache._files.cells import as_text, conditions, is_blank
 from cellcache._files.columns import UNITS, Column
-from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.batches import Row, RowBatch
 from cellcache._files.containers.grid import Grid, LogGrid
 from cellcache._files.numbers import Numbers, decimal_mark_in, is_number
 from cellcache._files.reading import BadCell, Reading
@@ -145,15 +145,15 @@ class Table:
                 else:
                     yield place, ordinal, cells
 
-    def batches(self, wanted: Collection[int]) -> Iterator[Batch]:
+    def batches(self, wanted: Collection[int]) -> Iterator[RowBatch]:
         """Every row, whatever `where` says. Only the columns at the `wanted` positions may be asked for."""
         if not self.is_log:
-            yield Batch.of(self._whole(self.sample))
+            yield RowBatch.of(self._whole(self.sample))
         while True:
             batch = self.grid.in_bulk(self.header, wanted) if self.grid.in_bulk else None
             if batch is None and (self.is_log or not (rows := list(islice(self._rows, _BATCH_ROWS)))):
                 return
-            yield Batch.of(self._whole(rows)) if batch is None else batch
+            yield RowBatch.of(self._whole(rows)) if batch is None else batch
 
     def _whole(self, rows: list[Row]) -> list[Row]:
         """Those that fit the header, each with a cell for every column."""

@@ -11,7 +11,7 @@ from typing import Any
 from cellcache._errors import InputError, os_refusal
 from cellcache._files.documents import FORMAT, wkt_of
 from cellcache._files.table import FORMULA
-from cellcache._placement import PlacementLike
+from cellcache._model.placement import PlacementLike
 
 
 def placement_document(placement: PlacementLike, hit_probability: float, **facts: object) -> dict[str, Any]:

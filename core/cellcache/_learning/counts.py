@@ -8,13 +8,15 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
-from cellcache._network import Network
+from cellcache._model.network import Network
 
 #: An item's name in the coordinator, and its number in a replay.
 Item = TypeVar("Item", bound=Hashable)
 
 
 class CountTable(Generic[Item]):
+    """Gives each item a row of counts. Subclasses say what is counted, and when it is forgotten."""
+
     def __init__(self, items: Iterable[Item], table: Floats) -> None:
         self._row_of = {item: row for row, item in enumerate(items)}
         #: Each item's counts, and last its size or 0. There may be rows to spare.

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._demand import Demand
 from cellcache._learning.counts import CountTable, Item
-from cellcache._network import Network
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 
 FEWEST_ITEMS, MOST_ITEMS = 200_000, 2_000_000
 _ITEMS_FOR_EACH_SLOT = 4
@@ -35,6 +35,8 @@ class Ranking(NamedTuple):
 
 
 class Estimate(CountTable[Item]):
+    """Each item's requests, with the older ones counting for less."""
+
     def __init__(self, items: Iterable[Item] = (), table: Floats | None = None, time: float = 0.0) -> None:
         """The table has each item's count in the two halves, and its size or 0."""
         super().__init__(items, np.zeros((0, 3)) if table is None else table)

@@ -13,25 +13,26 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
-from cellcache._demand import Demand
 from cellcache._learning.counts import CountTable, Item
 from cellcache._learning.estimate import MOST_ITEMS
 from cellcache._learning.gate import is_real
-from cellcache._model.objective import Objective
-from cellcache._network import Network
-from cellcache._online.adaptive.keeping import worths_of
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
+from cellcache._model.objective import Objective, hit_worths
 
 #: The coordinator looks at the counts at most this often, and rests so long after it has published something.
 LOOK_EVERY_S, REST_S = 0.5, 2.0
 _HALF_LIVES = 250.0 * 4.0 ** np.arange(10)  # in requests
 _SHORTEST_PERIOD, _MOST_PATIENCE = 100, 12
 _FEWEST_ITEMS = 20_000
-# An item that was asked for once says little, and any other is likely to have been lucky by most of one request.
+# One request says little about an item. Larger counts overstate the true rate by nearly one request.
 _LEAST_COUNT, _LUCK = 1.2, 0.7
 _STEPS_AN_OCTAVE = 8
 
 
 class Prediction(NamedTuple):
+    """The demand that a forecast expects."""
+
     demand: Demand  # without names
     rows: Ints  # in the forecast, by rank
     share: float  # of all requests, that its items get
@@ -39,6 +40,8 @@ class Prediction(NamedTuple):
 
 
 class Forecast(CountTable[Item]):
+    """Predicts each item's share of the coming requests from its counts."""
+
     def __init__(self) -> None:
         super().__init__((), np.zeros((0, len(_HALF_LIVES) + 1)))
         #: The requests to wait for until the next look.
@@ -64,7 +67,7 @@ class Forecast(CountTable[Item]):
         if self._pool is None or self._pool.network is not network:
             self._pool = _Pool(network)
         pool, known = self._pool, self._sizes(np.arange(len(self)))
-        worths = worths_of(known, objective)
+        worths = hit_worths(known, objective)
         by_half_life = np.ascontiguousarray(self._table[: len(self), :-1].T)
         served = np.array([pool.served(*_weights(each), known, worths, rows) for each in by_half_life])
         before = pool.served_by(*current, objective) if current else np.zeros(len(rows))
@@ -132,4 +135,4 @@ class _Pool:
     def served_by(self, demand: Demand, ranks: Ints, objective: Objective) -> Floats:
         sizes = np.ones(len(demand), np.int64) if demand.sizes is None else demand.sizes
         listed = np.flatnonzero(demand.popularity)
-        return self.served(listed, demand.popularity[listed], sizes, worths_of(sizes, objective), ranks)
+        return self.served(listed, demand.popularity[listed], sizes, hit_worths(sizes, objective), ranks)

@@ -11,16 +11,16 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 import cellcache
+from cellcache._algorithms import REGISTRY
 from cellcache._arrays import Ragged
-from cellcache._demand import Demand
 from cellcache._learning.counts import Item
 from cellcache._learning.estimate import Estimate
 from cellcache._learning.hit_meter import HitMeter
 from cellcache._model.bitmaps import array_of, bitmap_of
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 from cellcache._model.objective import Objective
-from cellcache._network import Network
-from cellcache._placement import in_catalog, named
-from cellcache._planners import BLIND
+from cellcache._model.placement import in_catalog, named
 
 _STANDARD_ERRORS, _LEAST_GAIN = 2.0, 0.005
 
@@ -49,7 +49,7 @@ def gain_of_replanning(
     better = cellcache.plan(
         network,
         demand,
-        algorithm if algorithm in BLIND else "robr",
+        algorithm if REGISTRY[algorithm].blind else "robr",
         seed=seed,
         previous=named(network, demand, planned_on.of(held)),
         pinned=demand.names(pins),

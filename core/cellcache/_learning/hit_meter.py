@@ -9,7 +9,7 @@ from pyroaring import BitMap
 from cellcache._arrays import Flags, Floats
 from cellcache._coverage.holders import exclusive_shares
 from cellcache._model.bitmaps import array_of
-from cellcache._network import Network
+from cellcache._model.network import Network
 
 _BLOCK_ITEMS = 2_048
 _NOTHING = BitMap()

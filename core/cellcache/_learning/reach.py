@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._network import Network
+from cellcache._model.network import Network
 
-# For each station: the requests that the map counts as, those that are remembered, and the sets that are.
+# For each station: how many requests the map is worth, and how many requests and sets of stations are remembered.
 _MAP_REQUESTS, _REMEMBERED_REQUESTS, _MOST_SETS = 4, 2_000, 100
 #: The least gain in the mean log-likelihood that is worth a new negotiation.
 _LEAST_GAIN = 0.05
@@ -58,6 +58,8 @@ def with_reach(mapped: Network, sets: Ragged, counts: Floats) -> Network:
 
 
 class ReachEstimate:
+    """Counts the sets of stations that requests reach, and says when they differ from the map."""
+
     def __init__(self, mapped: Network) -> None:
         self.mapped, self._map = mapped, _table_of(mapped)
         self._current = (mapped, self._map)

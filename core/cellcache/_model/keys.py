@@ -16,8 +16,8 @@ from urllib.parse import quote, unquote
 
 import numpy as np
 
-from cellcache._demand import Demand
 from cellcache._errors import InputError
+from cellcache._model.demand import Demand
 
 _ALLOWED = r"A-Za-z0-9\-._~!$&'()*+,;=:@/?"
 #: In a target, whatever may have another spelling: an odd character, a needless or lower-case escape, a dot segment.

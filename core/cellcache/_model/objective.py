@@ -1,13 +1,13 @@
 """What a plan is made for."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from cellcache._arrays import Floats
-from cellcache._delay import Delay
-from cellcache._demand import Demand
 from cellcache._errors import InputError
+from cellcache._model.delay import Delay, most_saved
+from cellcache._model.demand import Demand
 
 #: The least delay under this model, the most bytes served from caches, or with None the most hits.
 Objective = Delay | Literal["bytes"] | None
@@ -29,6 +29,11 @@ def first_copy_values(demand: Demand, objective: Objective) -> Floats:
         measure = "the byte hit ratio" if objective == "bytes" else "delay"
         raise InputError(f"{measure} depends on the items' sizes; add a size column to the demand, or give --sizes")
     mean_size = float(demand.popularity @ demand.sizes)
-    if objective == "bytes":
-        return np.asarray(demand.popularity * demand.sizes / mean_size)
-    return np.asarray(demand.popularity * objective._first_gain(demand.sizes) / objective.seconds(mean_size, 0, 1))
+    with_empty_caches = mean_size if objective == "bytes" else objective.seconds(mean_size, 0, 1)
+    return np.asarray(demand.popularity * hit_worths(demand.sizes, objective) / with_empty_caches)
+
+
+def hit_worths(sizes: Any, objective: Objective) -> Floats:
+    """What one hit on an item of each size counts for: one, its bytes, or the seconds that it saves."""
+    sizes = np.maximum(sizes, 1.0)
+    return most_saved(objective, sizes) if isinstance(objective, Delay) else sizes if objective else np.ones_like(sizes)

@@ -33,7 +33,9 @@ FREE, SPARE, CLOCK = range(3)
 _SPREAD = 40_503  # odd, so that one station's items fill the table evenly
 
 
-class Caches(NamedTuple):
+class CachePool(NamedTuple):
+    """All the stations' caches, as arrays that compiled code can change."""
+
     #: By ring. There is one for each station; under S3-FIFO, all the ghost queues and then all the small ones follow.
     capacity: Ints
     room: Ints
@@ -47,7 +49,7 @@ class Caches(NamedTuple):
     counters: Ints  # the first free node, how many are free, and a clock to break ties
 
 
-def empty_caches(capacity: Ints, by_size: bool, eviction: Eviction = "lru") -> Caches:
+def empty_caches(capacity: Ints, by_size: bool, eviction: Eviction = "lru") -> CachePool:
     stations = len(capacity)
     if eviction == "s3-fifo":
         small, ghost = zip(*map(s3_fifo_limits, capacity.tolist()), strict=True)
@@ -57,7 +59,7 @@ def empty_caches(capacity: Ints, by_size: bool, eviction: Eviction = "lru") -> C
     nodes["before"] = nodes["after"] = np.arange(rings)
     nodes["station"], ranked["child"] = NONE, NONE
     return grown(
-        Caches(
+        CachePool(
             capacity=capacity.copy(),
             room=capacity.copy(),
             nodes=nodes,
@@ -72,7 +74,7 @@ def empty_caches(capacity: Ints, by_size: bool, eviction: Eviction = "lru") -> C
     )
 
 
-def grown(caches: Caches) -> Caches:
+def grown(caches: CachePool) -> CachePool:
     old, added = len(caches.nodes), max(len(caches.nodes), 1024)
     new = np.zeros(added, _NODE)
     new["station"], new["chain"] = NONE, np.append(np.arange(old + 1, old + added), caches.counters[FREE])
@@ -88,25 +90,25 @@ def grown(caches: Caches) -> Caches:
 
 
 @lean
-def _rehash(caches: Caches) -> None:
+def _rehash(caches: CachePool) -> None:
     for node in range(len(caches.nodes)):
         if caches.nodes[node].station != NONE:
             _hash_in(caches, node)
 
 
 @hot
-def _bucket(caches: Caches, station: int, item: int) -> int:
+def _bucket(caches: CachePool, station: int, item: int) -> int:
     return (item * _SPREAD + station) & (len(caches.buckets) - 1) & NONE
 
 
 @hot
-def _hash_in(caches: Caches, node: int) -> None:
+def _hash_in(caches: CachePool, node: int) -> None:
     bucket = _bucket(caches, whole(caches.nodes[node].station), caches.nodes[node].item)
     caches.nodes[node].chain, caches.buckets[bucket] = caches.buckets[bucket], node
 
 
 @hot
-def find(caches: Caches, station: int, item: int) -> int:
+def find(caches: CachePool, station: int, item: int) -> int:
     node = whole(caches.buckets[_bucket(caches, station, item)])
     while node != NONE and (caches.nodes[node].item != item or caches.nodes[node].station != station):
         node = whole(caches.nodes[node].chain)
@@ -114,13 +116,13 @@ def find(caches: Caches, station: int, item: int) -> int:
 
 
 @hot
-def promote(caches: Caches, station: int, node: int) -> None:
+def promote(caches: CachePool, station: int, node: int) -> None:
     leave_ring(caches.nodes, node)
     join_ring(caches.nodes, station, node)
 
 
 @hot
-def admit(caches: Caches, station: int, item: int, takes: int) -> None:
+def admit(caches: CachePool, station: int, item: int, takes: int) -> None:
     """The item must be no larger than the cache, and a node must be free."""
     while caches.room[station] < takes:
         oldest = whole(caches.nodes[station].before)
@@ -130,7 +132,7 @@ def admit(caches: Caches, station: int, item: int, takes: int) -> None:
 
 
 @hot
-def occupy(caches: Caches, station: int, item: int, takes: int) -> int:
+def occupy(caches: CachePool, station: int, item: int, takes: int) -> int:
     """Take room and a free node for the item. The caller gives the node its place in the order."""
     node: int = caches.counters[FREE] & NONE
     entry = caches.nodes[node]
@@ -142,7 +144,7 @@ def occupy(caches: Caches, station: int, item: int, takes: int) -> int:
 
 
 @hot
-def release(caches: Caches, station: int, node: int) -> None:
+def release(caches: CachePool, station: int, node: int) -> None:
     """Free a node that has left the order, and its room."""
     entry = caches.nodes[node]
     bucket = _bucket(caches, station, entry.item)

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints
 from cellcache._compiled import called, hot, lean, whole
-from cellcache._delay import Rates, seconds_for
-from cellcache._network import Network
-from cellcache._online.caches import NONE, SPARE, Caches, empty_caches, find, grown
+from cellcache._model.delay import Rates, seconds_for
+from cellcache._model.network import Network
+from cellcache._online.caches import NONE, SPARE, CachePool, empty_caches, find, grown
 from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk, home_of, preload
 
 _seconds = hot(seconds_for)
@@ -34,13 +34,17 @@ _STATION = np.dtype(
 
 
 class Stock(NamedTuple):
+    """The copies that stations hold, or are yet to fetch."""
+
     stations: NDArray[np.void]
     copies: NDArray[np.void]
-    finder: Caches  # only for its hash table, which has every copy, held or not
+    finder: CachePool  # only for its hash table, which has every copy, held or not
     copy_at: Ints  # by node of the finder
 
 
 class Filling:
+    """Serves requests from what has been fetched so far."""
+
     def __init__(
         self, network: Network, rates: Rates, sizes_of: Callable[[Ints], Floats], fill_s: Callable[[Floats], Floats]
     ) -> None:

@@ -10,16 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import flag, hot, lean, specialised, whole
-from cellcache._delay import Rates, seconds_for
-from cellcache._online.caches import NONE, SPARE, Caches, admit, find, promote
+from cellcache._compiled import flag, hot, lean, lean_when_compiled, specialised, whole
+from cellcache._model.delay import Rates, saved_by_copy, seconds_for
+from cellcache._online.caches import NONE, SPARE, CachePool, admit, find, promote
 from cellcache._online.hashing import hashed_rank
 from cellcache._online.orders.ranked import admit_ranked, promote_ranked
 from cellcache._online.orders.s3_fifo import admit_s3_fifo, promote_s3_fifo
 from cellcache._online.orders.sieve import admit_sieve, promote_sieve
 from cellcache._online.policy import Eviction, Sight, recent_extremes
 
-_seconds, _rank, _extremes = hot(seconds_for), hot(hashed_rank), hot(recent_extremes)
+lean_when_compiled(seconds_for, built_in=True)
+_seconds, _saved = hot(seconds_for), hot(saved_by_copy)
+_rank, _extremes = hot(hashed_rank), hot(recent_extremes)
 _CERTAIN = 1 - 1e-9  # so that rounding does not decide whether the dice are rolled
 # These are set for each policy. Numba compiles only the branches that they leave.
 _callee: Any = None
@@ -30,6 +32,8 @@ _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(144
 
 
 class Chunk(NamedTuple):
+    """A stretch of requests, with the stations that each reaches."""
+
     items: Ints
     sizes: Floats
     rows: Ints  # in `reach`
@@ -84,11 +88,6 @@ def home_of(chunk: Chunk, request: int, first: int, in_reach: int, pick: float) 
 
 
 @hot
-def _best_gain(rates: Rates, size: float) -> float:
-    return float(_seconds(rates, size, whole(0), whole(2)) - _seconds(rates, size, whole(1), whole(2)))
-
-
-@hot
 def _hashed_to(members: NDArray[np.int32], first: int, in_reach: int, item: int) -> int:
     best, highest = 0, -1
     for at in range(in_reach):
@@ -99,7 +98,7 @@ def _hashed_to(members: NDArray[np.int32], first: int, in_reach: int, item: int)
 
 
 def _replay(
-    caches: Caches,
+    caches: CachePool,
     setting: Setting,
     chunk: Chunk,
     begin: int,
@@ -108,7 +107,7 @@ def _replay(
 ) -> int:
     """Returns where it stopped: at `end`, or earlier if the caches need more nodes."""
     rates, found, members = setting.rates, setting.found, chunk.reach.values
-    if begin < 0:  # never; knowing so lets the compiler drop checks
+    if begin < 0:  # never true, but it lets the compiler drop checks for negative indices
         return end
     requests = hits = 0
     volume = hit_volume = waited = written = filled = 0.0
@@ -132,8 +131,7 @@ def _replay(
             copies += found[at] != NONE
 
         seconds = _seconds(rates, size, copies, in_reach)
-        kept = _seconds(rates, size, max(copies - 1, 0), in_reach) - seconds
-        added = seconds - _seconds(rates, size, min(copies + 1, in_reach), in_reach)
+        kept, added = _saved(rates, size, copies, in_reach), _saved(rates, size, copies + 1, in_reach)
         takes, turn = whole(size) if setting.in_bytes else 1, int(pick * copies)
         requests, hits, waited = requests + 1, hits + (copies > 0), waited + seconds
         volume, hit_volume = volume + size, hit_volume + size * (copies > 0)
@@ -148,7 +146,8 @@ def _replay(
             smallest, largest = _extremes(setting.extremes[station, 0], setting.extremes[station, 1], size)
             setting.extremes[station, 0], setting.extremes[station, 1] = smallest, largest
             # The best gain grows with the size, and the best gain per byte falls.
-            most, per_byte = _best_gain(rates, largest), _best_gain(rates, smallest) / smallest
+            most = _saved(rates, largest, whole(1), whole(2))
+            per_byte = _saved(rates, smallest, whole(1), whole(2)) / smallest
             fits = caches.room[station] >= takes
             odds = _callee(
                 Sight(
@@ -194,6 +193,6 @@ def _replay(
 
 
 @lean
-def preload(caches: Caches, stations: Ints, items: Ints, takes: Ints) -> None:
+def preload(caches: CachePool, stations: Ints, items: Ints, takes: Ints) -> None:
     for at in range(len(items)):
         admit(caches, stations[at], items[at], takes[at])

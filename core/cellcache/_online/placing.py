@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from random import Random
 
 import numpy as np
 
 from cellcache._arrays import Ints, Ragged
 from cellcache._coverage.points import in_reach
 from cellcache._errors import InputError, quoted
-from cellcache._network import Network
+from cellcache._model.network import Network
 from cellcache._online.loop import Chunk
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.sampling import Aliases
@@ -58,3 +59,13 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
         else:
             rows = aliases.draw(random, len(items))
         yield Chunk(items, traffic._sizes_of(items, USUAL_SIZE), rows.astype(np.int64, copy=False), reach, homes)
+
+
+def named_requests(network: Network, traffic: Traffic, seed: int) -> Iterator[tuple[str, list[str]]]:
+    """Each item, and the stations in reach, with the one that the user asks first."""
+    dice = Random(seed)
+    for chunk in chunks(network, traffic, len(traffic), seed):
+        for at, item in enumerate(traffic._names(chunk.items.tolist())):
+            if reach := chunk.reach.row(chunk.rows[at]).tolist():
+                home = int(chunk.homes[at]) if len(chunk.homes) else dice.choice(reach)
+                yield item, [network.ids[station] for station in dict.fromkeys([home, *reach])]

@@ -9,14 +9,14 @@ import numpy as np
 from numba.core.errors import NumbaError
 
 from cellcache._arrays import Floats
-from cellcache._delay import Delay
 from cellcache._errors import InputError, quoted
-from cellcache._network import Network
+from cellcache._model.delay import Delay, rates_of
+from cellcache._model.network import Network
+from cellcache._model.placement import Placement, PlacementLike
 from cellcache._online.caches import SPARE, empty_caches, grown
 from cellcache._online.loop import FILLED, WRITTEN, Chunk, Setting, preload, replay_for
 from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, Sight
 from cellcache._online.traffic import Traffic
-from cellcache._placement import Placement, PlacementLike
 
 
 class Contestant(Protocol):
@@ -34,6 +34,8 @@ def _never(sight: Sight) -> float:
 
 
 class Player:
+    """Runs one contender over stretches of requests, and adds up how it does."""
+
     def __init__(self, policy: OnlinePolicy, network: Network, traffic: Traffic, delay: Delay, seed: int) -> None:
         self.name, self.seconds = policy.name, 0.0
         self._network, self._traffic, self._replay = (
@@ -49,7 +51,7 @@ class Player:
             bool(network.capacity_in_bytes),
             float(policy.q),
             float(policy.beta),
-            delay._rates(most + 1),
+            rates_of(delay, most + 1),
             np.full((len(network), 2), [np.inf, 0]),
             np.zeros(most, np.int64),
             np.array([seed % 2**64], np.uint64),
@@ -69,6 +71,8 @@ class Player:
 
 
 class FixedPlayer(Player):
+    """A placement that never changes."""
+
     def __init__(self, name: str, placement: PlacementLike, network: Network, traffic: Traffic, delay: Delay) -> None:
         super().__init__(OnlinePolicy(name, _never), network, traffic, delay, 0)
         number = traffic._number

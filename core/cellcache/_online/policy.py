@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Literal, NamedTuple, get_args
 
+from cellcache._algorithms import policy_called
 from cellcache._errors import InputError
-from cellcache._online.policies import POLICIES
 from cellcache._spec import built_from
 
 #: The size that delays are computed for when the items have none.
@@ -85,9 +85,7 @@ def s3_fifo_limits(capacity: int) -> tuple[int, int]:
 def online_policy(text: str) -> OnlinePolicy:
     """From a name in `POLICIES` other than `adaptive`, perhaps with parameters, as in `qlru-hs:q=0.001`."""
     name, _, arguments = text.partition(":")
-    if name not in POLICIES:
-        raise InputError(f"there is no policy {name!r}; choose from {', '.join(POLICIES)}")
-    policy: OnlinePolicy = import_module(f"cellcache._online.policies.{name.replace('-', '_')}").POLICY
+    policy: OnlinePolicy = import_module(policy_called(name).module).POLICY
 
     def tuned(q: float = policy.q, beta: float = policy.beta) -> OnlinePolicy:
         return replace(policy, name=text, q=q, beta=beta)

@@ -10,23 +10,23 @@ from typing import Any
 
 import numpy as np
 
+from cellcache._algorithms import planner_called
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._delay import Delay
-from cellcache._demand import Demand
 from cellcache._errors import InputError
 from cellcache._learning.estimate import Estimate
 from cellcache._learning.gate import gain_of_replanning
+from cellcache._model.delay import Delay, rates_of
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 from cellcache._model.objective import Objective
-from cellcache._network import Network
+from cellcache._model.placement import in_catalog, named
 from cellcache._online.clock import Clock
 from cellcache._online.filling import Filling
 from cellcache._online.loop import Chunk
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.tally import Tally
 from cellcache._online.traffic import Traffic
-from cellcache._placement import in_catalog, named
-from cellcache._plan import plan
-from cellcache._planners import ALGORITHMS, BLIND
+from cellcache._planners.plan import plan
 from cellcache._units import byte_count, duration_text
 
 _SWEEPS = 200
@@ -90,7 +90,7 @@ class ReplanningPlayer:
         self._timed, self._period = isinstance(replan.every, timedelta), _amount(replan.every)
         self._halves, self._picks = np.random.default_rng([seed % 2**64, 1]).spawn(2)
         self._estimate, self._tally = Estimate[int](time=-math.inf), Tally()
-        self._filling = Filling(network, delay._rates(len(network) + 1), self._sizes_of, self._fill_s)
+        self._filling = Filling(network, rates_of(delay, len(network) + 1), self._sizes_of, self._fill_s)
         self._wanted = [np.zeros(0, np.int64)] * len(network)
         self._played = 0
         #: The next look at the counts, in the period's unit; and the second at which stations take up a new plan.
@@ -147,7 +147,7 @@ class ReplanningPlayer:
         ):
             return None
         # By default agents put no price on a move, where a planner puts a small one.
-        price = None if replan.ideal or replan.algorithm in BLIND else 0.0
+        price = None if replan.ideal or planner_called(replan.algorithm).blind else 0.0
         previous = ranking.of(estimate.rows_held(network, placement))
         ranks = replanned(network, demand, replan.algorithm, previous, price, self._seed, objective)
         by_rank = np.array(estimate.items_at(ranking.rows[: ranks.values.max(initial=0) + 1]), np.int64)
@@ -188,8 +188,7 @@ def replanned(
 
 
 def _check(replan: Replan, traffic: Traffic, clock: Clock, objective: Objective) -> None:
-    if replan.algorithm not in ALGORITHMS:
-        raise InputError(f"there is no algorithm {replan.algorithm!r}; choose from {', '.join(ALGORITHMS)}")
+    planner_called(replan.algorithm)
     if isinstance(replan.every, timedelta):
         clock.require("a period that is a duration")
     if replan.fill_rate is not None:

@@ -7,6 +7,8 @@ from cellcache._compiled import compiled
 
 
 class Aliases:
+    """A table from which one draw takes one or two look-ups."""
+
     def __init__(self, shares: Floats) -> None:
         self._keep, self._alias = _tables(shares * len(shares) / shares.sum())
 
@@ -20,7 +22,7 @@ class Aliases:
 def _tables(keep: Floats) -> tuple[Floats, Ints]:
     alias, order = np.arange(len(keep)), np.concatenate((np.flatnonzero(keep < 1), np.flatnonzero(keep >= 1)))
     rich = np.count_nonzero(keep < 1)
-    # A rich entry that gives too much away is poor itself, and its turn comes.
+    # An entry that has given so much away that it is under the mean is topped up later in its turn.
     for at in range(len(keep)):
         if at < rich < len(keep):
             alias[order[at]] = order[rich]

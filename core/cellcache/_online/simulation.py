@@ -12,22 +12,22 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import stdtrit
 
+from cellcache._algorithms import policy_called
 from cellcache._arrays import Floats
-from cellcache._delay import Delay
 from cellcache._errors import InputError
+from cellcache._model.delay import Delay
+from cellcache._model.network import Network
 from cellcache._model.objective import Objective, checked_objective
-from cellcache._network import Network
+from cellcache._model.placement import PlacementLike
 from cellcache._online.adaptive.player import AdaptivePlayer
 from cellcache._online.clock import Clock
 from cellcache._online.loop import BYTES, FILLED, HIT_BYTES, HITS, REQUESTS, SECONDS, WRITTEN, Chunk
 from cellcache._online.placing import chunks, placed_by
 from cellcache._online.players import Contestant, FixedPlayer, Player
-from cellcache._online.policies import ADAPTIVE
 from cellcache._online.policy import USUAL_SIZE, OnlinePolicy, online_policy
 from cellcache._online.replanning import Replan, ReplanningPlayer
 from cellcache._online.traffic import Traffic
-from cellcache._placement import PlacementLike
-from cellcache._plan import cores
+from cellcache._planners.plan import cores
 from cellcache._spec import built_from
 from cellcache._units import duration_text
 
@@ -133,9 +133,9 @@ def _player(
 ) -> Contestant:
     if isinstance(contender, Replan):
         return ReplanningPlayer(contender, network, traffic, delay, seed, clock, objective)
-    if isinstance(contender, str) and contender.partition(":")[0] == ADAPTIVE:
+    if isinstance(contender, str) and (called := policy_called(contender)).adapts:
         # Like any policy that has no use for q and beta, it accepts them.
-        built_from(lambda q=0.0, beta=0.0: None, contender.partition(":")[2], f"policy {ADAPTIVE}")
+        built_from(lambda q=0.0, beta=0.0: None, contender.partition(":")[2], f"policy {called.name}")
         return AdaptivePlayer(network, traffic, delay, seed, clock, objective)
     if isinstance(contender, Mapping):
         return FixedPlayer("placement", contender, network, traffic, delay)

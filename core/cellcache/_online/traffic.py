@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cellcache._arrays import Floats, Ints
-from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._files.demand.catalog import Catalog
+from cellcache._files.demand.catalog import ItemCounts
 from cellcache._files.demand.readers import DemandReader, all_opened
 from cellcache._files.reading import ReadOptions, Sources
+from cellcache._model.demand import Demand
 from cellcache._online.sampling import Aliases
 
 CHUNK = 2**16
@@ -106,7 +106,7 @@ class Traffic:
 
         Memory grows with its length only if it needs sorting.
         """
-        spool, stations = _Spool(), Catalog()
+        spool, stations = _Spool(), ItemCounts()
         degrees = None
         with all_opened(source, options) as (each, reading):
             catalog = (reader := DemandReader(reading)).catalog

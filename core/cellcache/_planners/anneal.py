@@ -27,7 +27,7 @@ from cellcache._planners.descent import descend, random_orders, settle
 from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 
-# Temperatures, as shares of what a station's last item is worth. A small patch is sometimes melted outright.
+# Temperatures, as shares of what a station's last item is worth. A small patch is sometimes heated far more.
 _HOT, _HOTTEST, _COLD = 0.08, 0.5, 0.002
 _SWEEPS_FOR_EACH_STATION = 20
 _WHOLE_UP_TO, _SMALLEST_PATCH = 100, 20
@@ -157,7 +157,7 @@ def _anneal(
             board, patch, heat, (_COLD / hottest) ** at * (at < 0.98), seeds[done : done + chunk], spare, scratch
         )
         done, progress = done + chunk, at[-1]
-    if progress < 1:  # interrupted: a quench saves most of what the cooling so far has found
+    if progress < 1:  # interrupted: cooling at once keeps most of what has been found
         anneal_sweeps(board, patch, heat, np.zeros(3), np.arange(3), spare, scratch)
     return placement_on(board)
 

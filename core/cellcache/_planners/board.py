@@ -12,12 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cellcache._algorithms import Unsuited
 from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged, starts_of
 from cellcache._compiled import called, hot, lean, lowest_bit, view, whole
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem
 
 Bits = NDArray[np.uint64]
-# A cell speeds up a small cache's turn. Large caches do without, and are limited by their copies and holders.
+# Small caches keep each item's worth in a cell, for speed. Large ones keep none, so only their copies are limited.
 MAX_CELLS, _MAX_CELLS_IF_LARGE, _MAX_WORDS = 200_000_000, 4_000_000, 400_000_000
 _ONE, _HALF, _MIX = np.uint64(1), np.uint64(32), np.uint64(0x9E3779B97F4A7C15)
 _MEMO = np.dtype([("key", np.uint64), ("share", np.float64)])
@@ -45,6 +46,8 @@ class Graded(NamedTuple):
 
 
 class Board(NamedTuple):
+    """A placement under search, as arrays that compiled code can change."""
+
     popularity: Floats
     size: Ints
     capacity: Ints

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from cellcache._arrays import Ragged, starts_of
-from cellcache._demand import Demand
-from cellcache._placement import named
+from cellcache._model.demand import Demand
+from cellcache._model.placement import named
 from cellcache._planners.problem import Problem
 
 _BUNDLES_A_STATION = 25

@@ -18,9 +18,9 @@ from cellcache._planners.board import (
     set_items,
     worth,
 )
+from cellcache._planners.response import RULES, best_of_few
 from cellcache._planners.run import Run
 from cellcache._planners.stretches import respond, scan_of
-from cellcache._response import RULES, best_of_few
 
 callable_when_compiled(*RULES)
 _BATCH = 2_000  # turns of small stations between looks at the clock

@@ -3,10 +3,10 @@
 import numpy as np
 
 from cellcache._arrays import Ragged
-from cellcache._cooling import dsa_fractions, dsa_items
 from cellcache._planners.board import VALUE, board_of, load, placement_on
+from cellcache._planners.cooling import dsa_fractions, dsa_items
 from cellcache._planners.descent import fill_up, settle
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 from cellcache._planners.slow_turns import time_to_cool
 
@@ -15,8 +15,6 @@ _REGION_AND_CANDIDATE_S = 2e-8
 
 def solve(problem: Problem, run: Run) -> Ragged:
     """Stations start empty and hold fractions of items, which harden as tau falls."""
-    if problem.sized or problem.delay:
-        raise Unsuited("dsa is defined for slots only, and not for delay; use gibbs or anneal")
     network, random, count = problem.network, run.random(), len(problem.network)
     cooling = time_to_cool("dsa", problem, run, _REGION_AND_CANDIDATE_S * network._regions_of.lengths() * problem.head)
     best = [np.zeros(0, np.int64)] * count

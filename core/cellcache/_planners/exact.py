@@ -1,13 +1,16 @@
 """The optimum as a mixed-integer program, solved by HiGHS."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
+from scipy.optimize import Bounds, LinearConstraint, milp
 
-from cellcache._arrays import Ragged
+from cellcache._algorithms import Unsuited
+from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._planners.board import board_of, load, net_value, placement_on
 from cellcache._planners.descent import descend
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 
 MAX_VARIABLES = 30_000
@@ -30,7 +33,11 @@ def solve(problem: Problem, run: Run) -> Ragged:
     if not items:
         return problem.in_ranks(placement_on(board))
     fallback, fallback_value = placement_on(board), net_value(board)
-    result = program(problem, max(0.1, (run.time_limit_s or _USUAL_LIMIT_S) - run.seconds), run.move_price)
+    cost, integral, rows, limits = program(problem, run.move_price)
+    options: Any = {"time_limit": max(0.1, (run.time_limit_s or _USUAL_LIMIT_S) - run.seconds), "mip_rel_gap": 1e-9}
+    result = milp(
+        cost, integrality=integral, bounds=Bounds(0, 1), constraints=LinearConstraint(rows, ub=limits), options=options
+    )
     if (
         result.x is not None
         and ((chosen := result.x[: count * items].reshape(count, items) > 0.5) @ problem.size <= problem.capacity).all()
@@ -45,8 +52,11 @@ def solve(problem: Problem, run: Run) -> Ragged:
     return problem.in_ranks(placement_on(board))
 
 
-def program(problem: Problem, time_limit_s: float, move_price: float = 0.0) -> OptimizeResult:
-    """Variables: whether each station holds each item, then whether each region is offered each item."""
+def program(problem: Problem, move_price: float = 0.0) -> tuple[Floats, Ints, Any, Floats]:
+    """Each variable's cost and whether it is whole; and the rows of the constraints, with their upper limits.
+
+    The variables are whether each station holds each item, and then whether each region is offered each item.
+    """
     network, items = problem.network, len(problem.ranks)
     count, regions = len(network), network.region_count
     offered = sparse.hstack(
@@ -59,10 +69,9 @@ def program(problem: Problem, time_limit_s: float, move_price: float = 0.0) -> O
     cost = np.tile(move_price * problem.size, (count, 1))
     if problem.previous:
         cost[problem.previous.row_of_values(), problem.previous.values] = 0
-    return milp(
+    return (
         _SCALE * np.append(cost, -np.outer(network._shares, problem.popularity)),
-        integrality=np.repeat([1, 0], [count * items, regions * items]),
-        bounds=Bounds(0, 1),
-        constraints=[LinearConstraint(offered, ub=0), LinearConstraint(load_of, ub=problem.capacity / unit)],
-        options={"time_limit": time_limit_s, "mip_rel_gap": 1e-9},
+        np.repeat([1, 0], [count * items, regions * items]),
+        sparse.vstack([offered, load_of]),
+        np.append(np.zeros(regions * items), problem.capacity / unit),
     )

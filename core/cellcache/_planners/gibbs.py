@@ -7,9 +7,9 @@ from cellcache._compiled import compiled, flag
 from cellcache._planners.board import VALUE, Board, board_of, placement_on
 from cellcache._planners.descent import choices, settle, take
 from cellcache._planners.problem import Problem
+from cellcache._planners.response import gibbs_items
 from cellcache._planners.run import Run
 from cellcache._planners.slow_turns import time_to_cool
-from cellcache._response import gibbs_items
 
 _SLOT_AND_CANDIDATE_S = 1.5e-8
 

@@ -34,6 +34,8 @@ def solve(problem: Problem, run: Run) -> Ragged:
 def fill(board: Board, overfill: bool, halt: Flags) -> None:
     """A copy's gain only falls as others are added, so a stale one is an upper bound that can wait its turn.
 
+    Of equal gains, the earlier station's goes first, and then the earlier item's.
+
     Each station's untried items enter the heap one by one, at their gain with no rival. With `overfill`, a
     station takes items until it is at or over its capacity. Another thread may set `halt`.
     """
@@ -52,7 +54,7 @@ def fill(board: Board, overfill: bool, halt: Flags) -> None:
         if holds(board, station, item) or board.size[item] > (board.capacity if overfill else board.room)[station]:
             continue
         entry = (-worth(board, station, item) / board.size[item], station, item, False)
-        if heap and entry[0] > heap[0][0]:
+        if heap and entry[:3] > heap[0][:3]:
             heapq.heappush(heap, entry)
         elif entry[0] <= 0:
             add(board, station, item)

@@ -8,22 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from cellcache._arrays import Flags, Floats, Indices, Ints, Ragged
-from cellcache._delay import Delay
-from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
+from cellcache._model.delay import Delay, further_gains
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 from cellcache._model.objective import Objective, first_copy_values
-from cellcache._network import Network
-from cellcache._placement import Placement, PlacementLike, in_catalog, named, sizes_on
-from cellcache._response import first_fit, is_large
+from cellcache._model.placement import Placement, PlacementLike, in_catalog, named, sizes_on
+from cellcache._planners.response import first_fit, is_large
 
 # With sizes, items past the densest cachefuls can still fill a gap.
 _SPARE_CANDIDATES = 64
 _LONG_HEAD = 50_000
 _CHUNK = 8_192  # items at a time, so that the arithmetic stays in the processor's cache
-
-
-class Unsuited(InputError):
-    """This planner cannot do this problem, though others can."""
 
 
 class Problem:
@@ -198,7 +194,7 @@ class Problem:
         sizes, depth = self.demand.sizes[self.ranks].astype(np.float64), int(self.network._regions.lengths().max())
         gains = np.empty((len(sizes), depth, 2))
         for first in range(0, len(sizes), _CHUNK):
-            gains[first : first + _CHUNK] = self.delay._gains(sizes[first : first + _CHUNK], depth)
+            gains[first : first + _CHUNK] = further_gains(self.delay, sizes[first : first + _CHUNK], depth)
         return gains
 
     @cached_property

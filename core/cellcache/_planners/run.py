@@ -11,11 +11,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from cellcache._arrays import Ragged
-from cellcache._cooling import Cooling
+from cellcache._planners.cooling import Cooling
 
 
 @dataclass
 class Run:
+    """What a planner is given besides the problem, and where it leaves notes for its caller."""
+
     seed: int = 0
     time_limit_s: float | None = None
     steps: int | None = None

@@ -4,8 +4,9 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from cellcache._algorithms import Unsuited
 from cellcache._planners.board import MAX_CELLS
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 
 _COOLING_SHARE = 0.6  # of the time limit; the last descent has the rest

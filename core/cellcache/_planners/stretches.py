@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cellcache._arrays import Flags, Floats, Ints, starts_of
 from cellcache._compiled import called, hot, lean, whole
 from cellcache._planners.board import MOVED, PRICE, VALUE, Bits, Board, fetch_size, flip, holds, items_at, share_of
-from cellcache._response import EXACT_UP_TO, STRICT_GAIN
+from cellcache._planners.response import EXACT_UP_TO, STRICT_GAIN
 
 #: Past `EXACT_UP_TO` items, a move must raise the worth of the station's cache by this share.
 LEAST_GAIN = 1e-5
@@ -103,7 +103,7 @@ def _list_stretches(board: Board, scan: Scan, station: int, floor: float) -> int
         last = max(last, items[slot])
     if previous.start[station + 1] > previous.start[station]:
         last = max(last, previous.values[previous.start[station + 1] - 1])
-    # Nothing past a cacheful that no neighbour holds can win, unless it is or was held. A second fills gaps.
+    # Nothing past a cacheful that no neighbour holds can win, unless it is or was held. A second cacheful is for gaps.
     wanted, count, first = board.capacity[station] * (1 + scan.sized), whole(0), whole(0)
     while first <= last or (first < head and wanted > 0):
         if scan.density[first] * board.own_share[station] * STRICT_GAIN < floor:

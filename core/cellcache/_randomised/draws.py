@@ -7,9 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from cellcache._algorithms import REGISTRY, Unsuited
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._errors import InputError
-from cellcache._planners.problem import Problem, Unsuited
+from cellcache._planners.problem import Problem
 from cellcache._planners.run import Run
 from cellcache._randomised import lottery
 from cellcache._randomised.groups import Patterns, by_overlap, expected_hit, items_of, overlaps
@@ -17,7 +18,6 @@ from cellcache._randomised.margins import never_overflowing
 from cellcache._randomised.solver import Solution, solve
 from cellcache._randomised.utilities import Utility, independent_utility
 
-DRAWN = ("independent", "joint", "joint-opt")
 MAX_GROUP_SIZE = 64
 _GROUP_SIZES = (2, 3, 4, 6, 8, 12, 16, 24, 40, 64)
 _MOST_KINDS = 24
@@ -33,22 +33,24 @@ class Draws:
     def __init__(
         self, problem: Problem, algorithm: str, group_size: int | None = None, group: Ints | None = None
     ) -> None:
-        if algorithm != "independent" and problem.sized:
+        traits = REGISTRY[algorithm]
+        if traits.grouped and problem.sized:
             raise Unsuited(f"{algorithm} deals out equal slots, so it cannot fill capacities in bytes; use independent")
         if group_size is not None and not 1 <= group_size <= MAX_GROUP_SIZE:
             raise InputError(f"a group has from 1 to {MAX_GROUP_SIZE} stations, not {group_size}")
         self.problem, network = problem, problem.network
         self.capacities, self.kind = np.unique(_few(problem), return_inverse=True)
         self.solutions = self._solved(independent_utility(network.coverage()))
-        if group is not None or algorithm == "independent":
+        if group is not None or not traits.grouped:
             self.group = np.arange(len(network)) if group is None else group
         else:
             self.group = self._best_groups([group_size] if group_size else _GROUP_SIZES)
         patterns = Patterns(network, self.group, self.kind)
-        if algorithm == "joint-opt":
-            self.solutions = max(
-                self._solved(patterns.utility()), self.solutions, key=lambda s: self._value(patterns, s)
-            )
+        if traits.fits_groups:
+            fitted = self._solved(patterns.utility())
+            #: Of the probabilities that were optimised for the groups. They are used only if that is no worse.
+            self.fitted_value = self._value(patterns, fitted)
+            self.solutions = fitted if self.fitted_value >= self._value(patterns, self.solutions) else self.solutions
         self.hit_probability = self._value(patterns, self.solutions) + problem.pinned_value
 
         self._members: dict[int, list[str]] = defaultdict(list)

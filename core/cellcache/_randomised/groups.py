@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._coverage.points import grouped
-from cellcache._network import Network
+from cellcache._model.network import Network
 from cellcache._randomised.utilities import Tabulated
 
 _CHUNK_CELLS = 2_000_000

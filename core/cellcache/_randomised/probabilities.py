@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from cellcache._algorithms import REGISTRY
 from cellcache._arrays import Floats, Ints
-from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._network import MAX_CAPACITY, Network
-from cellcache._placement import check_fit
+from cellcache._model.demand import Demand
+from cellcache._model.network import MAX_CAPACITY, Network
+from cellcache._model.placement import check_fit
 from cellcache._planners.problem import Problem
+from cellcache._planners.response import first_fit
 from cellcache._randomised import lottery, models
-from cellcache._randomised.draws import DRAWN, Draws
+from cellcache._randomised.draws import Draws
 from cellcache._randomised.margins import never_overflowing
 from cellcache._randomised.solver import Solution, solve, solve_shared
 from cellcache._randomised.utilities import Exponential, independent_utility, pooled_utility
 from cellcache._randomised.variants import Mobility, Provider, combined
-from cellcache._response import first_fit
 from cellcache._units import capacity_of
 
 
@@ -118,15 +119,15 @@ def probabilities(
     such as `"50GB"`; a network's commonest by default. `joint` and `joint-opt` need a network. With sizes no draw
     overflows, unless `overflow_risk` asks for the chapter's Markov margin.
     """
-    if algorithm not in DRAWN:
-        raise InputError(f"{algorithm!r} has no probabilities; choose from {', '.join(DRAWN)}")
+    if algorithm not in (drawn := [each.name for each in REGISTRY.values() if each.drawn]):
+        raise InputError(f"{algorithm!r} has no probabilities; choose from {', '.join(drawn)}")
     providers = {} if isinstance(demand, Demand) else demand
     demand, owner = (demand, np.zeros(0, np.int64)) if isinstance(demand, Demand) else combined(demand)
     room, in_bytes = _capacity(capacity, coverage)
     size = check_fit(demand, room).astype(np.float64) if in_bytes else np.ones(len(demand))
     if overflow_risk is not None and not (in_bytes and 0 < overflow_risk <= 1):
         raise InputError("an overflow risk is more than 0 and at most 1, and needs a capacity in bytes")
-    if algorithm != "independent":
+    if REGISTRY[algorithm].grouped:
         if not isinstance(coverage, Network) or providers:
             raise InputError(f"{algorithm} groups real stations: give a site list, and no coverage model or providers")
         return of_draws(Draws(Problem(coverage.with_capacity(room, in_bytes), demand), algorithm, group_size), room)

@@ -20,6 +20,8 @@ _GUESS_FROM, _SAMPLE = 50_000, 4_000  # items
 
 
 class Solution(NamedTuple):
+    """The items that have a chance of being held, and those chances."""
+
     items: Ints  # those with a probability above 0
     chances: Floats
     value: float

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
-from cellcache._demand import Demand
 from cellcache._errors import InputError
+from cellcache._model.demand import Demand
 
 
 @dataclass(frozen=True, kw_only=True)

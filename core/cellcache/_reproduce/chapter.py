@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cellcache import Cooling, Demand, plan, probabilities
+from cellcache import Cooling, Demand, Probabilities, plan, probabilities
 from cellcache._plots import figure
-from cellcache._reproduce.findings import Claim, Finding, curves, uniform
+from cellcache._reproduce.findings import Finding, PaperClaim, curves, uniform
 
 _TABLE = [(0.25, 0.7, 0.6357, 0.6629), (0.55, 0.4, 0.7375, 0.5976), (0.75, 0.2, 0.975, 0.5701), (0.85, 0.1, 1, 0.57)]
 
@@ -27,8 +27,10 @@ def findings(quick: bool) -> Iterator[Finding]:
     error = max(max(abs(found.probabilities["1"] - b1), abs(found.hit_probability - hit)) for found, b1, hit in two)
     lowest = min(line[0] for line in lines.values())
     claims = [
-        Claim("The table of the two-item example", f"all four rows agree within {error:.0e}", error < 1e-4),
-        Claim("The hit probability tends to 1 as the threshold falls", f"at least {lowest:.4f} at 0.01", lowest > 0.99),
+        PaperClaim("The table of the two-item example", f"all four rows agree within {error:.0e}", error < 1e-4),
+        PaperClaim(
+            "The hit probability tends to 1 as the threshold falls", f"at least {lowest:.4f} at 0.01", lowest > 0.99
+        ),
     ]
     yield Finding("Boolean coverage (Fig. 1.5)", "25 items, 5 slots.", made, claims)
     yield _margins()
@@ -36,11 +38,8 @@ def findings(quick: bool) -> Iterator[Finding]:
 
 
 def _margins() -> Finding:
-    demand, risks, (made, (panel,)) = (
-        Demand.zipf(0.8, 1000).with_sizes("1GB", "10GB"),
-        [0.01, 0.1, 0.3, 0.6, 0.9],
-        figure(),
-    )
+    demand, risks = Demand.zipf(0.8, 1000).with_sizes("1GB", "10GB"), [0.01, 0.1, 0.3, 0.6, 0.9]
+    made, (panel, rates) = figure(2)
     markov, ours = (
         [probabilities(demand, "poisson:3", "200GB", overflow_risk=risk) for risk in risks],
         probabilities(demand, "poisson:3", "200GB"),
@@ -50,16 +49,37 @@ def _margins() -> Finding:
         "our margin, with no overflow": [ours.hit_probability] * len(risks),
     }
     curves(panel, risks, lines, xlabel="overflow risk allowed", ylabel="hit probability")
+    overflows = [_overflow_rate(demand, each) for each in markov]
+    curves(
+        rates,
+        risks,
+        {"allowed": risks, "measured": overflows},
+        xlabel="overflow risk allowed",
+        ylabel="draws that overflow",
+    )
     empty = markov[1].margin / markov[1].capacity
-    said = f"{empty:.0%} stays empty, for a hit probability of {markov[1].hit_probability:.3f}; "
-    said += f"ours never overflows and gets {ours.hit_probability:.3f}"
-    claim = Claim("A 10 % risk of overflow needs a margin of 90 % of the cache", said, abs(empty - 0.9) < 1e-6)
+    said = f"at a risk of 10 %, {overflows[1]:.1%} of the draws do, with {empty:.0%} of the "
+    said += f"cache empty and a hit probability of {markov[1].hit_probability:.3f}; at 90 %, {overflows[-1]:.1%} do. "
+    said += f"Our own margin never overflows, and gets {ours.hit_probability:.3f}"
+    claim = PaperClaim(
+        "Under the margin of (1.55), draws overflow no more often than allowed",
+        said,
+        all(np.less_equal(overflows, risks)),
+    )
     return Finding(
         "Unequal sizes (§1.5)",
-        "1,000 items of 1 to 10 GB, caches of 200 GB, Poisson coverage of mean 3.",
+        "1,000 items of 1 to 10 GB, caches of 200 GB, Poisson coverage of mean 3. Overflows are counted in 5,000 "
+        "draws that take each item by itself, with its probability.",
         made,
         [claim],
     )
+
+
+def _overflow_rate(demand: Demand, found: Probabilities) -> float:
+    assert demand.sizes is not None
+    sizes = demand.sizes[[demand.rank(item) or 0 for item in found.probabilities]]
+    drawn = np.random.default_rng(0).random((5000, len(sizes))) < list(found.probabilities.values())
+    return float(np.mean(drawn @ sizes > found.capacity))
 
 
 def _gibbs(seeds: int) -> Finding:
@@ -80,7 +100,7 @@ def _gibbs(seeds: int) -> Finding:
     lines = {"Gibbs": hits, "optimum": [best] * len(betas), "independent": [independent] * len(betas)}
     curves(panel, betas, lines, xscale="log", xlabel="β", ylabel="hit probability")
     ours = f"{hits[-1]:.4f} at β = 3000; independent gets {independent:.4f}, and the optimum is {best:.4f}"
-    claim = Claim(
+    claim = PaperClaim(
         "At large β, Gibbs placement beats independent placement and nears the optimum",
         ours,
         hits[-1] > max(independent, 0.98 * best),

@@ -12,21 +12,39 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from cellcache._network import Network
+from cellcache._model.network import Network
+
+_UNTESTED = "cannot be tested without the authors' data"
 
 
-class Claim(NamedTuple):
+class PaperClaim(NamedTuple):
+    """What a paper says, what we measured, and whether the two agree. None if we lack what it takes to tell."""
+
     theirs: str
     ours: str
-    holds: bool
+    holds: bool | np.bool_ | None
+
+    @property
+    def verdict(self) -> str:
+        if self.holds is None:
+            return _UNTESTED
+        return "holds" if self.holds else "does not hold"
+
+
+def summary_of(claims: Sequence[PaperClaim]) -> str:
+    untested, held = sum(claim.holds is None for claim in claims), sum(bool(claim.holds) for claim in claims)
+    failed = len(claims) - untested - held
+    return f"{held} of {len(claims)} claims hold, {failed} do not, and {untested} {_UNTESTED}."
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One experiment: its figure and its claims."""
+
     title: str
     setting: str
     figure: Figure
-    claims: list[Claim]
+    claims: list[PaperClaim]
 
 
 def curves(panel: Axes, x: Any, lines: Mapping[str, Sequence[float]], **labels: Any) -> None:

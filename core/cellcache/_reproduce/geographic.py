@@ -7,7 +7,7 @@ import numpy as np
 from cellcache import Demand, coverage, probabilities
 from cellcache._arrays import Floats
 from cellcache._plots import figure
-from cellcache._reproduce.findings import Claim, Finding, curves
+from cellcache._reproduce.findings import Finding, PaperClaim, curves
 
 _NOTABLE = 0.05
 _SETTING = (
@@ -42,20 +42,21 @@ def findings(quick: bool) -> Iterator[Finding]:
         return optimal / popular - 1
 
     boolean, sinr, overlaid = (
-        [gain(name, t) for t in at] for name, at in zip(models, ((1, 10), (0.05, 0.2, 0.5), (0.05, 2)), strict=True)
+        [gain(name, t) for t in at]
+        for name, at in zip(models, ((1, 10, 100), (0.05, 0.2, 0.5), (0.05, 2)), strict=True)
     )
     claims = [
-        Claim(
-            "Boolean: considerable gains up to a threshold of 10",
-            f"{boolean[0]:.1%} at 1 and {boolean[1]:.1%} at 10",
-            boolean[1] >= _NOTABLE,
+        PaperClaim(
+            "Boolean: the gains are considerable, and end at a threshold of about 10",
+            f"{boolean[0]:.1%} at 1, {boolean[1]:.1%} at 10 and {boolean[2]:.1%} at 100",
+            boolean[0] >= _NOTABLE > max(boolean[1:]),
         ),
-        Claim(
+        PaperClaim(
             "SINR: gains appear only up to 0.2",
             f"{sinr[0]:.1%} at 0.05, {sinr[1]:.1%} at 0.2 and {sinr[2]:.1%} at 0.5",
             sinr[0] > _NOTABLE > sinr[2],
         ),
-        Claim(
+        PaperClaim(
             "Two networks: large gains at every threshold",
             f"{overlaid[0]:.1%} at 0.05 and {overlaid[1]:.1%} at 2",
             min(overlaid) >= _NOTABLE,
@@ -81,5 +82,5 @@ def _two_items() -> Finding:
         lines[f"popularity {first}"] = found
         error = max(error, float(np.abs(found - np.minimum(1, (1.9 * first - p1) / (2 * p2))).max()))
     curves(panel, ratios, lines, xscale="log", xlabel="single over double coverage", ylabel="probability of item 1")
-    claim = Claim("The optimum is the closed form (15)", f"the solver is within {error:.0e} of it", error < 1e-6)
+    claim = PaperClaim("The optimum is the closed form (15)", f"the solver is within {error:.0e} of it", error < 1e-6)
     return Finding("Two items, one slot (Fig. 2)", "5 % of users are not covered.", made, [claim])

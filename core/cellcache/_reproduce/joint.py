@@ -6,8 +6,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from cellcache import Demand, probabilities
+from cellcache._planners.problem import Problem
 from cellcache._plots import figure
-from cellcache._reproduce.findings import Claim, Finding, curves, uniform
+from cellcache._randomised.draws import Draws
+from cellcache._reproduce.findings import Finding, PaperClaim, curves, uniform
+
+_ROUNDING = 0.025  # the paper gives its gains in steps of 5 %
 
 
 def findings(quick: bool) -> Iterator[Finding]:
@@ -30,11 +34,13 @@ def findings(quick: bool) -> Iterator[Finding]:
             xlabel="threshold",
             ylabel="hit probability",
         )
-        drawn = {
-            name: [probabilities(demand, network, algorithm=name) for network in networks]
-            for name in ("independent", "joint", "joint-opt")
+        independent = [probabilities(demand, network) for network in networks]
+        hits = {
+            "independent": [each.hit_probability for each in independent],
+            "JCP": [probabilities(demand, network, algorithm="joint").hit_probability for network in networks],
+            # The planner falls back on JCP's probabilities if these are worse, which would make the order trivial.
+            "JCP-OPT": [Draws(Problem(network, demand), "joint-opt").fitted_value for network in networks],
         }
-        hits = {name: [each.hit_probability for each in found] for name, found in drawn.items()}
         curves(
             real,
             means,
@@ -44,30 +50,24 @@ def findings(quick: bool) -> Iterator[Finding]:
             ylabel="hit probability",
         )
 
-        bound = max(np.divide(lines["OPT-UB"], lines["independent"])) - 1
-        reached = max(np.divide(hits["joint-opt"], hits["independent"])) - 1
-        ceiling = [each.bounds()["opt_ub_conjectured"] for each in drawn["independent"]]
-        ordered = bool(np.all(np.diff([*hits.values(), ceiling], axis=0) > -1e-9))
+        gains = {name: max(np.divide(lines[name], lines["independent"])) - 1 for name in ("JCP-UB", "OPT-UB")}
+        reached = {name: max(np.divide(hits[name], hits["independent"])) - 1 for name in ("JCP", "JCP-OPT")}
+        ceiling = [each.bounds()["opt_ub_conjectured"] for each in independent]
+        ordered = int(np.all(np.diff([*hits.values(), ceiling], axis=0) > -1e-9, axis=0).sum())
         claims = [
-            Claim(
-                f"The bounds reach {said:.0%} above independent placement",
-                f"up to {bound:.1%}",
-                bound > said - 0.03,
+            PaperClaim(
+                f"JCP gains up to {said:.0%} on independent placement, at its bound JCP-UB",
+                f"JCP-UB gains up to {gains['JCP-UB']:.1%}, and OPT-UB {gains['OPT-UB']:.1%}. The paper simulates no "
+                f"groups; ours gain up to {reached['JCP']:.1%}, and {reached['JCP-OPT']:.1%} under JCP-OPT",
+                abs(gains["JCP-UB"] - said) < _ROUNDING,
             ),
-            Claim(
-                f"JCP and JCP-OPT provide up to {said:.0%}",
-                f"up to {reached:.1%} with our groups",
-                reached > said - 0.03,
-            ),
-            Claim(
-                "Independent ≤ JCP ≤ JCP-OPT ≤ OPT-UB",
-                f"{'on all' if ordered else 'not on all'} {len(means)} networks",
-                ordered,
+            PaperClaim(
+                "Independent ≤ JCP ≤ JCP-OPT ≤ OPT-UB", f"on {ordered} of {len(means)} networks", ordered == len(means)
             ),
         ]
         if zipf == 0:
             apart = float(np.abs(np.subtract(lines["JCP-UB"], lines["UBH"])).max())
-            claims.append(Claim("With equal popularity, JCP-UB equals UBH", f"within {apart:.0e}", apart < 1e-6))
+            claims.append(PaperClaim("With equal popularity, JCP-UB equals UBH", f"within {apart:.0e}", apart < 1e-6))
         yield Finding(
             f"Zipf {zipf} (Fig. 3)", f"25 items, 3 slots. The networks have {stations} uniform stations.", made, claims
         )

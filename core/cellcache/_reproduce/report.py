@@ -8,7 +8,7 @@ from pathlib import Path
 from cellcache._files.writers import write_bytes
 from cellcache._plots import rendered
 from cellcache._reproduce import best_response, chapter, delay, geographic, joint
-from cellcache._reproduce.findings import Claim, Finding
+from cellcache._reproduce.findings import Finding, PaperClaim, summary_of
 
 _STYLE = """
 body { max-width: 1000px; margin: 2em auto; padding: 0 1em; font: 16px/1.45 system-ui, sans-serif; color: #1b2430; }
@@ -19,7 +19,7 @@ td:first-child { width: 42%; } td:last-child { width: 8em; font-weight: 600; } h
 """
 
 
-def write_report(path: Path, quick: bool, progress: Callable[[str], None]) -> list[Claim]:
+def write_report(path: Path, quick: bool, progress: Callable[[str], None]) -> list[PaperClaim]:
     claims, sections = [], []
     for paper in (best_response, geographic, chapter, joint, delay):
         sections.append(f"<h2>{escape(paper.__doc__ or '')}</h2>")
@@ -27,7 +27,7 @@ def write_report(path: Path, quick: bool, progress: Callable[[str], None]) -> li
             progress(finding.title)
             claims += finding.claims
             sections.append(_section(finding))
-    summary = f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold here."
+    summary = summary_of(claims)
     summary += " This is the quick mode, with fewer runs and requests." * quick
     head = '<!doctype html><html lang="en"><meta charset="utf-8">'
     head += f"<title>cellcache: five papers, run again</title><style>{_STYLE}</style>"
@@ -36,9 +36,10 @@ def write_report(path: Path, quick: bool, progress: Callable[[str], None]) -> li
 
 
 def _section(finding: Finding) -> str:
-    verdicts = {True: '<td class="holds">holds</td>', False: '<td class="fails">does not hold</td>'}
+    styles = {"holds": "holds", "does not hold": "fails"}
     rows = "".join(
-        f"<tr><td>{escape(c.theirs)}</td><td>{escape(c.ours)}</td>{verdicts[bool(c.holds)]}</tr>"
+        f"<tr><td>{escape(c.theirs)}</td><td>{escape(c.ours)}</td>"
+        f'<td class="{styles.get(c.verdict, "untested")}">{escape(c.verdict)}</td></tr>'
         for c in finding.claims
     )
     image, title = base64.b64encode(rendered(finding.figure, "png")).decode(), escape(finding.title)

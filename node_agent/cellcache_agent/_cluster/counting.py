@@ -7,11 +7,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
-from redis.asyncio import Redis
-
 from cellcache_agent._metrics import ORIGIN_BYTES, REQUESTS, SERVED, SERVED_BYTES
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.operations import FLOWS
 from cellcache_services._wire.reports import RequestCounts
 
@@ -38,6 +37,8 @@ _ANSWERS = {source: (SERVED.labels(source), SERVED_BYTES.labels(source)) for sou
 
 
 class Counts:
+    """The requests and bytes that are not yet reported."""
+
     def __init__(self, redis: Redis, process: str) -> None:
         self._report, self._process = redis.register_script(_REPORT), process
         self._items: dict[str, tuple[int, int]] = {}

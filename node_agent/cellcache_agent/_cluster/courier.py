@@ -21,6 +21,8 @@ _log = logging.getLogger("cellcache")
 
 
 class Courier:
+    """A queue of messages for each other agent, and the tasks that send them."""
+
     def __init__(self, link: Link, own_url: str) -> None:
         self._link = link
         self._opening = f'{{"reply_to":"{own_url}","messages":['.encode()

@@ -16,6 +16,8 @@ UNREACHABLE = (aiohttp.ClientError, TimeoutError, ValueError)
 
 
 class Link:
+    """The one HTTP session for all requests to other agents."""
+
     def __init__(self, secret: Credential, authorities: ssl.SSLContext) -> None:
         self._secret, self._authorities = secret, authorities
 

@@ -26,6 +26,8 @@ _log = logging.getLogger("cellcache")
 
 
 class Registrar:
+    """The loop that polls the coordinator."""
+
     def __init__(
         self,
         http: httpx.AsyncClient,
@@ -172,6 +174,8 @@ class Registrar:
 
 
 class _Answer(NamedTuple):
+    """An assignment, with its configurations made whole."""
+
     assignment: Assignment
     configs: asyncio.Task[list[StationConfig]]  # a new catalog must be fetched first
 

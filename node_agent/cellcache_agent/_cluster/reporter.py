@@ -8,13 +8,12 @@ import time
 from collections import defaultdict, deque
 from contextlib import suppress
 
-from redis.asyncio import Redis
-
 from cellcache_agent._cluster.station_log import StationLog, released_report
 from cellcache_agent._machine.events import Report
 from cellcache_agent._storage.holdings import TrackedHoldings
 from cellcache_services import _redis
 from cellcache_services._http.health import Outage
+from cellcache_services._redis_types import Redis
 from cellcache_services._wire.messages import PROTOCOL
 from cellcache_services._wire.policy import Policy
 from cellcache_services._wire.reports import log_name
@@ -66,6 +65,8 @@ _KEYS = [
 
 
 class Reporter:
+    """The queue of reports, and the loop that writes it to Redis."""
+
     def __init__(self, redis: Redis, process: str) -> None:
         self.outage = Outage("Redis")
         self.policy = Policy()

@@ -7,6 +7,8 @@ from cellcache_services._wire.messages import Claim
 
 @dataclass(slots=True)
 class OwnClaim:
+    """The claim that a station has open, and who has granted it."""
+
     ticket: int
     attempt: int
     expires_at: float
@@ -17,6 +19,8 @@ class OwnClaim:
 
 
 class Claims:
+    """A station's own claim, and the neighbours' claims that wait for it."""
+
     def __init__(self, station: str) -> None:
         self._station = station
         self.own: OwnClaim | None = None

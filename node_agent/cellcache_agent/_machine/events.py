@@ -13,6 +13,8 @@ from cellcache_services._wire.reports import Standing
 
 @dataclass(frozen=True, slots=True)
 class Received:
+    """A message has come from a neighbour."""
+
     header: Header
     body: Body
 
@@ -27,6 +29,8 @@ class Tick:
 
 @dataclass(frozen=True, slots=True)
 class Configured:
+    """The station has a new configuration."""
+
     config: StationConfig
     #: When an online policy ends: what it had admitted, in the new catalog. The station carries on from that.
     admitted: ItemSet | None = None
@@ -81,6 +85,8 @@ class Think:
 
 @dataclass(frozen=True, slots=True)
 class Report:
+    """Tell the monitor where the station stands."""
+
     standing: Standing
     catalog: Catalog
     wanted: ItemSet

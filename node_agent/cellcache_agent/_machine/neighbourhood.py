@@ -9,9 +9,9 @@ import numpy as np
 from pyroaring import BitMap
 
 from cellcache._arrays import Flags, Floats, Ints
-from cellcache._cooling import dsa_fractions
 from cellcache._coverage.holders import copies_by_region, exclusive_shares, holder_classes
-from cellcache._delay import Delay
+from cellcache._model.delay import Delay, further_gains
+from cellcache._planners.cooling import dsa_fractions
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet, array_of
 
@@ -100,7 +100,9 @@ class Neighbourhood:
         users, shares = np.concatenate(parts), np.empty(self._end)
         for first in range(0, self._end, _CHUNK_ITEMS):
             part = slice(first, min(first + _CHUNK_ITEMS, self._end))
-            shares[part] = (delay._gains(sizes[part], most).reshape(-1, 2 * most) * users[classes[part]]).sum(axis=1)
+            shares[part] = (further_gains(delay, sizes[part], most).reshape(-1, 2 * most) * users[classes[part]]).sum(
+                axis=1
+            )
         return shares
 
     def fractional_view(self) -> tuple[Floats, Floats, Flags, Floats]:

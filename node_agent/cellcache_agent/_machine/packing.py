@@ -3,7 +3,7 @@
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
-from cellcache._response import first_fit
+from cellcache._planners.response import first_fit
 
 _SORTED_UP_TO = 1_000
 

@@ -16,6 +16,8 @@ from cellcache_services._wire.reports import view_token
 
 @dataclass(slots=True)
 class Peer:
+    """One neighbour, as last heard from."""
+
     id: str
     earlier: bool
     heard_at: float
@@ -73,6 +75,8 @@ class Peer:
 
 
 class Peers:
+    """All of a station's neighbours."""
+
     def __init__(self) -> None:
         self.by_id: dict[str, Peer] = {}
 

@@ -12,6 +12,8 @@ from cellcache_services._wire.messages import Header
 
 
 class Rounds:
+    """Tells from the neighbours' round numbers when it is this station's turn."""
+
     def __init__(self) -> None:
         self.finished = 0
         self.horizon = 0

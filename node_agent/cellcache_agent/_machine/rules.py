@@ -13,14 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cellcache._algorithms import Annealing
 from cellcache._arrays import Floats, Ints
-from cellcache._cooling import dsa_items
-from cellcache._response import EXACT_UP_TO, best_items, gibbs_items, ssa_items
+from cellcache._planners.cooling import dsa_items
+from cellcache._planners.response import EXACT_UP_TO, best_items, gibbs_items, ssa_items
 from cellcache_agent._machine import packing
 from cellcache_agent._machine.neighbourhood import Neighbourhood, Offer, choosable, ranking_of
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.items import ItemSet, array_of, bitmap_of
-from cellcache_services._wire.policy import ANNEALERS, NEGOTIATED
 
 #: Past `EXACT_UP_TO` items, a newcomer must beat a held item by this share of its worth,
 LOYALTY = 0.02
@@ -33,6 +33,8 @@ _QUICK_SLOTS, _QUICK_SIZED = 2_000, 100  # candidates that take about a millisec
 
 
 class Choice(NamedTuple):
+    """What a station has decided to want, and why."""
+
     offer: Offer
     reason: str
     #: Deciding again on the same view would find nothing more.
@@ -40,12 +42,12 @@ class Choice(NamedTuple):
 
 
 def negotiates(config: StationConfig) -> bool:
-    return config.policy.algorithm in NEGOTIATED
+    return config.policy.traits.negotiated
 
 
 def still_annealing(config: StationConfig, turns: int) -> bool:
     policy = config.policy
-    return policy.algorithm in ANNEALERS and turns < policy.steps and bool(config.surroundings.neighbours)
+    return policy.traits.anneals is not None and turns < policy.steps and bool(config.surroundings.neighbours)
 
 
 def same_game(before: StationConfig, after: StationConfig) -> bool:
@@ -67,7 +69,7 @@ def _approximates(config: StationConfig) -> bool:
 
 def decides_quickly(config: StationConfig) -> bool:
     """Whether a decision takes less than handing it to another thread would."""
-    slow_rule = config.terms.capacity_in_bytes or config.policy.algorithm == "gibbs"
+    slow_rule = config.terms.capacity_in_bytes or config.policy.traits.anneals is Annealing.GIBBS
     return config.site.head <= (_QUICK_SIZED if slow_rule else _QUICK_SLOTS)
 
 
@@ -114,15 +116,15 @@ class Question:
         if not still_annealing(config, self.turns):
             return self._improvement()
         random = np.random.default_rng(self.seed)
-        if policy.algorithm == "ssa" and random.random() < policy.greed:
+        if policy.traits.anneals is Annealing.STOCHASTIC and random.random() < policy.greed:
             return self._improvement()
         around = Neighbourhood(config, self.own.wanted, self.offers, whole_head=True)
         progress, reason = self.turns / max(1, policy.steps - 1), f"step {self.turns + 1} of {policy.steps}"
-        if policy.algorithm == "dsa":
+        if policy.traits.anneals is Annealing.DETERMINISTIC:
             best = dsa_items(*around.fractional_view(), config.site.capacity)
             tau = policy.cooling().tau_at(progress, config.site.capacity, config.terms.item_count)
             offer = Offer(self._wanting(around, best), tau, ranking_of(around.numbers[best]))
-        elif policy.algorithm == "gibbs":
+        elif policy.traits.anneals is Annealing.GIBBS:
             offer = Offer(self._wanting(around, self._gibbs(around, progress, random)))
         else:
             offer = Offer(self._wanting(around, self._ssa(around, random)))

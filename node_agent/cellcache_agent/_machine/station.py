@@ -215,7 +215,7 @@ class Station:
 
     def _reconsider(self) -> None:
         if self._turn_at == math.inf:
-            timed = self.config.policy.algorithm != "rrbr" and rules.negotiates(self.config)
+            timed = not self.config.policy.traits.round_robin and rules.negotiates(self.config)
             self._turn_at = self._now + timed * self._random.exponential() * self.config.policy.turn_s
 
     def _take_turn(self) -> None:
@@ -230,7 +230,7 @@ class Station:
                 return None
             gain = self._decided.choice is not None
         self._report(settled=not gain)
-        if self.config.policy.algorithm != "rrbr":
+        if not self.config.policy.traits.round_robin:
             return self._claim() if gain else None
 
         rounds = self._rounds
@@ -294,7 +294,7 @@ class Station:
         return all(peer.id in granted and not peer.outdated(self.config.catalog) for peer in self.peers.live())
 
     def _move(self, choice: rules.Choice | None) -> None:
-        self._rounds.finished += self.config.policy.algorithm == "rrbr"
+        self._rounds.finished += self.config.policy.traits.round_robin
         moved, annealed = choice and self._differs(choice), rules.still_annealing(self.config, self.state.turns)
         self.state = replace(self.state, moves=self.state.moves + bool(moved), turns=self.state.turns + 1)
         self._view += annealed

@@ -33,6 +33,8 @@ from cellcache_services._wire.enrolment import Registration
 
 
 class Content:
+    """Builds the parts that store and serve content, and holds them together."""
+
     def __init__(
         self,
         settings: AgentSettings,

@@ -46,6 +46,8 @@ class Need:
 
 
 class Download:
+    """One answer from the origin, which any number of readers follow as it arrives."""
+
     answer: Answer
     description: Description
 
@@ -192,6 +194,8 @@ class Download:
 
 
 class Downloads:
+    """The downloads under way, so that a new request can join one."""
+
     def __init__(self, origins: Origins, room: SpoolRoom, default_ttl_s: float) -> None:
         self.origins, self._room, self._default_ttl_s = origins, room, default_ttl_s
         self._by_key: dict[str, list[Download]] = defaultdict(list)

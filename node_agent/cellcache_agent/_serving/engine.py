@@ -10,7 +10,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 
-from cellcache._demand import MAX_ITEM_LENGTH
+from cellcache._model.demand import MAX_ITEM_LENGTH
 from cellcache._model.keys import NO_RULES, plain_name_of, with_host
 from cellcache_agent._cluster.counting import Counts
 from cellcache_agent._serving import http_rules
@@ -38,6 +38,8 @@ _MAX_REFRESHES = 64
 
 
 class Engine:
+    """Decides where each request is answered from."""
+
     def __init__(
         self,
         caches: Caches,
@@ -159,7 +161,7 @@ class Engine:
         request = visit.request
         if download.why_not_kept or (request.signed and not (visit.cache and visit.cache.config.terms.key_rules.check)):
             return GoodFor.NOTHING
-        # A plan may fetch, in nobody's name, what came with a cookie. An online policy would do so on every request.
+        # A plan may fetch an item again without the user's cookie. An online policy would do so on every request.
         for_a_plan = request.station not in self._caches.online and not http_rules.has_credentials(request.headers)
         if download.personal and not for_a_plan:
             return GoodFor.NOTHING

@@ -108,6 +108,8 @@ class ContentRoute(_Entrance):
 
 
 class Relay(_Entrance):
+    """The way in for a request that a neighbour passes on."""
+
     def _read(self, scope: Scope, headers: dict[str, str], reply: Reply) -> UserRequest:
         try:
             asked = Relayed.model_validate_json(headers.get(RELAY_HEADER, ""))

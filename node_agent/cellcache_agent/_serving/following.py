@@ -41,12 +41,16 @@ class Keeper:
 
 
 class _Waiting(NamedTuple):
+    """A request of which another agent is yet to be told."""
+
     heard: Heard
     #: The station that served its own copy. Its part depends on whether another has one, which their answers tell.
     server: str | None
 
 
 class Following:
+    """Tells the stations in reach of each request, and picks the one that keeps a miss."""
+
     def __init__(self, caches: Caches, neighbours: Neighbours) -> None:
         self._caches, self._neighbours = caches, neighbours
         self._agreed: dict[tuple[str, str], tuple[Keeper, float]] = {}

@@ -20,6 +20,8 @@ from cellcache_agent._storage.caches import Caches
 
 
 class FromNeighbours:
+    """The engine's second choice, after the station's own copy."""
+
     def __init__(
         self,
         caches: Caches,
@@ -63,7 +65,7 @@ class FromNeighbours:
         request, keeper = visit.request, visit.keeper
         if keeper is None or keeper.station in self._caches.by_station:
             return False
-        # Such an answer is seldom for others, and credentials should travel no further than they must.
+        # The answer to such a request can seldom be shared, and credentials should travel no further than they must.
         if not http_rules.has_credentials(request.headers) and await self._relay(visit, [keeper.station], True):
             return True
         visit.keeper = Keeper(request.station)

@@ -34,7 +34,7 @@ _HOP_BY_HOP = frozenset(
 )
 #: For the user who asked, and nobody else.
 PERSONAL = ("set-cookie", "set-cookie2", "authentication-info")
-# Ours to set; and orders to an nginx in front, which an origin must not give.
+# Headers that we set ourselves, and those that command an nginx in front, which an origin must not do.
 _NOT_KEPT = re.compile(r"content-length$|age$|x-cache$|x-accel-|cellcache-")
 _CREDENTIAL = re.compile(r"auth|token|api-?key")
 _CORS = "access-control-"

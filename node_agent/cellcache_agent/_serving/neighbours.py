@@ -35,6 +35,8 @@ _SHUNNED_S, _SILENCE_S = 5.0, 2.0
 
 
 class Sighting(NamedTuple):
+    """A station's answer about an item, and the agent that gave it."""
+
     found: Found
     agent: LookupAnswer
 

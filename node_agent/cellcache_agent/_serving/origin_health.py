@@ -10,6 +10,8 @@ _FORGOTTEN_AFTER_S = 60
 
 
 class OriginHealth:
+    """Counts an origin's recent failures."""
+
     def __init__(self) -> None:
         self._outages: dict[str, Outage] = defaultdict(lambda: Outage("the origin"))
         self._failures = Counter[str]()

@@ -16,6 +16,8 @@ from cellcache_services._wire.messages import LookupAnswer
 
 
 class Reach:
+    """Works a user's stations out from a header, the table of addresses, or the policy."""
+
     def __init__(self, host: Host, table: ReachTable) -> None:
         self._host, self._table = host, table
 

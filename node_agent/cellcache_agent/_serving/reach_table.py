@@ -72,6 +72,8 @@ class _Ranges:
 
 
 class ReachTable:
+    """Finds the most specific range that holds a client's address."""
+
     def __init__(self, file: Path | None, folder: Path) -> None:
         self._file, self._stamp, self._path = file, _stamp_of(file), folder / "reach.sqlite"
         self._from_file, self._updated = _Ranges().update(read_table(file) if file else {}), _Ranges()
@@ -154,7 +156,7 @@ def read_table(file: Path) -> Rows:
 
 
 def _decoded(data: bytes, file: Path) -> str:
-    if not data.strip():  # as a failed export leaves it, or a writer that has only begun
+    if not data.strip():  # a failed export leaves it empty, and so does a writer that has only begun
         raise InputError(f"{file} is empty; for a table with no rows, write the header 'address,stations'")
     try:
         return data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")

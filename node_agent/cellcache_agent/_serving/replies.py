@@ -68,7 +68,7 @@ class Reply:
                 async for piece in pieces:
                     await self._send({"type": "http.response.body", "body": piece, "more_body": True})
                     self.bytes_sent += len(piece)
-                    # Others' turn. And the next piece is read only when the client has taken this one.
+                    # Let other tasks run. The next piece is read only when the client has taken this one.
                     await asyncio.sleep(0)
                     await self._send({"type": "http.response.body", "more_body": True})
                     if gone.done():

@@ -15,12 +15,16 @@ REDIRECTED = "cellcache-redirected"
 
 
 class Entrance(Enum):
+    """The way by which a request came in."""
+
     DOOR = auto()
     CONTENT_ROUTE = auto()
     NEIGHBOUR = auto()  # on behalf of a user at its own door
 
 
 class GoodFor(StrEnum):
+    """What else an answer can be used for, besides the request that fetched it."""
+
     NOTHING = auto()
     LATER_USERS = auto()
     PLANS = auto()  # and so for later users too
@@ -28,6 +32,8 @@ class GoodFor(StrEnum):
 
 @dataclass(slots=True)
 class UserRequest:
+    """All that the engine needs to know of a request."""
+
     entrance: Entrance
     station: str
     method: str

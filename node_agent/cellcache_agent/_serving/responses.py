@@ -63,6 +63,8 @@ def _survive_nginx(names: tuple[str, ...]) -> bool:
 
 
 class Responder:
+    """Builds the answer to one request."""
+
     def __init__(self, origins: Origins) -> None:
         self._origins = origins
 

@@ -25,6 +25,8 @@ class SpoolRoom:
 
 
 class Spool:
+    """The bytes of one download."""
+
     def __init__(self, room: SpoolRoom) -> None:
         self.size = 0
         #: Why the bytes that leave memory are not written any more, if they are not.

@@ -45,6 +45,8 @@ class Visit:
 
 
 class Counting:
+    """Counts a request, and tells the stations in reach of it."""
+
     def __init__(self, caches: Caches, following: Following, reach: Reach, counts: Counts) -> None:
         self._caches, self._following, self._reach, self._counts = caches, following, reach, counts
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from cellcache._arrays import Floats, Ints
+from cellcache._model.objective import hit_worths
 from cellcache._online.adaptive import book, earnings, keeping
 from cellcache._online.adaptive.book import CAPACITY, EVICTED, HELD, KNOWN, ROOM, SHARE, Book
 from cellcache._seeds import stable_hash
@@ -17,6 +18,8 @@ _ITEMS_A_STEP, _MOST_UNFETCHABLE = 500, 10_000
 
 
 class AdaptiveCache:
+    """Keeps the names of items, where the shared rules know only their slots."""
+
     def __init__(self, config: StationConfig) -> None:
         self._books = book.empty_books(np.zeros(1, np.int64), earnings.CELLS, stable_hash(config.station) % 2**63)
         self._book = _only_row(self._books)
@@ -57,13 +60,18 @@ class AdaptiveCache:
         if not self._may_admit(item):
             return False
         known = self._sizes.get(item)
-        if size and known is not None and self._takes(size) != self._takes(known):
+        if size and known is not None and self._config.room_for(size) != self._config.room_for(known):
             self.discard(item)
             self.admit(item, size)
         self._reserve_slots(1)
         key, size = _key(item), size or known or 0
         admitted = keeping.hear(
-            self._book, key, self._takes(size), self._worth(size), part, may_fetch and self._is_fetchable(item)
+            self._book,
+            key,
+            self._config.room_for(size),
+            self._worth(size),
+            part,
+            may_fetch and self._is_fetchable(item),
         )
         if admitted:
             self._note_offer_taken(item, size, book.slot_of(self._book, key))
@@ -74,7 +82,7 @@ class AdaptiveCache:
         catalog, foresight = config.catalog, config.terms.foresight
         numbers, gains = numbers[gains > 0], gains[gains > 0]
         sizes = np.zeros(len(numbers), np.int64) if catalog.sizes is None else catalog.sizes[numbers]
-        takes, worths = config.sizes[numbers], keeping.worths_of(sizes, self._objective)
+        takes, worths = config.sizes[numbers], hit_worths(sizes, self._objective)
         shares, slots = gains * foresight.scale / worths, np.zeros(len(numbers), np.int64)
         for first in range(0, len(numbers), _ITEMS_A_STEP):
             part = slice(first, first + _ITEMS_A_STEP)
@@ -97,7 +105,7 @@ class AdaptiveCache:
 
     def admit(self, item: str, size: int) -> None:
         """Of an item that it does not have, whatever that earns."""
-        if not self._may_admit(item) or (takes := self._takes(size)) > self._book.state[CAPACITY]:
+        if not self._may_admit(item) or (takes := self._config.room_for(size)) > self._book.state[CAPACITY]:
             return
         self._evict_for(takes)
         self._reserve_slots(1)
@@ -123,11 +131,8 @@ class AdaptiveCache:
         """A fill that no user waits for costs what a hit would save, so it never pays in bytes."""
         return self._objective != "bytes" and item not in self._unfetchable and self._may_admit(item)
 
-    def _takes(self, size: int) -> int:
-        return max(1, size) if self._config.terms.capacity_in_bytes else 1
-
     def _worth(self, size: int) -> float:
-        return 1.0 if self._objective is None else float(keeping.worths_of(size, self._objective))
+        return 1.0 if self._objective is None else float(hit_worths(size, self._objective))
 
     def _reserve_slots(self, count: int) -> None:
         if (needed := self._book.state[KNOWN] + count) > len(self._book.key):

@@ -10,6 +10,8 @@ from cellcache_services._wire.items import ItemSet, Key
 
 
 class Backlog:
+    """One station's queues of fills and removals."""
+
     def __init__(self, due_at: Callable[[str], float | None]) -> None:
         """`due_at` says when an item is to be retried, if ever."""
         self.catalog = NO_CATALOG

@@ -35,6 +35,8 @@ _LOG_EVERY_S = 60.0
 
 
 class Caches:
+    """The caches of all of this agent's stations."""
+
     def __init__(self, host: Host, index: Index, supply: Supply, keep_retired_s: float) -> None:
         self.by_station: dict[str, StationCache] = {}
         #: Of the stations whose policy follows requests: what each has admitted.

@@ -33,6 +33,8 @@ CREATE TABLE IF NOT EXISTS retired (station TEXT PRIMARY KEY, since REAL NOT NUL
 
 
 class Entry(Description):
+    """A held answer, and the file that has its body."""
+
     file: str
     size: int
     sha256: str
@@ -106,6 +108,8 @@ class Index:
 
 
 class DiskStore:
+    """The items that one station has on disk."""
+
     def __init__(self, index: Index, station: str, on_change: Callable[[str], None]) -> None:
         """`on_change` is told of each item that is entered or becomes suspect, or that a check removes."""
         self._index, self._station, self._on_change = index, station, on_change

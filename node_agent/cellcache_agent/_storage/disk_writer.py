@@ -17,6 +17,8 @@ _SHARED_SYNC_FROM_FILES = 4
 
 
 class _Sealing(NamedTuple):
+    """A finished download that is about to become a held file."""
+
     file: BinaryIO
     path: str
     changed_ns: Future[int]

@@ -6,7 +6,7 @@ import math
 import random
 from collections import OrderedDict
 
-from cellcache._delay import seconds_for
+from cellcache._model.delay import most_saved, rates_of, saved_by_copy
 from cellcache._online.policy import OnlinePolicy, Sight, recent_extremes
 from cellcache._seeds import stable_hash
 from cellcache_agent._storage.orders import order_for
@@ -15,6 +15,8 @@ from cellcache_services._wire.messages import Notice
 
 
 class OnlineCache:
+    """Decides which items one station admits and evicts. It touches no file."""
+
     def __init__(self, config: StationConfig, policy: OnlinePolicy) -> None:
         self.policy = policy
         self._random = random.Random(stable_hash(config.policy.seed, config.station))
@@ -53,7 +55,7 @@ class OnlineCache:
         self._extremes = recent_extremes(*self._extremes, size)
         if self._random.random() >= self.policy.chance(self._sight(notice, size)):
             return False
-        if holds and self._takes(self._items[item]) == self._takes(size):
+        if holds and self._config.room_for(self._items[item]) == self._config.room_for(size):
             self._items[item] = size
             self._items.move_to_end(item)
             self._order.promote(item)
@@ -63,43 +65,36 @@ class OnlineCache:
 
     def _sight(self, notice: Notice, size: int) -> Sight:
         copies, delay, (smallest, largest) = notice.copies, self._config.policy.delay, self._extremes
-        rates = delay._rates(max(notice.in_reach, 2))
-        fewer, now, more = (
-            float(seconds_for(rates, size, min(max(k, 0), notice.in_reach), notice.in_reach))
-            for k in (copies - 1, copies, copies + 1)
-        )
+        rates = rates_of(delay, notice.in_reach)
         return Sight(
             holds=notice.item in self._items,
             chosen=notice.chosen == self._config.station,
-            has_room=self._used + self._takes(size) <= self._config.site.capacity,
+            has_room=self._used + self._config.room_for(size) <= self._config.site.capacity,
             copies=copies,
             in_reach=notice.in_reach,
             size=size,
-            gain_kept=fewer - now,
-            gain_added=now - more,
-            best_gain=float(delay._first_gain(largest)),
-            best_gain_per_byte=float(delay._first_gain(smallest)) / smallest,
+            gain_kept=float(saved_by_copy(rates, size, min(copies, notice.in_reach + 1), notice.in_reach)),
+            gain_added=float(saved_by_copy(rates, size, min(copies, notice.in_reach) + 1, notice.in_reach)),
+            best_gain=float(most_saved(delay, largest)),
+            best_gain_per_byte=float(most_saved(delay, smallest)) / smallest,
             q=self.policy.q,
             beta=self.policy.beta,
         )
 
     def discard(self, item: str) -> None:
         if item in self._items:
-            self._used -= self._takes(self._items.pop(item))
+            self._used -= self._config.room_for(self._items.pop(item))
             self._order.remove(item)
             self._toggled ^= {item}
 
-    def _takes(self, size: int) -> int:
-        return max(1, size) if self._config.terms.capacity_in_bytes else 1
-
     def _can_hold(self, item: str, size: int) -> bool:
-        return self._config.may_admit(item) and self._takes(size) <= self._config.site.capacity
+        return self._config.may_admit(item) and self._config.room_for(size) <= self._config.site.capacity
 
     def admit(self, item: str, size: int) -> bool:
         """Of an item that it does not have."""
         if not self._can_hold(item, size):
             return False
-        takes = self._takes(size)
+        takes = self._config.room_for(size)
         self._order.expect(item)
         self._evict_for(takes)
         self._items[item], self._used = size, self._used + takes

@@ -11,6 +11,8 @@ MAX_DOWNLOADS, MAX_FILLS = 8, 64
 
 
 class FillSlots:
+    """Lets stations start fills in turn, while there is room for another."""
+
     def __init__(self) -> None:
         self._fills: set[asyncio.Task[bool]] = set()
         self._downloads: set[asyncio.Task[bool]] = set()

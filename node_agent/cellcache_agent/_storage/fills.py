@@ -56,7 +56,7 @@ class Supply(NamedTuple):
             await download.pull()
             make_room()
             if download.need.for_user and download.holders > 1:
-                continue  # the bytes are the user's, and users are not capped
+                continue  # a user asked for these bytes, and `--fill-rate` does not limit users
             await self.pacing.spend(spool.size - before)
         if spool.gap:
             raise spool.gap if isinstance(spool.gap, OSError) else FetchError(str(spool.gap))

@@ -10,6 +10,8 @@ from cellcache_services._wire.reports import REMEMBERED_PURGES, Condition, Failu
 
 
 class TrackedHoldings:
+    """Keeps the differences, so that a report need not list all that is held."""
+
     def __init__(self, held_bytes: Callable[[], int | None] = lambda: None) -> None:
         self._held_bytes = held_bytes
         self.catalog, self.holdings = NO_CATALOG, Holdings()

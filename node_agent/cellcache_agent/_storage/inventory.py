@@ -60,11 +60,15 @@ class _State(Frozen):
 
 
 class _ReleasedState(_State):
+    """A station's state as the first release saved it."""
+
     wanted: tuple[str, ...] = ()  # type: ignore[assignment]
 
 
 @dataclass
-class Changes:
+class InventoryChanges:
+    """What one transaction is to write."""
+
     saves: list[Save] = field(default_factory=list)
     addresses: dict[str, str] = field(default_factory=dict)
     backup: dict[str, Document] = field(default_factory=dict)
@@ -116,7 +120,7 @@ class Inventory:
 
     def _migrate(self) -> None:
         """From format 1, in one transaction."""
-        db, changes, configs = self._db, Changes(), {}
+        db, changes, configs = self._db, InventoryChanges(), {}
         for name, text in db.execute("SELECT * FROM configs"):
             try:
                 configs[name] = ReleasedConfig.model_validate_json(text).translated()
@@ -134,12 +138,12 @@ class Inventory:
             for table in ("states", "configs", "backup"):
                 db.execute(f"DROP TABLE {table}")
 
-    def write(self, changes: Changes) -> None:
+    def write(self, changes: InventoryChanges) -> None:
         """One transaction."""
         with self._db:
             self._write(changes)
 
-    def _write(self, changes: Changes) -> None:
+    def _write(self, changes: InventoryChanges) -> None:
         db = self._db
         db.executemany("REPLACE INTO addresses VALUES (?, ?)", changes.addresses.items())
         for part, document in changes.backup.items():

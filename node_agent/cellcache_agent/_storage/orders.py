@@ -87,6 +87,8 @@ class Ranked(Order):
 
 
 class Sieve(Order):
+    """SIEVE (Zhang et al. 2024): a hand sweeps a queue, and spares the items that were asked for since it last came."""
+
     def __init__(self) -> None:
         #: The items that the hand has passed and those still ahead of it, the oldest first, each with its mark.
         self._passed: OrderedDict[str, bool] = OrderedDict()
@@ -138,6 +140,8 @@ class _Queue:
 
 
 class S3Fifo(Order):
+    """S3-FIFO (Yang et al. 2023): a small queue tries new items out before the main one takes them."""
+
     def __init__(self) -> None:
         self._small, self._main, self._ghost = _Queue(), _Queue(), _Queue()
         self._hits: dict[str, int] = {}

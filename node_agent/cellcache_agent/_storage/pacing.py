@@ -7,6 +7,8 @@ from datetime import time as Clock
 
 
 class Pacing:
+    """Keeps fills to `--fill-rate` and `--fill-window`."""
+
     def __init__(self, bytes_per_s: float | None, window: tuple[Clock, Clock] | None) -> None:
         self._bytes_per_s, self._window, self._free_at = bytes_per_s, window, 0.0
 

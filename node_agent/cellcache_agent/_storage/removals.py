@@ -11,6 +11,8 @@ from cellcache_services._wire.config import Epoch
 
 
 class Purge(NamedTuple):
+    """One purge, with the test of which items it covers."""
+
     epoch: int
     #: Of the ids that the station has or is fetching.
     ids: list[str]

@@ -28,12 +28,16 @@ _MAX_REASON, _SYNC_WAIT_S = 200, 1.0
 
 
 class _Retry(NamedTuple):
+    """When a fill that failed is tried again."""
+
     attempts: int
     due_at: float
     size: int | None  # if an attempt got far enough to show it
 
 
 class StationCache:
+    """One station's files, and the fills and removals that they are waiting for."""
+
     config: StationConfig
 
     def __init__(self, index: Index, station: str, supply: Supply) -> None:

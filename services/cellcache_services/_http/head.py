@@ -9,6 +9,8 @@ class _HeadersSentError(Exception):
 
 
 class HeadAsGet:
+    """Middleware that answers HEAD as it would GET, without the body."""
+
     def __init__(self, app: ASGIApp, router: Router) -> None:
         self._app, self._router = app, router
 

@@ -28,14 +28,20 @@ class Refusal(Exception):
 
 
 class NotFound(Refusal):
+    """There is no such thing."""
+
     status = 404
 
 
 class Outdated(Refusal):
+    """The network has changed since the epoch that the caller named."""
+
     status = 412
 
 
-class Problem(BaseModel):
+class ProblemDocument(BaseModel):
+    """The body of every error."""
+
     type: str = "about:blank"
     title: str
     status: int

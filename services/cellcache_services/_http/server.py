@@ -23,7 +23,7 @@ from cellcache._installation import installed_version
 from cellcache_services._credentials import Credential
 from cellcache_services._http.guard import Guard, Rule
 from cellcache_services._http.head import HeadAsGet
-from cellcache_services._http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
+from cellcache_services._http.problems import MEDIA_TYPE, ProblemDocument, answer_errors_with_problems
 from cellcache_services._settings import ServiceSettings
 from cellcache_services._wire.views import HealthView
 
@@ -64,7 +64,10 @@ def create_app(
     metrics: CollectorRegistry,
 ) -> FastAPI:
     """An application with `/healthz`, `/readyz`, `/metrics` and `/docs`."""
-    errors = {"description": "A problem document", "content": {MEDIA_TYPE: {"schema": Problem.model_json_schema()}}}
+    errors = {
+        "description": "A problem document",
+        "content": {MEDIA_TYPE: {"schema": ProblemDocument.model_json_schema()}},
+    }
     app = FastAPIOffline(
         title=title,
         version=installed_version(),
@@ -117,6 +120,8 @@ def _configuration(app: ASGIApp, **options: Any) -> uvicorn.Config:
 
 
 class _ProxyServer(uvicorn.Server):
+    """A further listener, which leaves signals to the main one."""
+
     @contextmanager
     def capture_signals(self) -> Generator[None]:
         yield  # the service's own server has them, and stops this one
@@ -137,6 +142,8 @@ def serve(
     beside = proxy and _ProxyServer(_configuration(proxy[0], date_header=False, interface="asgi3"))
 
     class Server(uvicorn.Server):
+        """The main listener of a service."""
+
         async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
             on_shutdown()  # an open event stream would otherwise hold the shutdown up
             await asyncio.gather(super().shutdown(sockets), *([beside.shutdown()] if beside and beside.started else []))

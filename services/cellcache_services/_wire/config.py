@@ -79,6 +79,8 @@ class Terms(Frozen):
 
 
 class Neighbour(Frozen):
+    """A station that shares users with this one, and the regions in which it does."""
+
     id: str
     earlier: bool  # in the network's order, which round robin follows
     covers: str  # which of the station's regions it covers too: one bit each, in hexadecimal
@@ -87,6 +89,8 @@ class Neighbour(Frozen):
 
 
 class Surroundings(Frozen):
+    """A station's regions and neighbours."""
+
     shares: tuple[float, ...]  # of the users, in each of the station's regions
     neighbours: tuple[Neighbour, ...]
 
@@ -219,6 +223,10 @@ class StationConfig:
     def pinned_here(self) -> ItemSet:
         """And not at every station."""
         return self.catalog.set_of(self.site.pinned)
+
+    def room_for(self, size: int) -> int:
+        """What an item of this size takes of the capacity."""
+        return max(1, size) if self.terms.capacity_in_bytes else 1
 
     def may_admit(self, item: str) -> bool:
         """Whether a policy that follows requests may give it room: a pinned item has its own."""

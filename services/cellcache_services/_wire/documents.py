@@ -30,6 +30,8 @@ class Parcel(Frozen):
 
 @dataclass(frozen=True)
 class Document:
+    """A text or a catalog, known by its digest."""
+
     digest: str
     packed: bytes = field(compare=False, repr=False)  # Zstandard
 

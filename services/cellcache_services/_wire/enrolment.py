@@ -40,6 +40,8 @@ class Known(Frozen):
 
 
 class Registration(Frozen):
+    """An agent says who it is, which stations it would run, and what it has already."""
+
     protocol: int = Field(1, ge=1, description="The latest that the agent speaks")
     process: str = Field(pattern=r"^[0-9a-f]{1,32}$")
     url: Address
@@ -59,6 +61,8 @@ class Registration(Frozen):
 
 
 class Assignment(Frozen):
+    """The coordinator's answer: the agent's stations, and what it lacks of their configurations."""
+
     #: The stations to run, each with the highest incarnation reported for it. None until there is a network.
     stations: dict[str, Count] | None
     refused: dict[str, str] = Field(default_factory=dict)  # with the reason
@@ -80,4 +84,6 @@ class Assignment(Frozen):
 
 
 class Backup(Frozen):
+    """A copy of the scenario, from which an empty Redis is restored."""
+
     parts: dict[str, str]

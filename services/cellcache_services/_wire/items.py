@@ -86,6 +86,8 @@ class ItemSet:
 
 
 class _Written(BaseModel):
+    """A set of items as it is in JSON."""
+
     numbers: str = ""  # the portable form of a Roaring bitmap, in base64
     others: tuple[str, ...] = ()
 

@@ -24,6 +24,8 @@ class Pin(Frozen):
 
 
 class Rules(Frozen):
+    """The pins, bans and drains that are in force."""
+
     pinned: tuple[str, ...] = Field((), description="Every station holds these")
     banned: tuple[str, ...] = Field((), description="No station holds these")
     drained: tuple[str, ...] = Field((), description="These stations hold nothing")
@@ -37,6 +39,8 @@ class Rules(Frozen):
 
 
 class JobRequest(Frozen):
+    """Asks for a job: the action, and the items or stations that it is for."""
+
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"action": "purge", "target": "news"}]})
 
     action: Action
@@ -68,6 +72,8 @@ class JobRequest(Frozen):
 
 
 class Job(Frozen):
+    """A job, and how far it has got."""
+
     id: str
     created: float
     epoch: int
@@ -86,4 +92,6 @@ class Job(Frozen):
 
 
 class Jobs(Frozen):
+    """A list of jobs."""
+
     jobs: list[Job] = Field(description="The newest first, without their stations")

@@ -11,6 +11,8 @@ from cellcache_services._wire.reports import Holdings
 
 
 class ListPage(BaseModel):
+    """Asks for a part of each list of items."""
+
     item_offset: int = Field(0, ge=0, lt=2**53, description="Skip so many of each list of items")
     item_limit: int | None = Field(None, ge=0, lt=2**53, description="The most of each list; by default, all")
 
@@ -19,6 +21,8 @@ class ListPage(BaseModel):
 
 
 class StationListPage(ListPage):
+    """Asks for a part of the stations too."""
+
     offset: int = Field(0, ge=0, lt=2**53, description="Skip so many stations")
     limit: int | None = Field(None, ge=1, lt=2**53, description="The most stations; by default, all")
 

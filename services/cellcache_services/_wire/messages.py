@@ -4,7 +4,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from cellcache._demand import MAX_ITEM_LENGTH
+from cellcache._model.demand import MAX_ITEM_LENGTH
 from cellcache_services._wire.items import Items
 
 #: The latest protocol that this release speaks. It speaks every earlier one too.
@@ -34,6 +34,8 @@ class Header(Frozen):
 
 
 class Heartbeat(Frozen):
+    """Says that the sender is alive, and whether it hears the recipient."""
+
     kind: Literal["heartbeat"] = "heartbeat"
     hears_you: bool = True
 
@@ -89,6 +91,8 @@ Body = Annotated[Heartbeat | Ask | Update | Announce | Claim | Grant, Field(disc
 
 
 class Message(Frozen):
+    """One body, for one or more stations of an agent."""
+
     to: tuple[str, ...]
     header: Header
     body: Body
@@ -114,12 +118,16 @@ class Lookup(Frozen):
 
 
 class StoredCopy(Frozen):
+    """The size and the age of a copy on disk."""
+
     size: Count
     age_s: float  # since the origin made or last confirmed it
     fresh_s: float  # below 0 once it is stale
 
 
 class Found(Frozen):
+    """What one station says of an item that it was asked about."""
+
     held: bool  # whole; and fresh, or the origin can confirm it
     size: Count | None  # None unless it is held or, under an online policy, admitted
     bid: float = Field(0, ge=0)  # under `adaptive`: what keeping it here would gain
@@ -127,6 +135,8 @@ class Found(Frozen):
 
 
 class LookupAnswer(Frozen):
+    """What an agent's stations say of an item, and where users can reach them."""
+
     public_url: Address
     found: dict[str, Found]
     doors: dict[str, Address] = Field(default_factory=dict)  # where users may be sent
@@ -176,8 +186,12 @@ MAX_HEARD = 1_000
 
 
 class Hearsay(Frozen):
+    """Requests that users in reach of these stations made elsewhere."""
+
     requests: list[Heard] = Field(max_length=MAX_HEARD)
 
 
 class HearsayAnswer(Frozen):
+    """Which of the items that were told of a station here had."""
+
     had: list[Count]  # the places in the list of the items that one of their stations had

@@ -24,6 +24,8 @@ class Fault(Frozen):
 
 
 class Flow(Frozen):
+    """So many requests, and their bytes."""
+
     requests: int = 0
     bytes: int = 0
 
@@ -62,6 +64,8 @@ class StationChange(Frozen):
 
 
 class Amount(Frozen):
+    """So many copies, and their bytes if those are known."""
+
     copies: int = 0
     bytes: int | None = Field(0, description="Null if no size is known")
 
@@ -84,6 +88,8 @@ class Preview(Frozen):
 
 
 class StationWhy(Frozen):
+    """Whether one station holds an item, and the reason."""
+
     station: str
     held: bool
     reason: str

@@ -5,21 +5,18 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from cellcache._cooling import Cooling
-from cellcache._delay import Delay
+from cellcache._algorithms import REGISTRY, Algorithm
 from cellcache._errors import InputError
+from cellcache._model.delay import Delay
 from cellcache._model.objective import Objective, checked_objective
-from cellcache._online.policies import ADAPTIVE, POLICIES
 from cellcache._online.policy import OnlinePolicy, online_policy
-from cellcache._planners import BLIND
+from cellcache._planners.cooling import Cooling
 from cellcache_services._invalid import explain
 
-ANNEALERS = ("ssa", "dsa", "gibbs")
-NEGOTIATED = ("robr", "rrbr", *ANNEALERS, ADAPTIVE)
 if TYPE_CHECKING:
     LiveAlgorithm = str
 else:
-    LiveAlgorithm = Literal[tuple(dict.fromkeys((*BLIND, *NEGOTIATED, *POLICIES)))]
+    LiveAlgorithm = Literal[tuple(each.name for each in REGISTRY.values() if each.live)]
 #: Most outages pass. Content is moved to cover for a station only when it has been away for so many times `dead_s`.
 OUTAGE_PATIENCE = 10
 Seconds = Annotated[float, Field(ge=0.01, le=3600)]
@@ -72,20 +69,24 @@ class Policy(BaseModel):
     suspect_s: Seconds = Field(3.5, description="Silence that makes a station suspect; also a claim's lease")
     dead_s: Seconds = Field(6.0, description="Silence after which a neighbour counts as holding nothing")
 
+    @property
+    def traits(self) -> Algorithm:
+        return REGISTRY[self.algorithm]
+
     def aim(self) -> Objective:
         return self.delay if self.objective == "delay" else checked_objective(self.objective)
 
     def online(self) -> OnlinePolicy | None:
         """Of a policy that only follows requests, and plans nothing."""
-        if self.algorithm in NEGOTIATED or self.algorithm not in POLICIES:
+        if self.traits.negotiated or not self.traits.online:
             return None
         return online_policy(f"{self.algorithm}:{self.q},{self.beta or 0}")
 
     def adapts(self) -> bool:
-        return self.algorithm == ADAPTIVE
+        return self.traits.adapts
 
     def follows_requests(self) -> bool:
-        return self.algorithm in POLICIES
+        return self.traits.online
 
     def cooling(self) -> Cooling:
         return Cooling(beta=self.beta, depth=self.depth, greed=self.greed, tau=self.tau)

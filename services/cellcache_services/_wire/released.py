@@ -37,6 +37,8 @@ _TOO_LARGE = re.compile(r"(?:there is no room for its|it has) ([\d,]{1,19}) byte
 
 
 class Start(Frozen):
+    """The items with which a station begins an epoch."""
+
     epoch: Count
     items: tuple[str, ...] | None
 
@@ -67,7 +69,7 @@ class ReleasedConfig(Frozen):
 
     @field_serializer("policy")
     def _as_released(self, policy: Policy) -> dict[str, Any]:
-        # A released agent rejects "bytes". With the byte values as its popularity, "hit" is the same game.
+        # A released agent rejects "bytes". With the byte values as its popularity, "hit" gives the same choices.
         objective = "hit" if policy.objective == "bytes" else policy.objective
         algorithm = _STAND_INS.get(policy.algorithm, policy.algorithm)
         return policy.model_dump(include=set(_POLICY_FIELDS)) | {"objective": objective, "algorithm": algorithm}
@@ -88,6 +90,8 @@ class ReleasedConfig(Frozen):
 
 
 class ReleasedHoldings(Frozen):
+    """What a station of the first release says that it has on disk."""
+
     held: tuple[str, ...] = ()
     failed: dict[str, str] = Field(default_factory=dict)  # with the reason
     unkeepable: tuple[str, ...] = ()  # of those, the ones that no retry will bring
@@ -95,6 +99,8 @@ class ReleasedHoldings(Frozen):
 
 
 class ReleasedReport(Standing):
+    """A whole report from a station of the first release."""
+
     wanted: tuple[str, ...]
     holdings: ReleasedHoldings | None = None  # None without an origin
 

@@ -39,6 +39,8 @@ _Value = TypeVar("_Value")
 
 
 class Failure(NamedTuple):
+    """Why a station could not fetch an item."""
+
     reason: str
     lasting: bool  # no retry will bring the item
     cause: Cause = "origin"
@@ -126,6 +128,8 @@ def log_name(process: str, log: int) -> str:
 
 
 class RequestCounts(Frozen):
+    """An agent's requests since its last report, by item and by the stations in reach."""
+
     items: dict[str, tuple[Count, Count]]  # requests, and the size or 0
     #: Under `adaptive`: the stations that users reached together, and how often.
     reach: list[tuple[tuple[str, ...], Count]] = Field(default_factory=list, exclude_if=lambda sets: not sets)

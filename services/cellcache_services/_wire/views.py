@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Literal
 
 from pydantic import ConfigDict, Field
 
-from cellcache._planners import ALGORITHMS, BLIND
+from cellcache._algorithms import REGISTRY
 from cellcache._randomised.variants import Mobility
 from cellcache_services._wire.listing import ListPage
 from cellcache_services._wire.messages import Frozen
@@ -12,8 +12,10 @@ from cellcache_services._wire.operations import Fault, Savings
 
 if TYPE_CHECKING:
     Planner = str
+    Drawn = str
 else:
-    Planner = Literal[tuple(name for name in ALGORITHMS if name not in BLIND)]
+    Planner = Literal[tuple(each.name for each in REGISTRY.values() if not (each.online or each.blind))]
+    Drawn = Literal[tuple(each.name for each in REGISTRY.values() if each.drawn)]
 
 State = Literal["empty", "waiting", "converging", "converged", "online", "stale"]
 StationState = Literal["down", "moving", "settled"]
@@ -35,6 +37,8 @@ class Parts(Frozen):
 
 
 class Status(Frozen):
+    """The whole network at a glance."""
+
     state: State = Field(
         description="empty: no network or no demand; waiting: no live station; online: an online policy never "
         "converges; stale: Redis is away"
@@ -63,8 +67,15 @@ class Status(Frozen):
     savings: Savings = Savings()
     problems: tuple[Fault, ...] = ()
 
+    @property
+    def at_rest(self) -> bool:
+        """No station has a move left to make. A policy that only follows requests never has one."""
+        return self.state in ("converged", "online")
+
 
 class HistoryPoint(Frozen):
+    """One point of the dashboard's curve."""
+
     time: float
     epoch: int
     algorithm: str
@@ -76,10 +87,14 @@ class HistoryPoint(Frozen):
 
 
 class History(Frozen):
+    """The points of the dashboard's curve."""
+
     points: list[HistoryPoint]
 
 
 class StationView(Frozen):
+    """One station: where it is, its state, and its items."""
+
     id: str
     state: StationState
     capacity: int
@@ -107,12 +122,16 @@ class StationView(Frozen):
 
 
 class StationDetail(StationView):
+    """One station, with its neighbours and addresses."""
+
     neighbours: list[str]
     agent: str | None = Field(None, description="Where other agents reach its agent")
     public_url: str | None = Field(None, description="Where users do")
 
 
 class ItemView(Frozen):
+    """One item: how popular it is, and how widely it is placed."""
+
     item: str
     popularity: float
     probability: float = Field(description="That a station should hold it, under randomised placement")
@@ -122,6 +141,8 @@ class ItemView(Frozen):
 
 
 class ItemPage(Frozen):
+    """A part of the catalog."""
+
     items: list[ItemView]
     total: int
 
@@ -135,21 +156,29 @@ class Holders(Frozen):
 
 
 class Event(Frozen):
+    """Something that happened, in words."""
+
     time: float
     kind: Literal["change", "down", "up", "converged"]
     text: str
 
 
 class Events(Frozen):
+    """A list of events."""
+
     events: list[Event]
 
 
 class HealthView(Frozen):
+    """Whether a process is healthy or ready, and if not, why."""
+
     status: Literal["ok", "degraded"]
     reasons: list[str]
 
 
 class StationPage(Frozen):
+    """A part of the list of stations."""
+
     stations: list[StationView]
     total: int
 
@@ -164,12 +193,16 @@ class PlacementView(Frozen):
     placement: dict[str, tuple[str, ...]]
 
 
-class Batch(Frozen):
+class DrawView(Frozen):
+    """One set of items that a station may draw, and how often it does."""
+
     items: list[str]
     frequency: float
 
 
 class ProbabilitiesView(Frozen):
+    """The optimal placement probabilities."""
+
     hit_probability: float = Field(description="Expected over draws")
     duality_gap: float
     capacity: int
@@ -179,38 +212,48 @@ class ProbabilitiesView(Frozen):
     bounds: dict[str, float] = Field(description="With equal sizes. Of the upper bounds, only UBH is proved")
     shares: dict[str, float] = Field(description="Of the cache, by provider")
     groups: list[list[str]] = Field(description="Stations that draw together")
-    batches: list[Batch]
+    batches: list[DrawView]
 
 
 class ZipfCatalog(Frozen):
+    """A made-up demand."""
+
     model_config = ConfigDict(extra="forbid")
 
     zipf: float | None = Field(None, ge=0, le=100)
     items: int = Field(10_000, ge=1, le=1_000_000)
 
 
-class Catalog(ZipfCatalog):
+class GivenCatalog(ZipfCatalog):
+    """A demand, made up or given by its weights."""
+
     weights: dict[str, float] = Field(default_factory=dict)
     sizes: dict[str, float] = Field(default_factory=dict)
 
 
-class ProviderCatalog(Catalog):
+class ProviderCatalog(GivenCatalog):
+    """The demand of one of several content providers that share the caches."""
+
     items: int = Field(10_000, ge=1, le=100_000)
     traffic: float = 1
     guaranteed: float = 0
 
 
 class WhatIfQuery(ZipfCatalog, ListPage):
+    """A question about placement probabilities that fits in a query string."""
+
     coverage: list[str] = Field([], max_length=8, description="Such as poisson:3.14; several are overlaid")
     capacity: int | str | None = Field(None, description="Slots, or a size such as 50GB")
-    algorithm: Literal["independent", "joint", "joint-opt"] | None = None
+    algorithm: Drawn | None = None
     group_size: int | None = None
     overflow_risk: float | None = Field(None, description="With sizes: use the Markov margin for this risk")
     batches: int = Field(0, ge=0, le=10_000, description="List up to this many of the possible draws")
     plot: Literal["svg", "png"] | None = Field(None, description="Answer with a picture")
 
 
-class WhatIf(WhatIfQuery, Catalog):
+class WhatIf(WhatIfQuery, GivenCatalog):
+    """A question about placement probabilities, with all its options."""
+
     model_config = ConfigDict(
         json_schema_extra={"examples": [{"coverage": ["poisson:3.14"], "capacity": 5, "zipf": 0.9, "items": 25}]}
     )
@@ -231,16 +274,22 @@ class Keys(Frozen):
 
 
 class KeysRequest(Keys):
+    """New rules for which requests are for the same item."""
+
     model_config = ConfigDict(extra="forbid")
 
 
 class ReachRows(Frozen):
+    """The stations that each range of client addresses reaches."""
+
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"rows": {"10.0.0.0/24": ["a", "b"]}}]})
 
     rows: dict[str, tuple[str, ...] | None] = Field(description="Stations by address or range; null removes a row")
 
 
 class PlanRequest(Frozen):
+    """Asks the coordinator to make a plan."""
+
     model_config = ConfigDict(extra="forbid", json_schema_extra={"examples": [{"time_limit": 10, "apply": False}]})
 
     algorithm: Planner = "anneal"
@@ -252,6 +301,8 @@ class PlanRequest(Frozen):
 
 
 class PlanJob(Frozen):
+    """A plan that is being made or was made, with its scores."""
+
     id: str
     state: Literal["running", "done", "applied", "cancelled", "failed"]
     created: float
@@ -272,16 +323,22 @@ class PlanJob(Frozen):
 
 
 class PlanJobs(Frozen):
+    """A list of plans."""
+
     plans: list[PlanJob]
 
 
 class Accepted(Frozen):
+    """The answer to a change: the epoch that it began."""
+
     epoch: int
     change: str = Field("", description="As the log has it")
     warnings: tuple[str, ...] = Field((), description="Rows skipped, and assumptions made")
 
 
 class InventoryView(Frozen):
+    """What one station wants and holds, by its own agent's account."""
+
     station: str
     epoch: int
     incarnation: int

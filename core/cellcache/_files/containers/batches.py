@@ -15,16 +15,16 @@ from cellcache._arrays import Flags, Floats, Ints
 Row = tuple[int, list[Any]]
 
 
-class Batch:
+class RowBatch:
     """Rows of a table. A column is taken out only when it is asked for."""
 
     def __init__(self, places: Ints, cells_at: Callable[[int], list[Any]]) -> None:
         self.places, self._cells_at = places, cells_at
 
     @staticmethod
-    def of(rows: Sequence[Row]) -> Batch:
+    def of(rows: Sequence[Row]) -> RowBatch:
         places = np.array([place for place, _ in rows], np.int64)
-        return Batch(places, lambda position: [cells[position] for _, cells in rows])
+        return RowBatch(places, lambda position: [cells[position] for _, cells in rows])
 
     def __len__(self) -> int:
         return len(self.places)
@@ -36,11 +36,11 @@ class Batch:
         """Not a number where a cell needs a closer look."""
         return plain_numbers(self.cells(position), fractions=False)
 
-    def only(self, kept: Flags) -> Batch:
+    def only(self, kept: Flags) -> RowBatch:
         if kept.all():
             return self
         flags = kept.tolist()
-        return Batch(self.places[kept], lambda position: list(compress(self.cells(position), flags)))
+        return RowBatch(self.places[kept], lambda position: list(compress(self.cells(position), flags)))
 
 
 def plain_numbers(cells: list[Any], fractions: bool) -> Floats:
@@ -61,6 +61,8 @@ def _finite(numbers: Floats) -> Floats:
 
 
 class _Answers(dict[Any, int]):
+    """What a function has answered so far. It is called for a key that is missing."""
+
     function: Callable[[Any], int]
 
     def __missing__(self, key: Any) -> int:
@@ -68,7 +70,7 @@ class _Answers(dict[Any, int]):
         return answer
 
 
-class Lookup:
+class CellLookup:
     """A function of some columns, called once for each distinct value and in the order of the rows."""
 
     def __init__(self, positions: Sequence[int], function: Callable[..., int]) -> None:
@@ -81,7 +83,7 @@ class Lookup:
         self._by_first.function = lambda cell: function(cell, *self._usual or ())
         self._by_all.function = lambda cells: function(*cells)
 
-    def __call__(self, batch: Batch) -> Ints:
+    def __call__(self, batch: RowBatch) -> Ints:
         for answers in (self._by_first, self._by_all):
             if len(answers) > self.room:
                 answers.clear()

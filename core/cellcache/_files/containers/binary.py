@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from cellcache._errors import InputError, quoted
-from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.batches import Row, RowBatch
 from cellcache._files.containers.grid import Grid, LogGrid
 from cellcache._files.containers.source import MAX_WHOLE_BYTES, Stream
 from cellcache._files.reading import Reading
@@ -86,7 +86,7 @@ def oracle_general_grid(stream: Stream, reading: Reading) -> Grid:
     reading.container, reading.place = "oracleGeneral", "record"
     header, size = list(_ORACLE.names or ()), _ORACLE.itemsize
 
-    def batches() -> Iterator[Batch]:
+    def batches() -> Iterator[RowBatch]:
         rest, done = b"", 0
         while block := stream.read():
             data = rest + block
@@ -101,6 +101,6 @@ def oracle_general_grid(stream: Stream, reading: Reading) -> Grid:
     return LogGrid(enumerate(map(list, preview), 1), header, in_bulk=lambda header, wanted: next(remaining, None))
 
 
-def _batch_of(records: Any, before: int) -> Batch:
+def _batch_of(records: Any, before: int) -> RowBatch:
     places = np.arange(before + 1, before + len(records) + 1)
-    return Batch(places, lambda position: records[records.dtype.names[position]].tolist())
+    return RowBatch(places, lambda position: records[records.dtype.names[position]].tolist())

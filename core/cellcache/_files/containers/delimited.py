@@ -10,9 +10,9 @@ from itertools import islice
 
 from cellcache._errors import InputError
 from cellcache._files.columns import known_roles
-from cellcache._files.containers.batches import Batch, Row
+from cellcache._files.containers.batches import Row, RowBatch
 from cellcache._files.containers.grid import Grid
-from cellcache._files.containers.source import Lines, Text
+from cellcache._files.containers.source import LineReader, Text
 from cellcache._files.numbers import is_number
 from cellcache._files.reading import Reading
 
@@ -23,7 +23,7 @@ _COUNTED = re.compile(r"^ *(\d+)[ \t](\S(?:.*\S)?)", re.MULTILINE)
 
 
 def delimited_grid(text: Text, reading: Reading) -> Grid:
-    lines, asked = Lines(text), reading.options.get("format")
+    lines, asked = LineReader(text), reading.options.get("format")
     sample = [line for line in text.first_lines(500) if not _COMMENT.match(line)]
     if asked == "counts" or (not asked and _are_counts(sample)):
         reading.container, reading.format = "lines", "counts"
@@ -48,7 +48,7 @@ def unquoted(line: str) -> str:
     return line[1:-1].replace('""', '"') if len(line) > 1 and line[0] == line[-1] == '"' else line
 
 
-def _listed_rows(lines: Lines, reading: Reading) -> Iterator[Row]:
+def _listed_rows(lines: LineReader, reading: Reading) -> Iterator[Row]:
     for line in lines:
         if _COMMENT.match(line):
             reading.left_out["comment"] += 1
@@ -56,7 +56,7 @@ def _listed_rows(lines: Lines, reading: Reading) -> Iterator[Row]:
             yield lines.number, [unquoted(line.strip())]
 
 
-def _spaced(lines: Lines, reading: Reading) -> Iterator[str]:
+def _spaced(lines: LineReader, reading: Reading) -> Iterator[str]:
     for line in lines:
         is_header = lines.number < _SAMPLE_ROWS and len(known_roles(line.split(), reading)) > 1
         if _COMMENT.match(line) and not is_header:
@@ -65,13 +65,13 @@ def _spaced(lines: Lines, reading: Reading) -> Iterator[str]:
         yield (line.lstrip("#") if is_header else line).replace("\t", " ").strip() + "\n"
 
 
-def _counted_rows(lines: Lines) -> Iterator[Row]:
+def _counted_rows(lines: LineReader) -> Iterator[Row]:
     for line in lines:
         found = _COUNTED.match(line)
         yield lines.number, list(found.groups()) if found else [line.strip(), ""]
 
 
-def _rows(lines: Lines, texts: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _rows(lines: LineReader, texts: Iterable[str], delimiter: str) -> Iterator[Row]:
     start = 1
     try:
         for cells in csv.reader(texts, delimiter=delimiter, skipinitialspace=True):
@@ -87,10 +87,10 @@ def _rows(lines: Lines, texts: Iterable[str], delimiter: str) -> Iterator[Row]:
 _Splitter = Callable[[str, int, list[str]], Callable[[int], list[str]] | None]
 
 
-def _in_bulk(lines: Lines, split: _Splitter, header: list[str], wanted: Collection[int]) -> Batch | None:
+def _in_bulk(lines: LineReader, split: _Splitter, header: list[str], wanted: Collection[int]) -> RowBatch | None:
     block, places = lines.block()
     if block and (cells_at := split(block, len(places), header)):
-        return Batch(places, cells_at)
+        return RowBatch(places, cells_at)
     lines.put_back(block)
     return None
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
-from cellcache._files.containers.batches import Batch, Lookup, Row
+from cellcache._files.containers.batches import CellLookup, Row, RowBatch
 
 
 @dataclass
@@ -19,7 +19,7 @@ class Grid:
     sheet: str | None = None
     crs: str | None = None
     #: Given the header and the columns wanted, takes the next rows in bulk. None leaves them to `rows`.
-    in_bulk: Callable[[list[str], Collection[int]], Batch | None] | None = None
+    in_bulk: Callable[[list[str], Collection[int]], RowBatch | None] | None = None
     #: We wrote it ourselves, so its ids are taken as they stand.
     is_our_own: bool = False
 
@@ -28,7 +28,7 @@ class Grid:
 class LogGrid(Grid):
     """A log is read in bulk alone. Its `rows` are a preview, and come again in the first batch."""
 
-    lookup: type[Lookup] = Lookup
+    lookup: type[CellLookup] = CellLookup
     #: Undoes what the server did to a URL when it wrote the line.
     unescape: Callable[[str], str] = str
     #: Once this grid has ended: the rest of the file, if that has other columns.

@@ -9,23 +9,23 @@ from functools import lru_cache
 from operator import attrgetter
 from typing import Any
 
-from cellcache._files.containers.batches import Batch
+from cellcache._files.containers.batches import RowBatch
 from cellcache._files.containers.grid import Grid
 from cellcache._files.containers.records import GEOMETRY, VALUE, FieldPath, field_at, records_grid
-from cellcache._files.containers.source import Lines, Text
+from cellcache._files.containers.source import LineReader, Text
 from cellcache._files.reading import Reading
 
 _SAMPLE = 1_000  # no more than a table looks at, so that none is left over when reading in bulk begins
 
 
 def lines_grid(text: Text, reading: Reading) -> Grid:
-    lines = Lines(text)
+    lines = LineReader(text)
 
     def records() -> Iterator[tuple[int, Any]]:
         for line in lines:
             yield from _parsed(line, lines.number, reading)
 
-    def in_bulk(header: list[str], wanted: Collection[int]) -> Batch | None:
+    def in_bulk(header: list[str], wanted: Collection[int]) -> RowBatch | None:
         try:
             decoder, getters = _decoder(tuple(paths[position] for position in sorted(wanted)))
         except ValueError:  # a key that msgspec does not take, such as one with a quote
@@ -35,7 +35,7 @@ def lines_grid(text: Text, reading: Reading) -> Grid:
             return None
         with suppress(ValueError, RecursionError):
             if len(found := decoder.decode_lines(block)) == len(places):
-                return Batch(places, lambda position: list(map(getters[paths[position]], found)))
+                return RowBatch(places, lambda position: list(map(getters[paths[position]], found)))
         rows: list[tuple[int, Any]] = []
         for place, line in zip(places.tolist(), block.split("\n"), strict=False):
             try:
@@ -44,7 +44,7 @@ def lines_grid(text: Text, reading: Reading) -> Grid:
             except (ValueError, RecursionError):  # Python's own parser takes more, such as NaN
                 for _, record in _parsed(line, place, reading):
                     rows.append((place, {position: field_at(record, paths[position]) for position in wanted}))
-        return Batch.of(rows)
+        return RowBatch.of(rows)
 
     reading.container = "json lines"
     grid, paths = records_grid(records(), _SAMPLE)

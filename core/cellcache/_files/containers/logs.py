@@ -8,10 +8,10 @@ from collections.abc import Collection
 import numpy as np
 
 from cellcache._errors import InputError
-from cellcache._files.containers.batches import Batch
+from cellcache._files.containers.batches import RowBatch
 from cellcache._files.containers.grid import LogGrid
 from cellcache._files.containers.log_formats import LOG_FORMATS, W3C_FIELDS, log_template, w3c_template
-from cellcache._files.containers.source import Lines, Text
+from cellcache._files.containers.source import LineReader, Text
 from cellcache._files.containers.templates import Template
 from cellcache._files.reading import Reading
 
@@ -22,7 +22,7 @@ _ESCAPE = re.compile(r'\\x([0-9A-Fa-f]{2})|\\(["\\])')
 def log_grid(text: Text, format: str, reading: Reading) -> LogGrid:
     reading.container = "squid log" if format == "squid" else "access log"
     reading.format = format if format in LOG_FORMATS else "custom"
-    lines = Lines(text)
+    lines = LineReader(text)
     if format != "w3c":
         return _Log(lines, reading).grid(log_template(format, text.first_lines(PREVIEW_LINES)))
     if not (declared := [line for line in text.first_lines(PREVIEW_LINES) if line.startswith("#Fields:")]):
@@ -33,7 +33,7 @@ def log_grid(text: Text, format: str, reading: Reading) -> LogGrid:
 class _Log:
     """Cuts blocks of lines into fields."""
 
-    def __init__(self, lines: Lines, reading: Reading) -> None:
+    def __init__(self, lines: LineReader, reading: Reading) -> None:
         self._lines, self._reading = lines, reading
 
     def grid(self, template: Template) -> LogGrid:
@@ -41,7 +41,7 @@ class _Log:
 
         scanner, header = Scanner(template), [field.name for field in template.fields]
 
-        def in_bulk(header: list[str], wanted: Collection[int]) -> Batch | None:
+        def in_bulk(header: list[str], wanted: Collection[int]) -> RowBatch | None:
             block, places = self._lines.block()
             if not (block := self._own_part(block)):
                 return None

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._compiled import called, compiled, hot
-from cellcache._files.containers.batches import Batch, Lookup
+from cellcache._files.containers.batches import CellLookup, RowBatch
 from cellcache._files.containers.templates import Template
 
 Bytes = NDArray[np.uint8]
@@ -49,7 +49,7 @@ class Scanner:
         return SpanBatch(places[kinds == _FIT], data, spans, np.arange(len(spans))), places[kinds == _MISFIT]
 
 
-class SpanBatch(Batch):
+class SpanBatch(RowBatch):
     """Lines of a log. A field becomes a Python string only when it is asked for."""
 
     def __init__(self, places: Ints, data: Bytes, spans: Spans, rows: Ints) -> None:
@@ -67,7 +67,7 @@ def _decoded(data: Bytes, spans: Spans, rows: Ints, field: int) -> list[Any]:
     return _as_lines(data, spans, rows, field).tobytes().decode(errors="replace").split("\n")[:-1]
 
 
-class SpanLookup(Lookup):
+class SpanLookup(CellLookup):
     """Remembers a keyed 64-bit hash of each value in place of the value, so that no log can force a clash."""
 
     def __init__(self, positions: Sequence[int], function: Callable[..., int]) -> None:
@@ -78,7 +78,7 @@ class SpanLookup(Lookup):
     def _forget(self) -> None:
         self._count, self._table, self._results = 0, np.zeros((0, 2), np.uint64), np.zeros(0, np.int64)
 
-    def __call__(self, batch: Batch) -> Ints:
+    def __call__(self, batch: RowBatch) -> Ints:
         assert isinstance(batch, SpanBatch)
         if self._count > self.room:
             self._forget()

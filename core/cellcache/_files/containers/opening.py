@@ -23,14 +23,14 @@ from cellcache._files.table import Table
 
 
 @dataclass(frozen=True)
-class Document:
+class OwnDocument:
     """JSON in one of our own shapes, named by `kind`."""
 
     kind: str
     content: dict[str, Any]
 
 
-Opened = Table | Document
+Opened = Table | OwnDocument
 _OWN_SHAPES = {"placement": dict, "regions": list, "zipf": int | float}
 _PLAIN_FORMATS = ("list", "counts", "spaces")
 
@@ -89,7 +89,7 @@ def _document(text: Text, reading: Reading) -> Opened:
         for kind, shape in _OWN_SHAPES.items():
             if isinstance(document.get(kind), shape) and (kind != "zipf" or "items" in document):
                 reading.container = "json"
-                return Document(kind, document)
+                return OwnDocument(kind, document)
     return Table(records.document_grid(document, reading), reading)
 
 

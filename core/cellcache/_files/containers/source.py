@@ -117,6 +117,8 @@ def unpacked(stream: Stream) -> Stream:
 
 
 class Text:
+    """A stream as characters, in an encoding that is given or detected."""
+
     def __init__(self, stream: Stream, reading: Reading) -> None:
         self._stream, self._reading = stream, reading
         self._encoding = reading.encoding = reading.options.get("encoding") or _detect(stream.head, reading)
@@ -175,7 +177,7 @@ class Text:
         decoder.errors = "backslashreplace"
 
 
-class Lines:
+class LineReader:
     """A place in a text, from which it is read on by the line or by the block."""
 
     def __init__(self, text: Text) -> None:

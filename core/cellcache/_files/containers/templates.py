@@ -35,6 +35,8 @@ _INNER_SPACES = {"time_local": 1, "request": 2}
 
 @dataclass(frozen=True)
 class Field:
+    """One field of a log's lines."""
+
     name: str
     #: The text between it and the next. A space in it stands for one or more.
     after: str

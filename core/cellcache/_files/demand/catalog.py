@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellcache._arrays import Flags, Floats, Ints
-from cellcache._demand import Demand
 from cellcache._errors import counted, quoted
 from cellcache._files.reading import Reading
+from cellcache._model.demand import Demand
 
 
 @dataclass
@@ -27,7 +27,7 @@ class Requests:
     positions: tuple[Floats, Floats, bool] | None = None  # x, y and whether in degrees
 
 
-class Catalog:
+class ItemCounts:
     """Numbers items by first appearance and adds up their weights. Memory grows with the items alone."""
 
     def __init__(self) -> None:

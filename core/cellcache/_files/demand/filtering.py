@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from cellcache._files import columns
-from cellcache._files.cells import Condition, as_text, conditions
+from cellcache._files.cells import RowFilter, as_text, conditions
 from cellcache._files.demand.fields import Fields, holds_request_lines
 from cellcache._files.demand.measures import Measures
 from cellcache._files.table import Table
@@ -34,11 +34,11 @@ def filters(table: Table, fields: Fields, measures: Measures) -> Iterator[tuple[
             yield [column.position], condition.test(table.numbers(role, column))
 
 
-def _on_request_line(condition: Condition, of_target: bool) -> Callable[[Any], bool]:
+def _on_request_line(condition: RowFilter, of_target: bool) -> Callable[[Any], bool]:
     test = condition.test()
     return lambda cell: test(parts_of_request(as_text(cell))[of_target])
 
 
-def _on_time(condition: Condition, measures: Measures) -> Callable[..., bool]:
+def _on_time(condition: RowFilter, measures: Measures) -> Callable[..., bool]:
     test = condition.test(measures.times)
     return lambda *cells: test(measures.moment(*cells))

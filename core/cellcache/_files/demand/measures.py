@@ -11,7 +11,7 @@ import numpy as np
 from cellcache._arrays import Floats
 from cellcache._files import columns
 from cellcache._files.cells import as_text, is_blank
-from cellcache._files.containers.batches import Batch
+from cellcache._files.containers.batches import RowBatch
 from cellcache._files.demand.fields import Fields
 from cellcache._files.reading import BadCell
 from cellcache._files.table import Table
@@ -42,7 +42,7 @@ class Measures:
                 f"rank^-{self._exponent}; settle it with --rank-exponent or --column weight=NAME"
             )
 
-    def weights(self, batch: Batch, faults: Faults) -> Floats | None:
+    def weights(self, batch: RowBatch, faults: Faults) -> Floats | None:
         if "rank" in self._fields and self._exponent is not None:
             ranks = self._amounts("rank", batch, faults) + self._ranks_begin_at_0
             return np.maximum(ranks, 1) ** -self._exponent
@@ -52,7 +52,7 @@ class Measures:
     def _ranks_begin_at_0(self) -> bool:
         return any(as_text(cell).strip() == "0" for cell in self._table.cells(self._fields["rank"]))
 
-    def repeats(self, batch: Batch, faults: Faults) -> Floats | None:
+    def repeats(self, batch: RowBatch, faults: Faults) -> Floats | None:
         if "repeat" not in self._fields:
             return None
         counts = self._amounts("repeat", batch, faults)
@@ -60,7 +60,7 @@ class Measures:
             faults.setdefault(place, f"{self._fields['repeat'].name} is not a whole number from 1 to {_MAX_REPEAT:,}")
         return counts
 
-    def sizes(self, batch: Batch) -> Floats | None:
+    def sizes(self, batch: RowBatch) -> Floats | None:
         """0 where it is not known. The request counts all the same."""
         if "size" not in self._fields:
             return None
@@ -81,7 +81,9 @@ class Measures:
             reading.doubt(f"{reading.place} {min(odd)}: {odd[min(odd)]}; such rows count, without a size")
         self._told_of_sizes = True
 
-    def _amounts(self, role: str, batch: Batch, faults: Faults, read: Callable[[Any], float] | None = None) -> Floats:
+    def _amounts(
+        self, role: str, batch: RowBatch, faults: Faults, read: Callable[[Any], float] | None = None
+    ) -> Floats:
         position, number = self._fields[role].position, self._numbers[role]
         amounts = batch.whole_numbers(position) * number(1)
         amounts[amounts < 0] = np.nan
@@ -103,8 +105,8 @@ class Measures:
             return cells[-1]
         return f"{str(cells[0]).removesuffix(' 00:00:00')} {cells[1]}"
 
-    def seconds(self, batch: Batch, faults: Faults) -> Floats:
-        def moments(rows: Batch) -> list[Any]:
+    def seconds(self, batch: RowBatch, faults: Faults) -> Floats:
+        def moments(rows: RowBatch) -> list[Any]:
             cells = list(map(rows.cells, self.time_positions))
             if len(cells) == 2 and self._table.is_log:
                 return list(map(" ".join, zip(*cells, strict=True)))
@@ -117,7 +119,9 @@ class Measures:
         return seconds
 
 
-def each_read(batch: Batch, cells: list[Any], read: Callable[[Any], Any], faults: Faults, otherwise: Any) -> list[Any]:
+def each_read(
+    batch: RowBatch, cells: list[Any], read: Callable[[Any], Any], faults: Faults, otherwise: Any
+) -> list[Any]:
     values = []
     for place, cell in zip(batch.places.tolist(), cells, strict=True):
         try:
@@ -129,7 +133,11 @@ def each_read(batch: Batch, cells: list[Any], read: Callable[[Any], Any], faults
 
 
 def _fill_in(
-    values: Floats, batch: Batch, cells_of: Callable[[Batch], list[Any]], read: Callable[[Any], float], faults: Faults
+    values: Floats,
+    batch: RowBatch,
+    cells_of: Callable[[RowBatch], list[Any]],
+    read: Callable[[Any], float],
+    faults: Faults,
 ) -> None:
     if (unread := np.isnan(values)).any():
         rest = batch.only(unread)

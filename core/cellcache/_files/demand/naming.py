@@ -5,10 +5,10 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
-from cellcache._demand import MAX_ITEM_LENGTH
 from cellcache._errors import quoted
-from cellcache._files.demand.catalog import Catalog
+from cellcache._files.demand.catalog import ItemCounts
 from cellcache._files.reading import BadCell, Reading
+from cellcache._model.demand import MAX_ITEM_LENGTH
 from cellcache._model.keys import KeyRules
 
 _URL = re.compile(r"(https?://)([^/?#\s]+)([/?].*)?", re.IGNORECASE | re.DOTALL)
@@ -22,7 +22,7 @@ class Naming:
     and so do the requests that name no host.
     """
 
-    def __init__(self, catalog: Catalog, reading: Reading) -> None:
+    def __init__(self, catalog: ItemCounts, reading: Reading) -> None:
         options = reading.options
         self.rules = KeyRules(tuple(options.get("ignore_query") or ()), sort=bool(options.get("sort_query")))
         self._catalog, self._reading, self._merging = catalog, reading, options.get("merge_hosts")

@@ -17,7 +17,7 @@ import numpy as np
 
 from cellcache._errors import InputError, quoted
 from cellcache._files.containers.archives import Archive, holds_data
-from cellcache._files.containers.batches import Batch
+from cellcache._files.containers.batches import RowBatch
 from cellcache._files.containers.grid import LogGrid
 from cellcache._files.containers.opening import Opened, content_of, no_archive
 from cellcache._files.containers.source import Stream, open_stream
@@ -29,6 +29,8 @@ from cellcache._files.table import Table
 
 @dataclass(frozen=True)
 class _Part:
+    """One of several files, not yet opened."""
+
     name: str
     open: Callable[[], AbstractContextManager[Stream]]
     #: A pipe cannot be looked at first and read later.
@@ -126,4 +128,4 @@ def _first_time(content: Opened | Archive) -> float:
         return math.inf
     measures = Measures(content, fields_of(content))
     rows = [row for row in content.sample[:20] if len(row[1]) >= len(content.header)]
-    return float(np.nanmin([math.inf, *measures.seconds(Batch.of(rows), {})]))
+    return float(np.nanmin([math.inf, *measures.seconds(RowBatch.of(rows), {})]))

@@ -9,11 +9,10 @@ from typing import Unpack
 
 import numpy as np
 
-from cellcache._demand import MAX_ITEM_LENGTH, Demand
 from cellcache._errors import InputError, counted
 from cellcache._files.columns import Column
-from cellcache._files.containers.opening import Document, Opened
-from cellcache._files.demand.catalog import Catalog, Requests
+from cellcache._files.containers.opening import Opened, OwnDocument
+from cellcache._files.demand.catalog import ItemCounts, Requests
 from cellcache._files.demand.naming import Naming
 from cellcache._files.demand.parts import contents
 from cellcache._files.demand.rows import TableRequests
@@ -22,6 +21,7 @@ from cellcache._files.documents import own_item_records
 from cellcache._files.numbers import is_number
 from cellcache._files.reading import Reading, ReadOptions, Sources, reading_of
 from cellcache._files.table import TOTALS, Table
+from cellcache._model.demand import MAX_ITEM_LENGTH, Demand
 
 _FEW_REQUESTS = 20
 
@@ -71,7 +71,7 @@ class DemandReader:
     """Gathers the requests of any number of files in one catalog."""
 
     def __init__(self, reading: Reading) -> None:
-        self.catalog, self._reading = Catalog(), reading
+        self.catalog, self._reading = ItemCounts(), reading
         self._naming, self._viewings = Naming(self.catalog, reading), Viewings()
         #: The formats that were met, and whether there were lists and traces among them.
         self.formats: dict[str, None] = {}
@@ -82,7 +82,7 @@ class DemandReader:
         """With `watch`, times are read too and it sees every batch."""
         each = iter(each)
         first = next(each, None)
-        if isinstance(first, Document) and first.kind == "zipf" and not self._reading.has_parts:
+        if isinstance(first, OwnDocument) and first.kind == "zipf" and not self._reading.has_parts:
             self.has_lists = True
             return _zipf(first, self._reading)
         for batch in self.requests(chain([first] if first else [], each), detailed=watch is not None):
@@ -96,7 +96,7 @@ class DemandReader:
         """With `detailed`, times, stations and positions are read as well. The catalog is whole after the last."""
         reading = self._reading
         for content in each:
-            if isinstance(content, Document):
+            if isinstance(content, OwnDocument):
                 raise InputError(f"it is a {content.kind} file, not a list of items or requests")
             if reading.has_parts and not (content.sample or content.is_log):
                 continue
@@ -134,7 +134,7 @@ class DemandReader:
             reading.doubt("no item is asked for twice, so no cache can help; see --column item=NAME and --ignore-query")
 
 
-def _zipf(document: Document, reading: Reading) -> Demand:
+def _zipf(document: OwnDocument, reading: Reading) -> Demand:
     exponent, items = document.content["zipf"], document.content["items"]
     if type(items) is not int or abs(exponent) > 1e6:
         raise InputError('Zipf demand must look like {"zipf": 0.8, "items": 10000}')

@@ -10,7 +10,7 @@ import numpy as np
 
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._files.cells import as_text
-from cellcache._files.containers.batches import Batch, Lookup
+from cellcache._files.containers.batches import CellLookup, RowBatch
 from cellcache._files.containers.grid import LogGrid
 from cellcache._files.demand import rule, viewings
 from cellcache._files.demand.catalog import Requests
@@ -63,7 +63,7 @@ class TableRequests:
             if len(requests.items):
                 yield requests
 
-    def _requests(self, batch: Batch) -> Requests:
+    def _requests(self, batch: RowBatch) -> Requests:
         faults: Faults = {}
         answers = self._outcomes(batch) if self._outcomes else np.full(len(batch), rule.WHOLE)
         batch, answers = batch.only(self._passed(batch, answers, faults)), answers[answers >= 0]
@@ -87,7 +87,7 @@ class TableRequests:
         placed = (kept.pop("x"), kept.pop("y"), self._positions.degrees) if self._positions and "x" in kept else None
         return Requests(items[usable], **kept, positions=placed, in_part=answers[usable] == rule.PART)
 
-    def _values(self, batch: Batch, answers: Ints, faults: Faults) -> dict[str, Any]:
+    def _values(self, batch: RowBatch, answers: Ints, faults: Faults) -> dict[str, Any]:
         found: dict[str, Any] = {
             "weights": self._measures.weights(batch, faults),
             "repeats": self._measures.repeats(batch, faults),
@@ -106,7 +106,7 @@ class TableRequests:
             ).T
         return {name: column for name, column in found.items() if column is not None}
 
-    def _sizes(self, batch: Batch, answers: Ints) -> Floats | None:
+    def _sizes(self, batch: RowBatch, answers: Ints) -> Floats | None:
         sizes = self._measures.sizes(batch)
         if sizes is not None and not self.fields["size"].name.lower().startswith(_WHOLE_SIZES):
             sizes[answers != rule.WHOLE] = 0
@@ -114,7 +114,7 @@ class TableRequests:
             return np.maximum(self._whole_sizes(batch), 0.0 if sizes is None else sizes)
         return sizes
 
-    def _find_totals(self, batch: Batch, weights: Floats, faults: Faults) -> None:
+    def _find_totals(self, batch: RowBatch, weights: Floats, faults: Faults) -> None:
         counted = np.where(weights > 0, weights, 0)
         for row, cell in enumerate(batch.cells(self.fields["item"].position)):
             if isinstance(cell, str) and cell.strip().lower() in TOTALS:
@@ -123,7 +123,7 @@ class TableRequests:
                     faults[int(batch.places[row])], counted[row] = "it is a row of totals", 0
         self._total += counted.sum()
 
-    def _begin_viewings(self, parts: Batch, items: Ints, times: Floats | None, rows: Flags) -> Flags:
+    def _begin_viewings(self, parts: RowBatch, items: Ints, times: Floats | None, rows: Flags) -> Flags:
         if self._viewers and "client" in self.fields:
             seconds = self._measures.seconds(parts, {}) if times is None else times[rows]
             begun = self._viewings.begun(items, self._viewers(parts), seconds)
@@ -169,7 +169,7 @@ class TableRequests:
 
         return read
 
-    def _by_role(self, roles: Sequence[str], read: Callable[..., int]) -> Lookup | None:
+    def _by_role(self, roles: Sequence[str], read: Callable[..., int]) -> CellLookup | None:
         def answer(*cells: Any) -> int:
             try:
                 return read(*cells)
@@ -182,11 +182,11 @@ class TableRequests:
         positions = [self.fields[role].position for role in roles if role in self.fields]
         return self._lookup(positions, answer) if positions else None
 
-    def _lookup(self, positions: list[int], function: Callable[..., int]) -> Lookup:
+    def _lookup(self, positions: list[int], function: Callable[..., int]) -> CellLookup:
         self._wanted.update(positions)
-        return (self._table.grid.lookup if isinstance(self._table.grid, LogGrid) else Lookup)(positions, function)
+        return (self._table.grid.lookup if isinstance(self._table.grid, LogGrid) else CellLookup)(positions, function)
 
-    def _passed(self, batch: Batch, answers: Ints, faults: Faults) -> Flags:
+    def _passed(self, batch: RowBatch, answers: Ints, faults: Faults) -> Flags:
         """Takes note of the rows that a lookup refused."""
         for (is_fault, reason), code in self._reasons.items() if (answers < 0).any() else ():
             if is_fault:

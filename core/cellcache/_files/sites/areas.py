@@ -18,7 +18,7 @@ from cellcache._coverage.overlay import tangle_of
 from cellcache._errors import InputError, counted
 from cellcache._files.reading import BadCell, Reading
 from cellcache._files.sites.positions import Positions
-from cellcache._sites import MAX_COORDINATE_M, MAX_RADIUS_M, Sector
+from cellcache._model.sites import MAX_COORDINATE_M, MAX_RADIUS_M, Sector
 
 _KEPT_CORNERS, _MAX_CORNERS, _MAX_CORNERS_IN_ONE = 1_000_000, 10_000_000, 1_000_000
 _MAX_DEPTH = 10  # GEOS reads nested collections by recursion, and crashes on deep ones

@@ -25,6 +25,8 @@ _PAIR_SEPARATORS = [r"\s*[;|/]\s*", r",\s+", r",", r"\s+", r"(?<=[NSEW])\s+(?=\d
 
 
 class Pair(NamedTuple):
+    """Two coordinates from one cell, in the cell's order."""
+
     first: float
     second: float
     #: Whether the first is the easting or longitude; None where the cell does not say.

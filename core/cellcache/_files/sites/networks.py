@@ -10,7 +10,7 @@ from cellcache._arrays import Floats
 from cellcache._errors import InputError
 from cellcache._files import columns
 from cellcache._files.containers import records
-from cellcache._files.containers.opening import Document, Opened, opened
+from cellcache._files.containers.opening import Opened, OwnDocument, opened
 from cellcache._files.reading import BadCell, Reading, ReadOptions, Source
 from cellcache._files.sites.measurements import survey_in
 from cellcache._files.sites.merging import merged
@@ -18,7 +18,7 @@ from cellcache._files.sites.oddities import check_sites
 from cellcache._files.sites.positions import Positions
 from cellcache._files.sites.sitelist import SiteList, read_sites
 from cellcache._files.table import Table
-from cellcache._network import Network
+from cellcache._model.network import Network
 from cellcache._units import capacity_of, metres
 
 
@@ -110,14 +110,14 @@ def site_list(
     content: Opened, reading: Reading, radii: bool = True, capacities: bool = True, max_radius_m: float | None = None
 ) -> SiteList | None:
     """None for measured regions that do not list their stations."""
-    if isinstance(content, Document) and content.kind == "regions":
+    if isinstance(content, OwnDocument) and content.kind == "regions":
         if not content.content.get("stations"):
             return None
         stations = {key: content.content[key] for key in ("format", "crs", "stations") if key in content.content}
         content = Table(records.document_grid(stations, reading), reading)
     elif not isinstance(content, Table) or content.is_log:
         raise InputError(
-            f"it is {'a ' + content.kind + ' file' if isinstance(content, Document) else 'a log'}, not a site list"
+            f"it is {'a ' + content.kind + ' file' if isinstance(content, OwnDocument) else 'a log'}, not a site list"
         )
     elif not Positions(content).found:
         raise InputError(
@@ -128,7 +128,7 @@ def site_list(
 
 
 def measured_regions(content: Opened, reading: Reading) -> list[tuple[list[str], float]] | None:
-    if not (isinstance(content, Document) and content.kind == "regions"):
+    if not (isinstance(content, OwnDocument) and content.kind == "regions"):
         return None
     regions = []
     for number, region in enumerate(content.content["regions"], 1):

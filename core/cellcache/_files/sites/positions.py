@@ -17,7 +17,7 @@ from cellcache._files.columns import Column
 from cellcache._files.reading import BadCell
 from cellcache._files.sites.coordinates import Pair, angle, is_area, pair
 from cellcache._files.table import Table
-from cellcache._sites import MAX_COORDINATE_M
+from cellcache._model.sites import MAX_COORDINATE_M
 
 _PLAIN = ("metres", "meters", "m")
 _HARMLESS_SYSTEM = re.compile(

@@ -12,7 +12,7 @@ from cellcache._files.cells import as_text, is_blank
 from cellcache._files.numbers import is_number
 from cellcache._files.reading import BadCell
 from cellcache._files.table import Table
-from cellcache._sites import Sector
+from cellcache._model.sites import Sector
 
 DEFAULT_BEAMWIDTH = 120.0  # three sectors to a mast
 _NARROWEST = 5.0  # degrees; less is a placeholder, or a link between masts

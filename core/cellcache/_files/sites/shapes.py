@@ -15,7 +15,7 @@ from cellcache._files.sites import sectors
 from cellcache._files.sites.coordinates import angle, is_area
 from cellcache._files.sites.positions import Positions
 from cellcache._files.table import Table
-from cellcache._sites import Sector, Shape
+from cellcache._model.sites import Sector, Shape
 
 _NOWHERE = (math.nan, math.nan)
 

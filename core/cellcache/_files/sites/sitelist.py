@@ -18,8 +18,8 @@ from cellcache._files.reading import BadCell, Reading
 from cellcache._files.sites.positions import Positions
 from cellcache._files.sites.shapes import Drawn, ShapeReader
 from cellcache._files.table import TOTALS, Table
-from cellcache._network import MAX_CAPACITY, MAX_ID_LENGTH, MAX_STATIONS, checked_sites
-from cellcache._sites import MAX_RADIUS_M, MIN_RADIUS_M, Shape, Sites
+from cellcache._model.network import MAX_CAPACITY, MAX_ID_LENGTH, MAX_STATIONS, checked_sites
+from cellcache._model.sites import MAX_RADIUS_M, MIN_RADIUS_M, Shape, Sites
 from cellcache._units import SIZES
 
 _CELL_KEY = ("radio", "mcc", "net", "area", "cell")

@@ -15,8 +15,8 @@ from cellcache._files.documents import records_of
 from cellcache._files.reading import BadCell, Reading
 from cellcache._files.sites.positions import Positions
 from cellcache._files.table import Table
-from cellcache._network import MAX_STATIONS, Network, checked_sites
-from cellcache._sites import MAX_COORDINATE_M, Shape, Sites
+from cellcache._model.network import MAX_STATIONS, Network, checked_sites
+from cellcache._model.sites import MAX_COORDINATE_M, Shape, Sites
 
 _NEAREST_SAMPLE_M = 100.0
 _MARGIN_M = 5.0

@@ -184,7 +184,7 @@ def review(book: Book) -> None:
             guess = guessed_rate(kind, width, known)
             weight = min(1 / guess, 50 * width)
             rate = (book.requests[cell] + guess * weight) / (book.exposure[cell] + weight)
-            # An item is worth keeping through a lean age if a better one follows, as in a loop.
+            # Keep an item through an age with few requests if more come at a later age, as they do in a loop.
             stays = 1 / (1 + rate * width)
             later = stays if hits > rate * ticks else 0.0
             hits, ticks = rate * width * stays + later * hits, width * stays + later * ticks

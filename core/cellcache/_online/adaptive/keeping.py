@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
-
-from cellcache._arrays import Floats, Ints
-from cellcache._delay import Delay
-from cellcache._model.objective import Objective
+from cellcache._arrays import Ints
 from cellcache._online.adaptive.book import (
     ADMISSIONS,
     CAPACITY,
@@ -62,12 +58,6 @@ _MOST_OVERHEARD = 10
 _SAMPLE = 32
 #: The items remembered but not held: for each held one, and at the most.
 _GHOSTS_EACH, _MOST_GHOSTS = 5, 400_000
-
-
-def worths_of(sizes: Any, objective: Objective) -> Floats:
-    """What one hit on an item of each size counts for."""
-    sizes = np.maximum(sizes, 1.0)
-    return objective._first_gain(sizes) if isinstance(objective, Delay) else sizes if objective else np.ones_like(sizes)
 
 
 def hear(book: Book, key: int, takes: int, worth: float, part: int, may_fetch: bool) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._compiled import compiled, flag, hot, lean, lean_when_compiled, view, whole
-from cellcache._delay import Rates, seconds_for
+from cellcache._model.delay import Rates, seconds_for
 from cellcache._online.adaptive import book as records
 from cellcache._online.adaptive import earnings, keeping
 from cellcache._online.adaptive.book import KNOWN, Book, is_held, slot_of
@@ -31,7 +31,9 @@ lean_when_compiled(*earnings.RARE_RULES, *keeping.RARE_RULES, built_in=False)
 _seconds = hot(seconds_for)
 
 
-class Setting(NamedTuple):
+class AdaptiveSetting(NamedTuple):
+    """What the compiled loop needs besides the stations' books."""
+
     in_bytes: bool
     may_fetch: bool
     rates: Rates
@@ -56,7 +58,9 @@ def begin(books: Book) -> None:
 
 
 @lean
-def serve(books: Book, setting: Setting, chunk: Chunk, worths: Floats, begin: int, end: int, totals: Floats) -> int:
+def serve(
+    books: Book, setting: AdaptiveSetting, chunk: Chunk, worths: Floats, begin: int, end: int, totals: Floats
+) -> int:
     """Returns where it stopped: at `end`, or earlier if the books need more slots."""
     members, holds = chunk.reach.values, setting.holds
     for request in range(begin, end):

@@ -9,19 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._delay import Delay
 from cellcache._errors import InputError
 from cellcache._learning.forecast import LOOK_EVERY_S, REST_S, Forecast, Prediction
 from cellcache._learning.reach import ReachEstimate, with_reach
-from cellcache._model.objective import Objective
-from cellcache._network import Network
+from cellcache._model.delay import Delay, rates_of
+from cellcache._model.network import Network
+from cellcache._model.objective import Objective, hit_worths
 from cellcache._online.adaptive import loop
 from cellcache._online.adaptive.book import KNOWN, SHARE, empty_books, end_other_promises, widened
 from cellcache._online.adaptive.earnings import CELLS
-from cellcache._online.adaptive.keeping import worths_of
 from cellcache._online.clock import Clock
 from cellcache._online.loop import FILLED, WRITTEN, Chunk
-from cellcache._online.policies import ADAPTIVE
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.replanning import REPORTING_S, SETTLING_S, replanned
 from cellcache._online.tally import Tally
@@ -29,6 +27,8 @@ from cellcache._online.traffic import Traffic
 
 
 class _Published(NamedTuple):
+    """A prediction that the simulated stations have been given."""
+
     prediction: Prediction
     items: Ints  # by rank
     by_item: Ints  # the ranks, in the order of their items
@@ -47,15 +47,15 @@ class AdaptivePlayer:
     ) -> None:
         if objective is not None and traffic._sizes is None:
             raise InputError("this objective needs the items' sizes; give a trace with a size column, or --sizes")
-        self.name, self.seconds = ADAPTIVE, 0.0
+        self.name, self.seconds = "adaptive", 0.0
         self._map = self._network = network
         self._traffic, self._seed, self._clock, self._objective = traffic, seed, clock, objective
         self.books = empty_books(network.capacity, CELLS, seed % 2**64)
         self._take_shares()
-        self._setting = loop.Setting(
+        self._setting = loop.AdaptiveSetting(
             bool(network.capacity_in_bytes),
             objective != "bytes",
-            delay._rates(len(network) + 1),
+            rates_of(delay, len(network) + 1),
             np.zeros(len(network), np.int64),
             np.array([seed % 2**64], np.uint64),
         )
@@ -89,7 +89,7 @@ class AdaptivePlayer:
 
     def _serve(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
         while True:
-            worths = worths_of(chunk.sizes[begin:end], self._objective)
+            worths = hit_worths(chunk.sizes[begin:end], self._objective)
             if (begin := loop.serve(self.books, self._setting, chunk, worths, begin, end, totals)) == end:
                 return
             self.books = widened(self.books, self.books.key.shape[1] + 1)
@@ -144,7 +144,7 @@ class AdaptivePlayer:
         items = self._wanted[station]
         sizes, slots = self._traffic._sizes_of(items, USUAL_SIZE), np.zeros(len(items), np.int64)
         takes = sizes.astype(np.int64) if self._setting.in_bytes else np.ones(len(items), np.int64)
-        worths = worths_of(sizes, self._objective)
+        worths = hit_worths(sizes, self._objective)
         loop.enter_plan(self.books, station, items, takes, worths, shares, slots)
         end_other_promises(self.books, station, slots)
         best_first = np.argsort(-shares * worths / takes, kind="stable")[: len(items) * self._setting.may_fetch]

@@ -10,18 +10,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._compiled import called, hot, whole
-from cellcache._online.caches import CLOCK, NONE, Caches, occupy, release
+from cellcache._online.caches import CLOCK, NONE, CachePool, occupy, release
 
 
 @hot
-def promote_ranked(caches: Caches, station: int, node: int, by_size: bool, counted: bool) -> None:
+def promote_ranked(caches: CachePool, station: int, node: int, by_size: bool, counted: bool) -> None:
     _leave_heap(caches.nodes, caches.ranked, station, node)
     caches.uses[node] += counted
     _join_heap(caches, station, node, by_size)
 
 
 @hot
-def admit_ranked(caches: Caches, station: int, item: int, takes: int, by_size: bool) -> None:
+def admit_ranked(caches: CachePool, station: int, item: int, takes: int, by_size: bool) -> None:
     while caches.room[station] < takes:
         lowest = caches.ranked[station].child
         caches.inflation[station] = caches.ranked[lowest].priority
@@ -33,7 +33,7 @@ def admit_ranked(caches: Caches, station: int, item: int, takes: int, by_size: b
 
 
 @hot
-def _join_heap(caches: Caches, station: int, node: int, by_size: bool) -> None:
+def _join_heap(caches: CachePool, station: int, node: int, by_size: bool) -> None:
     caches.counters[CLOCK] += 1
     rank, count = caches.ranked[node], float(caches.uses[node])
     rank.priority = caches.inflation[station] + count / caches.nodes[node].takes if by_size else count

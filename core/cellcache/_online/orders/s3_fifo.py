@@ -13,18 +13,18 @@ libCacheSim refuses an item as large as the small queue's share. We admit it, or
 from __future__ import annotations
 
 from cellcache._compiled import hot, whole
-from cellcache._online.caches import NONE, Caches, admit, find, join_ring, leave_ring, occupy, promote, release
+from cellcache._online.caches import NONE, CachePool, admit, find, join_ring, leave_ring, occupy, promote, release
 
 _HITS_TO_STAY, _MOST_HITS = 2, 3
 
 
 @hot
-def promote_s3_fifo(caches: Caches, node: int) -> None:
+def promote_s3_fifo(caches: CachePool, node: int) -> None:
     caches.uses[node] = min(caches.uses[node] + 1, _MOST_HITS)
 
 
 @hot
-def admit_s3_fifo(caches: Caches, station: int, item: int, takes: int) -> None:
+def admit_s3_fifo(caches: CachePool, station: int, item: int, takes: int) -> None:
     # The station's own ring is the main queue, and its room is that of both queues together.
     ghost, small = station + len(caches.has_evicted), station + 2 * len(caches.has_evicted)
     remembered = find(caches, ghost, item)
@@ -47,7 +47,7 @@ def admit_s3_fifo(caches: Caches, station: int, item: int, takes: int) -> None:
 
 
 @hot
-def _evict_from_main(caches: Caches, station: int) -> None:
+def _evict_from_main(caches: CachePool, station: int) -> None:
     node = whole(caches.nodes[station].before)
     while caches.uses[node]:
         caches.uses[node] -= 1
@@ -58,7 +58,7 @@ def _evict_from_main(caches: Caches, station: int) -> None:
 
 
 @hot
-def _evict_from_small(caches: Caches, station: int, small: int, ghost: int) -> None:
+def _evict_from_small(caches: CachePool, station: int, small: int, ghost: int) -> None:
     """It evicts nothing if every item moves to the main queue."""
     while caches.nodes[small].before != small:
         node = whole(caches.nodes[small].before)

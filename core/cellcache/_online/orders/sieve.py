@@ -7,16 +7,16 @@ first item without one.
 from __future__ import annotations
 
 from cellcache._compiled import hot, whole
-from cellcache._online.caches import Caches, join_ring, leave_ring, occupy, release
+from cellcache._online.caches import CachePool, join_ring, leave_ring, occupy, release
 
 
 @hot
-def promote_sieve(caches: Caches, node: int) -> None:
+def promote_sieve(caches: CachePool, node: int) -> None:
     caches.uses[node] = 1
 
 
 @hot
-def admit_sieve(caches: Caches, station: int, item: int, takes: int) -> None:
+def admit_sieve(caches: CachePool, station: int, item: int, takes: int) -> None:
     while caches.room[station] < takes:
         node = caches.hands[station]
         caches.hands[station] = whole(caches.nodes[node].before)

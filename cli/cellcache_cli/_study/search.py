@@ -16,6 +16,8 @@ _MEASURES = {"hit": "hit probability", "bytes": "byte hit ratio", "delay": "dela
 
 @dataclass(frozen=True)
 class Search(DelayOptions):
+    """The flags of `plan` and `compare`."""
+
     objective: Objective = "hit"
     seed: Seed = 0
     time_limit: Annotated[

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from cellcache._arrays import Indices, Ints, Ragged
-from cellcache._demand import Demand
 from cellcache._errors import InputError, quoted
-from cellcache._network import Network
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
 
 PlacementLike = Mapping[str, Iterable[str]]
 

@@ -22,6 +22,8 @@ def _setting(help: str, default: str | bool = False) -> Any:
 
 @dataclass(frozen=True)
 class Common:
+    """The flags that both services take."""
+
     host: Annotated[str | None, _setting("The address to listen on.", "127.0.0.1")] = None
     redis_url: Annotated[str | None, _setting("Redis 7 or later, or Valkey.", "redis://127.0.0.1:6379/0")] = None
     secret: Annotated[str | None, _setting("The cluster secret, or @FILE. A flag's value shows in ps.")] = None
@@ -35,6 +37,8 @@ class Common:
 
 @dataclass(frozen=True)
 class ContentOptions:
+    """The flags of an agent that serves content."""
+
     origin: Annotated[str | None, _setting("Fetch and serve real content from this URL.")] = None
     public_url: Annotated[str | None, _setting("Where users are redirected to.", "the advertised URL")] = None
     fill_rate: Annotated[str | None, _setting("The most bytes a second for filling, as in 10MB.")] = None

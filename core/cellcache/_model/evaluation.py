@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, Ragged
-from cellcache._compiled import callable_when_compiled, compiled
+from cellcache._compiled import compiled, lean_when_compiled
 from cellcache._coverage.incidence import transpose
-from cellcache._delay import Delay, Rates, seconds_for
-from cellcache._demand import Demand
-from cellcache._network import Network
-from cellcache._placement import PlacementLike, ranked
-from cellcache._score import classes_of, hit_of, score
+from cellcache._model.delay import Delay, Rates, rates_of, seconds_for
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
+from cellcache._model.placement import PlacementLike, ranked
+from cellcache._model.score import classes_of, hit_of, score
 
-callable_when_compiled(seconds_for)
+lean_when_compiled(seconds_for, built_in=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ def evaluation(network: Network, demand: Demand, ranks: Ragged, delay: Delay) ->
     placed, class_of, holders = classes_of(ranks)
     members = transpose(Ragged(np.arange(len(placed) + 1), class_of.astype(np.int32)), holders.row_count)
     depth, sizes, popularity = network._regions.lengths(), demand.sizes.astype(np.float64), demand.popularity
-    rates = delay._rates(int(depth.max()))
+    rates = rates_of(delay, int(depth.max()))
     reach, saved, spared = _savings(holders, members, network._regions_of, network._shares, depth, sizes[placed], rates)
     empty, mean_size, bytes_of = (
         float(popularity @ seconds_for(rates, sizes, 0, 1)),

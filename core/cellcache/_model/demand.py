@@ -90,3 +90,8 @@ class Demand:
     @cached_property
     def _ranks(self) -> dict[str, int]:
         return {name: rank for rank, name in enumerate(self._names or ())}
+
+
+def weights_of(demand: Demand) -> Floats:
+    """By rank and on the scale in which they were given, for the other packages of this distribution."""
+    return demand._weights

@@ -9,9 +9,10 @@ from typing import Annotated, Any
 import typer
 
 import cellcache
+from cellcache._algorithms import REGISTRY
 from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Stations
 from cellcache_cli._output import note, print_facts, print_json, print_table, warn
-from cellcache_cli._search import Search, watched
+from cellcache_cli._study.search import Search, watched
 
 _SHOWN_STATIONS, _SHOWN_ITEMS = 12, 12
 
@@ -129,11 +130,11 @@ def _caveats(network: "cellcache.Network") -> dict[str, float]:
 def _held_out(
     network: "cellcache.Network", demand: "cellcache.Demand", made: "cellcache.Plan", options: dict[str, Any]
 ) -> dict[str, float]:
-    from cellcache._held_out import FOLDS
+    from cellcache._planners.held_out import FOLDS
 
     note(f"Planning {FOLDS} more times, to score on samples that a plan has not seen")
     # The further plans together get as long as the plan itself had.
-    if options["time_limit"] is not None or (made.algorithm == "anneal" and options["steps"] is None):
+    if options["time_limit"] is not None or (REGISTRY[made.algorithm].open_ended and options["steps"] is None):
         options = options | {"time_limit": (options["time_limit"] or max(1.0, made.seconds)) / FOLDS}
     found = cellcache.held_out(network, demand, made.algorithm, **options)
     facts = {"held_out_hit_probability": found.hit_probability, "held_out_error": found.error}
@@ -173,7 +174,7 @@ def _summarise(network: "cellcache.Network", demand: "cellcache.Demand", documen
 
 
 def _show_placement(placement: "cellcache.Placement") -> None:
-    from cellcache._placement import first_items
+    from cellcache._model.placement import first_items
 
     print()
     shown = [(name, first_items(placement, name, _SHOWN_ITEMS + 1)) for name in islice(placement, _SHOWN_STATIONS)]

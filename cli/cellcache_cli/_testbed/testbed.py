@@ -21,9 +21,9 @@ import httpx
 from cellcache import InputError, Network
 from cellcache._errors import PassingError, os_refusal
 from cellcache._files.writers import write_bytes, write_json
-from cellcache_cli._output import Failure
-from cellcache_cli._processes import Child, free_ports, stop_all
-from cellcache_cli._secrets import redis_configuration, redis_user
+from cellcache_cli._deploy.secrets import redis_configuration, redis_user
+from cellcache_cli._output import CommandFailure
+from cellcache_cli._testbed.processes import Child, free_ports, stop_all
 from cellcache_services import Client, _redis
 from cellcache_services._wire.views import Status
 
@@ -36,6 +36,8 @@ _MOST_DOORS = 500  # each takes a port
 
 @dataclass(frozen=True)
 class Agent:
+    """An agent's process, with its address and its stations."""
+
     child: Child
     url: str
     stations: list[str]
@@ -179,9 +181,9 @@ class Testbed:
             while reason := self._not_ready(url):
                 for child in watched:
                     if not child.running:
-                        raise Failure(f"the {child.name} stopped while starting:\n{child.last_words()}")
+                        raise CommandFailure(f"the {child.name} stopped while starting:\n{child.last_words()}")
                 if time.monotonic() > deadline:
-                    raise Failure(f"{url} is not ready after {_START_S:.0f} s: {reason}")
+                    raise CommandFailure(f"{url} is not ready after {_START_S:.0f} s: {reason}")
                 time.sleep(0.1)
 
     def _not_ready(self, url: str) -> str | None:
@@ -194,7 +196,7 @@ class Testbed:
         deadline = time.monotonic() + timeout_s
         while not condition(status := self.client.status()):
             if time.monotonic() > deadline:
-                raise Failure(f"gave up after {timeout_s:.0f} s, with the network at {status!r}")
+                raise CommandFailure(f"gave up after {timeout_s:.0f} s, with the network at {status!r}")
             time.sleep(0.05)
         return status
 
@@ -225,7 +227,7 @@ def as_setting(stations: Sequence[str]) -> str:
 
 
 def all_converged(status: Status) -> bool:
-    return status.state in ("converged", "online") and status.stations_live == status.stations
+    return status.at_rest and status.stations_live == status.stations
 
 
 def all_held(status: Status) -> bool:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from cellcache._arrays import Flags
-from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._network import Network
-from cellcache._placement import ranked
-from cellcache._plan import plan
-from cellcache._score import score
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
+from cellcache._model.placement import ranked
+from cellcache._model.score import score
+from cellcache._planners.plan import plan
 
 FOLDS, _STRETCHES = 5, 50
 

@@ -15,21 +15,22 @@ from typing import Any, Literal
 
 import numpy as np
 
+from cellcache._algorithms import ALGORITHMS, Algorithm, Unsuited, planner_called
 from cellcache._arrays import Ragged
-from cellcache._cooling import Cooling
-from cellcache._delay import Delay
-from cellcache._demand import Demand
 from cellcache._errors import InputError
-from cellcache._evaluation import Evaluation, evaluation
+from cellcache._model.delay import Delay
+from cellcache._model.demand import Demand
+from cellcache._model.evaluation import Evaluation, evaluation
+from cellcache._model.network import Network
 from cellcache._model.objective import Objective, checked_objective
-from cellcache._network import Network
-from cellcache._placement import Placement, PlacementLike, named
-from cellcache._planners import ALGORITHMS, BLIND, budget
+from cellcache._model.placement import Placement, PlacementLike, named
+from cellcache._planners import budget
 from cellcache._planners.bundles import worth_bundling
 from cellcache._planners.certificate import upper_bounds
-from cellcache._planners.problem import Problem, Unsuited, earlier
+from cellcache._planners.cooling import Cooling
+from cellcache._planners.problem import Problem, earlier
+from cellcache._planners.response import MANY
 from cellcache._planners.run import Run
-from cellcache._response import MANY
 
 _WORKERS_WITH_STEPS = 2  # not the number of cores, so that another machine gives the same result
 # Seconds to collect and score a result: for each copy, and with sizes for each item of the catalog too.
@@ -99,25 +100,27 @@ def plan(
     `progress` is told the seconds and the objective so far. Setting `stop` ends the search early, with the best
     placement found. Without `certify`, the upper bound is a quick and loose one.
     """
-    _check(algorithm, previous is not None, time_limit, steps, workers, move_price, move_budget)
+    planner = planner_called(algorithm)
+    _check(planner, previous is not None, time_limit, steps, workers, move_price, move_budget)
     objective = checked_objective(objective)
     delay = objective if isinstance(objective, Delay) else None
+    planner.check_suits(network.capacity_in_bytes or delay is not None)
     called = time.perf_counter()
-    _warm_up(algorithm, network.capacity_in_bytes, certify, demand.sizes is not None)
+    _warm_up(planner, network.capacity_in_bytes, certify, demand.sizes is not None)
     workers = workers or (cores() if steps is None else _WORKERS_WITH_STEPS)
     run = Run(seed, time_limit, steps, workers, cooling or Cooling(), stop or threading.Event(), group_size)
     pinned, banned = list(pinned), list(banned)
     previous = None if previous is None else earlier(network, demand, previous)
     for_hits = Problem(network, demand, pinned, banned, previous)
     for_bytes = Problem(network, demand, pinned, banned, previous, objective) if objective == "bytes" else None
-    if objective is None or algorithm in BLIND:
+    if objective is None or planner.blind:
         problem = for_hits
     else:
         problem = for_bytes or Problem(network, demand, pinned, banned, previous, objective)
-    run.began += _warm_up_for_size(algorithm, problem)
+    run.began += _warm_up_for_size(planner, problem)
     if time_limit is not None:
         run.time_limit_s = _time_to_search(problem, time_limit, run.began - called)
-    elif algorithm == "anneal" and steps is None:
+    elif planner.open_ended and steps is None:
         usual = max(1.0, len(network) / 12, int(problem.cachefuls.sum()) / _USUAL_COPIES_A_SECOND)
         run.time_limit_s, run.firm = min(usual, 60.0), False
     history: list[tuple[float, float]] = []
@@ -139,7 +142,7 @@ def plan(
             prover.bound = next(bounds)
             proofs += [pool.submit(prover.tighten, bounds)] if certify else []
         try:
-            ranks = _solve(algorithm, problem, run, move_price, move_budget)
+            ranks = _solve(planner, problem, run, move_price, move_budget)
             for proof in proofs:
                 proof.result()
         finally:
@@ -199,9 +202,11 @@ def _time_to_search(problem: Problem, time_limit: float, warming_s: float) -> fl
     return max(left - scoring_s, left / 2)
 
 
-def _solve(algorithm: str, problem: Problem, run: Run, move_price: float | None, move_budget: float | None) -> Ragged:
-    solve: Callable[[Problem, Run], Ragged] = import_module(f"cellcache._planners.{algorithm.replace('-', '_')}").solve
-    if problem.previous is None or algorithm in BLIND:
+def _solve(
+    planner: Algorithm, problem: Problem, run: Run, move_price: float | None, move_budget: float | None
+) -> Ragged:
+    solve: Callable[[Problem, Run], Ragged] = import_module(planner.module).solve
+    if problem.previous is None or planner.blind:
         return solve(problem, run)
     if move_budget is None:
         run.move_price = budget.usual_price(problem) if move_price is None else move_price
@@ -213,7 +218,7 @@ def _solve(algorithm: str, problem: Problem, run: Run, move_price: float | None,
 
 
 def _check(
-    algorithm: str,
+    planner: Algorithm,
     has_previous: bool,
     time_limit: float | None,
     steps: int | None,
@@ -221,38 +226,36 @@ def _check(
     move_price: float | None,
     move_budget: float | None,
 ) -> None:
-    if algorithm not in ALGORITHMS:
-        raise InputError(f"there is no algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}")
     for name, value in (("the time limit", time_limit), ("steps", steps), ("workers", workers)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{name} must be more than 0, not {value}")
     for name, value in (("price", move_price), ("budget", move_budget)):
         if value is not None and not (has_previous and 0 <= value < math.inf):
             raise InputError(f"a {name} on moves is 0 or more, and needs the earlier placement (--from)")
-        if value is not None and algorithm in BLIND:
-            raise Unsuited(f"{algorithm} takes no notice of an earlier placement, so it cannot keep to a {name}")
+        if value is not None and planner.blind:
+            raise Unsuited(f"{planner.name} takes no notice of an earlier placement, so it cannot keep to a {name}")
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _warm_up_for_size(algorithm: str, problem: Problem) -> float:
+def _warm_up_for_size(planner: Algorithm, problem: Problem) -> float:
     """The same for code that only larger caches need. Returns the seconds it took."""
     began = time.perf_counter()
-    if algorithm not in BLIND and problem.large.any():
-        _warm_up("robr", False, False, False, capacity=MANY + 1)
-    if algorithm == "anneal" and problem.sized and worth_bundling(problem):
-        _warm_up("anneal", False, False, False)
+    if not planner.blind and problem.large.any():
+        _warm_up(planner_called("robr"), False, False, False, capacity=MANY + 1)
+    if planner.open_ended and problem.sized and worth_bundling(problem):
+        _warm_up(planner, False, False, False)
     return time.perf_counter() - began
 
 
 @cache
-def _warm_up(algorithm: str, in_bytes: bool, certify: bool, with_sizes: bool, capacity: int = 1) -> None:
+def _warm_up(planner: Algorithm, in_bytes: bool, certify: bool, with_sizes: bool, capacity: int = 1) -> None:
     """Compile, or load what was compiled, before the clock starts."""
     network = Network.from_regions([("ab", 1), ("a", 1)], capacity=capacity + 2 * in_bytes, capacity_in_bytes=in_bytes)
     sizes = np.resize([2, 1, 1], 3 * capacity) if with_sizes or in_bytes else None
     problem = Problem(network, Demand(np.arange(3.0 * capacity, 0, -1), None, sizes))
-    evaluation(network, problem.demand, _solve(algorithm, problem, Run(steps=60), None, None), Delay())
+    evaluation(network, problem.demand, _solve(planner, problem, Run(steps=60), None, None), Delay())
     if certify:
         Run().tighten(upper_bounds(problem, lambda: False, timed=False))

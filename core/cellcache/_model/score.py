@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._compiled import compiled
 from cellcache._coverage.incidence import transpose
-from cellcache._demand import Demand
-from cellcache._network import Network
-from cellcache._placement import PlacementLike, ranked
+from cellcache._model.demand import Demand
+from cellcache._model.network import Network
+from cellcache._model.placement import PlacementLike, ranked
 
 
 def hit_probability(network: Network, demand: Demand, placement: PlacementLike) -> float:
@@ -23,7 +23,7 @@ def miss_probability(network: Network, demand: Demand, placement: PlacementLike)
     return 1 - hit_probability(network, demand, placement)
 
 
-class Classes(NamedTuple):
+class HolderSets(NamedTuple):
     """The items that are placed. Those with the same holders are one class, and reach the same users."""
 
     placed: Ints
@@ -31,7 +31,7 @@ class Classes(NamedTuple):
     holders: Ragged  # by class
 
 
-def classes_of(ranks: Ragged) -> Classes:
+def classes_of(ranks: Ragged) -> HolderSets:
     # Holders are told apart by the sum of a random 64-bit number for each. Two sums agree by chance once in 2**64.
     tokens = np.random.default_rng(0).integers(1, 2**64, ranks.row_count, np.uint64)
     sums = np.zeros(ranks.values.max(initial=0) + 1, np.uint64)
@@ -46,7 +46,7 @@ def classes_of(ranks: Ragged) -> Classes:
     stands_for[example] = np.arange(len(distinct))
     kept = np.flatnonzero((stands_for >= 0)[ranks.values])
     examples_held = Ragged(kept.searchsorted(ranks.start), stands_for[ranks.values[kept]])
-    return Classes(placed, class_of, transpose(examples_held, len(distinct)))
+    return HolderSets(placed, class_of, transpose(examples_held, len(distinct)))
 
 
 def score(network: Network, demand: Demand, ranks: Ragged) -> float:

@@ -5,10 +5,10 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from cellcache._arrays import Ragged
-from cellcache._delay import Delay
-from cellcache._demand import Demand
-from cellcache._evaluation import Evaluation, evaluation
-from cellcache._network import Network
+from cellcache._model.delay import Delay
+from cellcache._model.demand import Demand
+from cellcache._model.evaluation import Evaluation, evaluation
+from cellcache._model.network import Network
 from cellcache._planners.board import board_of, placement_on
 from cellcache._planners.greedy import fill
 from cellcache._planners.problem import Problem
@@ -16,6 +16,8 @@ from cellcache._planners.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class Yardstick(Evaluation):
+    """IGA's score, and by what share it overfills a cache."""
+
     #: By how much the fullest cache is over its capacity, as a share of it.
     overfill: float
 

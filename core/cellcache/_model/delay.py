@@ -39,32 +39,38 @@ class Delay:
 
     def seconds(self, size: float, copies: int, in_reach: int) -> float:
         """For an item of `size` bytes, of which `copies` are among the stations in reach."""
-        return float(seconds_for(self._rates(in_reach), size, copies, in_reach))
+        return float(seconds_for(rates_of(self, in_reach), size, copies, in_reach))
 
-    def _rates(self, most_in_reach: int) -> Rates:
-        air = 8 / (self.bandwidth * np.log2(1 + 10 ** (self.snr_db / 10) * np.arange(1, most_in_reach + 2)))
-        return Rates(np.append(np.inf, air), 8 / self.backhaul, float(self.latency))
 
-    def _first_gain(self, sizes: Any) -> Floats:
-        """The most that any one copy saves."""
-        rates = self._rates(2)
-        return np.asarray(seconds_for(rates, sizes, 0, 2) - seconds_for(rates, sizes, 1, 2))
-
-    def _gains(self, sizes: Any, most_in_reach: int) -> Floats:
-        """What one more copy saves, as a share of the first gain.
-
-        By item, by the copies before it, and by whether it is on the last station in reach.
-        """
-        rates, gains = self._rates(most_in_reach + 1), np.zeros((len(sizes), most_in_reach, 2))
-        for copies in range(most_in_reach):
-            for last, in_reach in enumerate((copies + 2, copies + 1)):
-                gains[:, copies, last] = seconds_for(rates, sizes, copies, in_reach) - seconds_for(
-                    rates, sizes, copies + 1, in_reach
-                )
-        return np.asarray(gains / self._first_gain(sizes)[:, None, None])
+def rates_of(delay: Delay, most_in_reach: int) -> Rates:
+    air = 8 / (delay.bandwidth * np.log2(1 + 10 ** (delay.snr_db / 10) * np.arange(1, most_in_reach + 2)))
+    return Rates(np.append(np.inf, air), 8 / delay.backhaul, float(delay.latency))
 
 
 def seconds_for(rates: Rates, size: Any, copies: int, in_reach: int) -> Any:
     """The holders send it; or, if that is quicker, one more station fetches it first and joins in."""
     helped = rates.latency + size * (rates.backhaul + rates.air[min(copies + 1, in_reach)])
     return np.minimum(size * rates.air[copies], helped)
+
+
+def saved_by_copy(rates: Rates, size: Any, number: int, in_reach: int) -> Any:
+    """The seconds that the copy in reach with this number saves. The first is 1; one that cannot be saves none."""
+    before = seconds_for(rates, size, max(number - 1, 0), in_reach)
+    return before - seconds_for(rates, size, min(number, in_reach), in_reach)
+
+
+def most_saved(delay: Delay, sizes: Any) -> Floats:
+    """The most that any one copy saves: the first, with a second station there to help."""
+    return np.asarray(saved_by_copy(rates_of(delay, 2), sizes, 1, 2))
+
+
+def further_gains(delay: Delay, sizes: Any, most_in_reach: int) -> Floats:
+    """What one more copy saves, as a share of the most that any does.
+
+    By item, by the copies before it, and by whether it is on the last station in reach.
+    """
+    rates, gains = rates_of(delay, most_in_reach + 1), np.zeros((len(sizes), most_in_reach, 2))
+    for copies in range(most_in_reach):
+        for last, in_reach in enumerate((copies + 2, copies + 1)):
+            gains[:, copies, last] = saved_by_copy(rates, sizes, copies + 1, in_reach)
+    return np.asarray(gains / most_saved(delay, sizes)[:, None, None])

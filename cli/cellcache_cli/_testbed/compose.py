@@ -52,7 +52,7 @@ def compose(
 
     from cellcache._files.documents import demand_document, network_document
     from cellcache._files.writers import make_folder, write_bytes
-    from cellcache_cli._testbed import share_out
+    from cellcache_cli._testbed.testbed import share_out
 
     if out.exists() and not force:
         raise cellcache.InputError(f"{out} exists; give another --out, or --force")
@@ -91,7 +91,7 @@ def _after(condition: str, *names: str) -> dict[str, Any]:
 
 def _document(groups: dict[int, list[str]], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
     """`groups` has the stations of each agent, by its port. The first of them gets a door."""
-    from cellcache_cli._testbed import as_setting
+    from cellcache_cli._testbed.testbed import as_setting
 
     above = _doors_above(len(groups))
     # PyYAML writes an object that is used again as an anchor, which keeps the file short.

@@ -12,11 +12,12 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import cellcache
+from cellcache._algorithms import REGISTRY
 from cellcache_cli._options import DelayOptions, Inputs, Json, Objective, Seed
-from cellcache_cli._output import Failure, note, print_facts, print_json, printable, status_line
+from cellcache_cli._output import CommandFailure, note, print_facts, print_json, printable, status_line
 
 if TYPE_CHECKING:
-    from cellcache_cli._testbed import Testbed
+    from cellcache_cli._testbed.testbed import Testbed
     from cellcache_services._wire.views import Status
 
 _USUAL_PORT = 8000
@@ -33,7 +34,7 @@ def demo(
         typer.Argument(help="A site list, or measured regions.", show_default="62 generated stations"),
     ] = None,
     algorithm: Annotated[
-        str, typer.Option(help="Any planner but greedy and exact; with an origin, also adaptive or an online policy.")
+        str, typer.Option(help="Any planner; with an origin, also adaptive or an online policy.")
     ] = "robr",
     processes: Annotated[int, typer.Option(min=1, max=256, help="Agent processes that share the stations.")] = 4,
     port: Annotated[
@@ -66,7 +67,7 @@ def demo(
     as_json: Json = False,
 ) -> None:
     """Run a live network on this machine, with its dashboard."""
-    from cellcache_cli._testbed import Testbed, all_converged, share_out
+    from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
     from cellcache_services._wire.messages import ADDRESS_PATTERN
     from cellcache_services._wire.policy import checked_policy
 
@@ -89,9 +90,8 @@ def demo(
         "learn": bool(learn or unknown),
         "learn_every_s": learn_every_s,
     }
-    policy = checked_policy(
-        algorithm="robr" if algorithm == "anneal" else algorithm, seed=seed, steps=steps, **aim, **pace
-    )
+    as_plan = algorithm in REGISTRY and not REGISTRY[algorithm].live
+    policy = checked_policy(algorithm="robr" if as_plan else algorithm, seed=seed, steps=steps, **aim, **pace)
     demand = None if unknown else inputs.read_demand()
     network = _generated(inputs, seed) if stations is None else inputs.read_network(stations)
     groups = share_out(network, processes)
@@ -109,13 +109,13 @@ def demo(
         start = testbed.wait_for(all_converged)
 
         began = time.perf_counter()
-        if algorithm == "anneal":
+        if as_plan:
             note("Planning ...")
             job = testbed.client.wait_for_plan(
-                testbed.client.start_plan(seed=seed, time_limit=time_limit, apply=True).id
+                testbed.client.start_plan(algorithm=algorithm, seed=seed, time_limit=time_limit, apply=True).id
             )
             if job.state != "applied":
-                raise Failure(f"the plan {job.state}: {job.error}")
+                raise CommandFailure(f"the plan {job.state}: {job.error}")
         testbed.client.set_policy(policy)
         testbed.publish()
         note(f"Dashboard: {testbed.url}/")
@@ -146,7 +146,7 @@ def _generated(inputs: Inputs, seed: int) -> "cellcache.Network":
 
 
 def _usual_port() -> int:
-    from cellcache_cli._processes import free_ports
+    from cellcache_cli._testbed.processes import free_ports
 
     with suppress(OSError):
         return free_ports(1, _USUAL_PORT)[0]
@@ -166,16 +166,16 @@ def _interruptible(failing: bool) -> Iterator[ExitStack]:
             yield cleanup
         except KeyboardInterrupt:
             if failing:
-                raise Failure("stopped before the network converged") from None
+                raise CommandFailure("stopped before the network converged") from None
         except ApiError as error:
-            raise (cellcache.InputError if error.status == 422 else Failure)(str(error)) from None
+            raise (cellcache.InputError if error.status == 422 else CommandFailure)(str(error)) from None
         finally:
             for stop in _STOP_SIGNALS:
                 signal.signal(stop, signal.SIG_IGN)
 
 
 def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status":
-    from cellcache_cli._testbed import all_converged, all_held
+    from cellcache_cli._testbed.testbed import all_converged, all_held
     from cellcache_services import ApiError
 
     shown, shown_at = "", 0.0
@@ -196,7 +196,7 @@ def _follow(testbed: "Testbed", until_converged: bool, traffic: bool) -> "Status
         if done:
             return status
         if until_converged and not (testbed.coordinator.running and any(a.child.running for a in testbed.agents)):
-            raise Failure("the coordinator or every agent stopped before the network converged")
+            raise CommandFailure("the coordinator or every agent stopped before the network converged")
         time.sleep(0.05 if until_converged else 0.5)
 
 

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 import cellcache
+from cellcache._algorithms import policy_called
 from cellcache._units import requests_or_duration
 from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Seed, Stations, option
 from cellcache_cli._output import label_of, note, print_json, print_table, progress_line, warn
@@ -15,6 +16,8 @@ from cellcache_cli._output import label_of, note, print_json, print_table, progr
 
 @dataclass(frozen=True)
 class Replanning:
+    """The flags of the contenders that plan again and again."""
+
     replan_every: Annotated[
         list[str] | None,
         option("Re-planning", "Learn as a live network does, every so many requests, or as in 60s.", metavar="PERIOD"),
@@ -92,7 +95,9 @@ def simulate(
     ]
     contenders += replanning.contenders()
     contenders += [cellcache.read_placement(file, on_warning=warn) for file in placement or ()]
-    if replanning.objective != "hit" and not (replanning.replan_every or "adaptive" in names):
+    if replanning.objective != "hit" and not (
+        replanning.replan_every or any(policy_called(name).adapts for name in names)
+    ):
         warn("--objective has no effect without --replan-every or --policy adaptive")
     if not contenders:
         raise cellcache.InputError("give a --policy, a --placement or --replan-every")
@@ -155,12 +160,13 @@ def reproduce(
 ) -> None:
     """Run the experiments of the five papers again, and say which claims hold."""
     from cellcache._files.writers import check_writable
+    from cellcache._reproduce.findings import summary_of
     from cellcache._reproduce.report import write_report
 
     check_writable(out)
     began = time.perf_counter()
     claims = write_report(out, quick, lambda title: note(f"{time.perf_counter() - began:4.0f} s  {title}"))
     if as_json:
-        listed = [claim._replace(holds=bool(claim.holds))._asdict() for claim in claims]
+        listed = [claim._asdict() | {"holds": bool(claim.holds), "verdict": claim.verdict} for claim in claims]
         return print_json({"report": str(out), "claims": listed, "seconds": time.perf_counter() - began})
-    return print(f"{sum(claim.holds for claim in claims)} of {len(claims)} claims hold. The report is {out}")
+    return print(f"{summary_of(claims)} The report is {out}")

@@ -17,6 +17,8 @@ _GRACE_S = 5.0
 
 
 class Child:
+    """One process that the testbed started."""
+
     def __init__(self, name: str, command: Sequence[str], settings: Mapping[str, str], folder: Path) -> None:
         self.name, self.command, self.settings = name, list(command), dict(settings)
         self.log = folder / f"{name}.log"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from cellcache._arrays import Flags, Floats, Ints, Ragged
 from cellcache._errors import InputError, quoted
-from cellcache._sites import Sites, check_sites
+from cellcache._model.sites import Sites, check_sites
 
 MAX_CAPACITY = 2**52
 MAX_ID_LENGTH = 256
@@ -140,6 +140,14 @@ class Network:
     def __len__(self) -> int:
         return len(self.ids)
 
+    def __contains__(self, station: object) -> bool:
+        return station in self._index
+
+    @property
+    def numbers(self) -> Mapping[str, int]:
+        """Each station's place in `ids`."""
+        return self._index
+
     def __repr__(self) -> str:
         return f"<Network of {len(self):,} stations and {self.region_count:,} regions>"
 
@@ -205,6 +213,24 @@ class Network:
         from cellcache._coverage.incidence import neighbours
 
         return neighbours(self._regions, self._regions_of)
+
+
+class Overlap:
+    """A network's regions by number, for the other packages of this distribution. Stations are numbered as in `ids`."""
+
+    def __init__(self, network: Network) -> None:
+        self._network = network
+        #: The stations of each region, and its share of the users.
+        self.regions, self.shares = network._regions, network._shares
+        self.surroundings = network._surroundings
+
+    @property
+    def regions_of(self) -> Ragged:
+        return self._network._regions_of
+
+    @property
+    def neighbours(self) -> Ragged:
+        return self._network._neighbours
 
 
 def checked_sites(sites: Sites, ids: Sequence[str]) -> Sites:

@@ -1,0 +1,1 @@
+"""The commands of "Try it live", and the local network that they run."""
