@@ -11,8 +11,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.command import run_json
 from tests.support.files import ROOT
 from tests.support.origins import listening
+from tests.support.references import SMALL10
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SEQUELS = {"getting-started.md": "operations.md", "operations.md": "jobs.md"}
@@ -67,6 +69,33 @@ def test_the_example_planner_works():
     ranks = names["solve"](Problem(network, demand), Run())
     placement = {name: demand.names(ranks.row(at).tolist()) for at, name in enumerate(network.ids)}
     assert plain.largest_gain(network, demand, placement) < 1e-12
+
+
+@pytest.mark.slow
+def test_a_planner_and_a_policy_are_each_one_file_and_one_line(tmp_path):
+    page, package = (ROOT / "docs" / "extending.md").read_text(), tmp_path / "cellcache"
+    shutil.copytree(ROOT / "core" / "cellcache", package)
+    _, policy, planner = re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    (package / "_planners" / "best_of_ten.py").write_text(planner)
+    named = 'from cellcache import OnlinePolicy\nPOLICY = OnlinePolicy("two-copies", at_most_two_copies)\n'
+    (package / "_online" / "policies" / "two_copies.py").write_text(policy.partition("mine =")[0] + named)
+    lines = re.findall(r"Add `(Algorithm\(.*?),` to the list", page)
+    added = "".join(
+        f"{line.replace('NAME', name)},\n" for line, name in zip(lines, ("two-copies", "best-of-ten"), strict=True)
+    )
+    registry = package / "_algorithms.py"
+    registry.write_text(registry.read_text().replace("_RECORDS = [\n", f"_RECORDS = [\n{added}"))
+
+    copy = {"env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    problem = [SMALL10.path(), *SMALL10.options()]
+    assert (
+        run_json("plan", *problem, "--algorithm", "best-of-ten", **copy)["hit_probability"] > SMALL10.best_response[0]
+    )
+    assert run_json("simulate", *problem, "--requests", 9000, "--policy", "two-copies", **copy)["hit_ratio"] > 0.1
+    live = (
+        "from cellcache_services import Policy; assert Policy(algorithm='two-copies').online().name.startswith('two')"
+    )
+    subprocess.run([sys.executable, "-c", live], check=True, **copy)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -123,8 +123,13 @@ def _berlin(capacity: int, items: int, quick: bool) -> Finding:
         theirs = "Berlin's clustered stations score below the mean of Poisson networks"
         claims.append(PaperClaim(theirs, "that depends on the positions, which we lack", None))
     else:
-        ours = f"{popular:.4f} against {independent:.4f}; tuned for the network itself, independent gets {own:.4f}"
-        claims.append(PaperClaim("Most-popular beats independent placement", ours, popular > independent))
+        ours = (
+            f"on our uniform stations, {popular:.4f} against {independent:.4f}; the paper puts its result down to how "
+        )
+        ours += (
+            f"its own are scattered. Tuned for the network itself, independent can never lose, and here gets {own:.4f}"
+        )
+        claims.append(PaperClaim("On Berlin's stations, most-popular slightly beats independent placement", ours, None))
     setting = f"{_STAND_IN}; {capacity} slots, Zipf 1 over {items:,} items. As in the paper, the independent "
     setting += f"probabilities are those for a Poisson network with {_BERLIN_MEAN:.1f} stations in reach."
     return Finding(f"Berlin's size, {items:,} items (§6.3, Fig. {5 if items < 1000 else 6})", setting, made, claims)

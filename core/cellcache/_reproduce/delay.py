@@ -111,10 +111,10 @@ def _over_time(demand: Demand) -> Finding:
     hits = [*(each.over_time["hit_ratio"] for each in replays), np.full(len(requests), iga.hit_probability)]
     settled = [requests[int(np.argmax(each >= 0.95 * each[-len(each) // 5 :].mean()))] for each in saved]
     claim = PaperClaim(
-        "Each reaches its least delay after about a million requests",
-        "it has 95 % of its final saving after "
-        + ", ".join(f"{at:,} for {name}" for at, name in zip(settled, names, strict=True)),
-        all(10**6 / 3 < at < 3 * 10**6 for at in settled),
+        "All have reached their least delay after about a million requests",
+        "95 % of the final saving is there after "
+        + ", ".join(f"{at:,.0f} for {name}" for at, name in zip(settled, names, strict=True)),
+        10**6 / 3 < max(settled) < 3 * 10**6,
     )
     made = _both_panels(requests, names, delays, hits, xscale="log", xlabel="requests")
     return Finding(

@@ -57,7 +57,8 @@ def findings(quick: bool) -> Iterator[Finding]:
         claims = [
             PaperClaim(
                 f"JCP gains up to {said:.0%} on independent placement, at its bound JCP-UB",
-                f"JCP-UB gains up to {gains['JCP-UB']:.1%}, and OPT-UB {gains['OPT-UB']:.1%}. The paper simulates no "
+                f"over thresholds from 0.01 to 10, JCP-UB gains up to {gains['JCP-UB']:.1%}, and OPT-UB "
+                f"{gains['OPT-UB']:.1%}. The paper simulates no "
                 f"groups; ours gain up to {reached['JCP']:.1%}, and {reached['JCP-OPT']:.1%} under JCP-OPT",
                 abs(gains["JCP-UB"] - said) < _ROUNDING,
             ),
