@@ -62,6 +62,7 @@ def row(name, workload):
     return {
         "Traffic": name,
         "`adaptive`": f"{ours.hit_ratio:.4f}",
+        "`lru`": f"{others[BASELINES.index('lru')].hit_ratio:.4f}",
         "`hashed-sieve`": f"{hashed.hit_ratio:.4f}",
         "Best baseline": f"{best.hit_ratio:.4f} `{best.policy}`",
         "Hits, against the best": f"{ours.hits / best.hits:.1%}",
