@@ -239,6 +239,8 @@ def test_what_cannot_be_read_as_one_is_refused(source, message):
         ("1::1193::5::978300760\n1::661::3::978302109\n", "colons"),
         ("Report\n\nq,w\n1,a\nDone\n2,b\n", "uneven rows"),
         ("server {\nlisten 80;\n}\nserver {\nlisten 80;\n}\n", "program"),
+        ('[a]\nb = 1\nc = [\n"d",\n]\n[e]\nb = 1\n', "program"),
+        ("text/html  html htm;\nimage/gif  gif;\nvideo/mp4  mp4 m4v;\n", "do not recur"),
         ("This is a note.\nIt is not about caches at all.\n", "prose"),
         ("red fox\nbig grey wolf\nlynx cub\n", "do not recur"),
     ],
@@ -275,6 +277,7 @@ def test_lists_and_tables_are_read_on_evidence(text, right):
     [
         ("time,op,item\n1,2a,a\n2,28,a\n", {"strict": True}, "which values of op are reads"),
         ("time,item\n" + "".join(f"{n},i{n}\n" for n in range(30)), {"strict": True}, "no item is asked for twice"),
+        ("root:x:0:0\nbin:x:2:2\n", {"strict": True}, "no item repeats"),
         ("# time, a, b, item\n1,2\n3,4\n", {}, "header is wider"),
         ("url,status\n/a,404\n", {}, r"no request that could be cached; left out: status 404 \(1\)"),
         ("a b\n", {"format": "$request $status"}, "line 1 skipped"),

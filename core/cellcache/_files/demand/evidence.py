@@ -26,7 +26,10 @@ _OTHER_KINDS = {
         r"^(?!/|https?:)[^\s,;|]+([,;|]\S|\t)",
         "Take out the lines that are not of the table",
     ),
-    "a program or its settings": (r"[{};:]$|\s=\s|^\[.*\]$|^[\w.-]+: \S", "Give a file of items or requests"),
+    "a program or its settings": (
+        r"[{};:,]$|\s=\s|^[A-Z_]+=[^=]|^\[.*\]$|^[\w.-]+: \S",
+        "Give a file of items or requests",
+    ),
     "prose": (r"^(\S+\s+){12}|\s\w+[.!?]$", "Give a file of items or requests"),
 }
 
@@ -35,9 +38,8 @@ def share(test: Callable[[Any], object], cells: Sequence[Any]) -> float:
     return sum(map(bool, map(test, cells))) / max(1, len(cells))
 
 
-def check_is_list(table: Table) -> None:
+def check_is_list(lines: list[str]) -> None:
     """Any text has lines. They are ids if they are single words, or if they recur as requests do."""
-    lines = [as_text(cells[0]) for _, cells in table.sample]
     spaced = [line for line in lines if re.search(r"\s", line)]
     recur = len(spaced) - len(set(spaced)) >= 0.05 * len(spaced)
     for kind, (sign, remedy) in _OTHER_KINDS.items():

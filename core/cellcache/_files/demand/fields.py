@@ -28,8 +28,6 @@ _MOST_HOSTS = 30  # in a sample; a column called `host` with more holds the clie
 
 def fields_of(table: Table) -> Fields:
     if not table.has_header:
-        if table.reading.format == "list" and not table.reading.options.get("format"):
-            evidence.check_is_list(table)
         evidence.name_known_columns(table)
     found = _outcome_fields(table)
     is_log = table.is_log or bool(found.keys() & {"status", "method"})
@@ -117,6 +115,8 @@ def _item_and_popularity(table: Table, is_log: bool) -> Fields:
     filled = [Column(at, name) for at, name in enumerate(table.header) if any(table.cells(Column(at, name)))]
     if item is None and len(filled) == 1 and not table.is_log:
         item, weight, rank = filled[0], None, None
+        if not (table.has_header or table.reading.options.get("format")):
+            evidence.check_is_list(list(map(as_text, table.cells(item))))
     elif len(filled) == 2 and not is_log and (item is None or (weight is None and not table.has_header)):
         # Two columns, one of numbers and one of names, can mean only one thing; unless the numbers are times.
         numeric = [column for column in filled if share(is_number, table.cells(column)) > 0.9]

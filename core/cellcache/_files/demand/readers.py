@@ -129,7 +129,8 @@ class DemandReader:
                 raise InputError(
                     f"no item repeats and no weight is known; {table.listing()}. Give --column weight=NAME"
                 )
-            reading.warn("no item repeats and there are no weights, so all are equally popular")
+            tell = reading.warn if table.has_header or reading.options.get("format") else reading.doubt
+            tell("no item repeats and there are no weights, so all are equally popular")
         elif items >= _FEW_REQUESTS:
             reading.doubt("no item is asked for twice, so no cache can help; see --column item=NAME and --ignore-query")
 
