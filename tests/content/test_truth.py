@@ -269,8 +269,12 @@ def test_an_origin_that_is_down_then_a_rate_cap_and_a_byte_capacity(testbed):
     with Origin(port) as origin:
         origin.answers |= {item: Answer(bytes(100_000)) for item in sizes}
         began, most = eventually(lambda: origin.asked and time.monotonic()), 0
-        while len(cache.inventory()["held"]) < 2 or "no room" not in str(cache.inventory()["failed"]):
+        # The liar fails for lack of room, until the coordinator has corrected its size and it is no longer wanted.
+        while set((now := cache.inventory())["held"]) != {"a", "b"} or (
+            "liar" in now["wanted"] and "no room" not in str(now["failed"])
+        ):
             most = max(most, sum(entry.stat().st_size for entry in os.scandir(cache.folder) if entry.name.isalnum()))
+            assert time.monotonic() - began < 60, now
         assert time.monotonic() - began > 0.9
     assert most <= 250_000
 

@@ -121,7 +121,7 @@ def test_a_full_disk_shows_and_its_retries_fetch_nothing(tmp_path):
         assert "cannot fetch" in bed.agents[0].child.log.read_text()
 
         bed.client.set_station("a", capacity=4)
-        assert not rest(bed).problems
+        eventually(lambda: not rest(bed).problems)  # the failures of items no longer wanted go with the next report
 
 
 def test_why_gives_the_size_the_age_and_a_reason_for_each_station(site):

@@ -104,7 +104,7 @@ class Engine:
         if copy is None and cache and is_users and not (policy and policy.single):
             if (found := await self._from_neighbours.serve(visit, isinstance(online, AdaptiveCache))) is True:
                 return
-            copy = found or None
+            copy = found or await copy_at(cache, request)  # its own may have come in while it asked around
         if copy and copy.use is Use.WHILE_CONFIRMING:
             self._refresh_later(visit, copy)
         if copy and copy.use is not Use.ONCE_CONFIRMED:
