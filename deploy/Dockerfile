@@ -21,7 +21,8 @@ ENTRYPOINT ["cellcache"]
 # The libraries come before the source, so that a change of the source does not install them again.
 FROM builder AS agent-packages
 COPY node_agent/pyproject.toml node_agent/
-RUN python3 -c "$LIST" < node_agent/pyproject.toml > requirements.txt && $PIP --no-compile --requirement requirements.txt
+RUN python3 -c "$LIST" < node_agent/pyproject.toml > requirements.txt && $PIP --no-compile --requirement requirements.txt \
+    && find /opt/cellcache -type d -path '*/numpy/*' -name tests -prune -exec rm -r {} +
 COPY . .
 # The import compiles only the modules that an agent uses, which saves a fifth of the size.
 RUN $PIP --no-deps ./node_agent && PYTHONDONTWRITEBYTECODE= /opt/cellcache/bin/python -c \
