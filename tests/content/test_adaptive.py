@@ -92,18 +92,18 @@ def test_twenty_viewers_of_a_live_stream_fetch_each_segment_once(testbed, tmp_pa
 
 
 def test_a_copy_that_comes_in_while_neighbours_are_asked_is_not_fetched_again(testbed, origin):
-    origin.answers["meanwhile"] = Answer(b"a segment")
+    origin.answers["segment"] = Answer(b"a segment")
     begin_cold(testbed, Network.from_regions([("ab", 1)], capacity=20), origin.url, [["a"], ["b"]])
     frozen = testbed.agents[-1].child.process
     frozen.send_signal(signal.SIGSTOP)  # so each request waits a second for its answer
     try:
         with ThreadPoolExecutor(2) as pool:
-            first = pool.submit(fetch, f"{testbed.doors['a']}/meanwhile")
+            first = pool.submit(fetch, f"{testbed.doors['a']}/segment")
             time.sleep(0.6)
-            answers = [fetch(f"{testbed.doors['a']}/meanwhile")[0], first.result()[0]]
+            answers = [fetch(f"{testbed.doors['a']}/segment")[0], first.result()[0]]
     finally:
         frozen.send_signal(signal.SIGCONT)
-    assert ([each.status for each in answers], origin.asked["meanwhile"]) == ([200, 200], 1)
+    assert ([each.status for each in answers], origin.asked["segment"]) == ([200, 200], 1)
 
 
 @pytest.fixture(scope="module")

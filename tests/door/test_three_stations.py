@@ -29,6 +29,7 @@ def bed(tmp_path_factory, media, origin):
     (folder / "files").mkdir()
     (folder / "files" / "a title").symlink_to(media / "a title")
     more = f"access_log {folder}/asked; add_header Access-Control-Allow-Origin $http_origin; add_header Vary Origin;"
+    more += "location = /live.ts { limit_rate 150k; }"  # or it could arrive whole before a second viewer has asked
     with nginx_origin(folder, more) as url, Testbed(folder / "bed") as bed:
         bed.asked, bed.files = lambda: len((folder / "asked").read_text().splitlines()), folder / "files"
         settings = {"origin": url, "page_origin": origin.url.removesuffix("/files"), "trusted_proxy": "127.0.0.1"}
@@ -109,6 +110,8 @@ def test_a_crowd_shares_an_item_that_no_plan_has(bed):
     (bed.files / "live.ts").write_bytes(body := os.urandom(300_000))
     with origin_asked(bed, 1):
         assert {digest for _, digest in viewers(f"{bed.doors['a']}/live.ts", 300)} == {hashlib.sha1(body).hexdigest()}
+        latecomer = http.get(f"{bed.doors['a']}/live.ts")
+        assert (latecomer.content, latecomer.headers["x-cache"]) == (body, "HIT")
 
 
 def test_a_frozen_neighbour_is_waited_for_once(bed):

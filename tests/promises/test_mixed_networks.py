@@ -143,6 +143,7 @@ def test_one_process_at_a_time(release, origin, tmp_path, order):
                 operator.run("dsa")
                 operator.pin()
             if step == 1 and order == "coordinator first":
+                operator.run("rrbr")  # a released agent anneals anew after any job, and may end with other items
                 operator.purge_by_prefix()
             operator.check_online()
             if step == 1 and order == "coordinator first":
