@@ -90,3 +90,8 @@ def test_times(time):
 def test_what_is_ambiguous_is_refused(text, message):
     with pytest.raises(InputError, match=message):
         cellcache.inspect_file(text.encode())
+
+
+@pytest.mark.parametrize("blank", "\x1c\x1d\x1e\x1f\xa0")
+def test_an_odd_blank_after_a_time_changes_nothing(blank):
+    assert read(f"1,a,10\n2{blank},b,20\n3,a,10\n4,a,10\n") == {"a": 0.75, "b": 0.25}

@@ -98,9 +98,10 @@ def _is_whole(cell: Any) -> bool:
 
 def _are_times(cells: Sequence[Any]) -> bool:
     """Numbers that hardly ever fall."""
-    if not all(re.fullmatch(r"\d{1,19}(\.\d+)?", as_text(cell).strip()) and is_number(cell) for cell in cells):
+    texts = [as_text(cell).strip() for cell in cells]
+    if not all(re.fullmatch(r"\d{1,19}(\.\d+)?", text) and is_number(text) for text in texts):
         return False
-    return share(lambda pair: float(pair[0]) > float(pair[1]), list(pairwise(cells))) < 0.2
+    return share(lambda pair: pair[0] > pair[1], list(pairwise(map(float, texts)))) < 0.2
 
 
 def _follow_items(sizes: Sequence[Any], items: Sequence[Any]) -> bool:
