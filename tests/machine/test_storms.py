@@ -31,6 +31,11 @@ def test_round_robin_goes_on_when_the_neighbours_had_the_epoch_first():
         assert simulator.settle(30).state == "converged"
 
 
+def test_a_station_of_protocol_1_sees_no_catalog_in_a_message_sent_before_it_started():
+    _, sent, _ = storm(4092)
+    assert sent["announce"]
+
+
 def test_a_seed_replays_exactly():
     assert storm(3) == storm(3) != storm(4)
 

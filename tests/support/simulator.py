@@ -180,6 +180,8 @@ class Simulator:
                 self._schedule(paused_s + 1e-9, name, event)
             elif isinstance(event, Thought):
                 self._deliver_decision(name, event)
+            elif isinstance(event, Received):
+                self._deliver_message(name, event)
             else:
                 self.handle(name, event)
         self.now = end
@@ -232,6 +234,12 @@ class Simulator:
             decided, copies = Decided(question.view, question.answer()), {peer.id: peer.copy_of for peer in peers}
             self._schedule(self.thinking_s * self.random.random() ** 3, name, Thought(machine.station, decided, copies))
 
+    def _deliver_message(self, name, message):
+        """The recipient's protocol is looked at only now, because it may not have existed when the message left."""
+        if self.machines[name].speaks_1 or self.machines[message.header.sender].speaks_1:
+            message = Received(message.header.model_copy(update={"catalog": None}), message.body)
+        self.handle(name, message)
+
     def _deliver_decision(self, name, thought):
         if self.machines[name].station is thought.station:
             self.machines[name].decided_on = thought.copies
@@ -250,9 +258,7 @@ class Simulator:
             if old and (isinstance(body, Update) or (body.kind == "grant" and body.wanted is None)):
                 raise Violation(f"{name} sent {recipient} what protocol 1 does not have")
             if (name, recipient) not in self.cut and self.random.random() >= self.loss:
-                self._transmit(
-                    recipient, Received(header.model_copy(update={"catalog": None}) if old else header, body)
-                )
+                self._transmit(recipient, Received(header, body))
 
     def _report(self, name, machine, report):
         """An agent's entries reach Redis in order. After a failed write it begins a new log."""
