@@ -1,6 +1,7 @@
 """`adaptive` beside every other online policy, on traffic of many kinds. All start cold, and none looks ahead."""
 
 from functools import partial
+from itertools import product
 
 import cellcache
 from benchmarks.measure import present, table
@@ -10,6 +11,7 @@ from tests.support.files import CASES, DATA
 
 BASELINES = [name for name in POLICIES if name != "adaptive"]
 BASELINES += [f"{name}:q={q}" for name in POLICIES if name.startswith("qlru") for q in (0.1, 0.001)]
+STREAM_SEGMENTS = 1_000
 
 
 def sites(file, radius, capacity):
@@ -70,7 +72,21 @@ def row(name, workload):
     }
 
 
+def stream_alone(stations, capacity, viewers):
+    """Every station is in reach of every user, so one fetch of each segment would do."""
+    network = Network.from_regions([(list(map(str, range(stations))), 1)], capacity=capacity)
+    traffic = workloads.live_stream(network, STREAM_SEGMENTS * viewers // 2, 1, 1, viewers, share=1).traffic
+    (replay,) = cellcache.simulate(network, traffic, "adaptive")
+    return {
+        "Stations": stations,
+        "Slots": capacity,
+        "Viewers": viewers,
+        "Fetches a segment": f"{replay.backhaul_items / STREAM_SEGMENTS:.3f}",
+    }
+
+
 def main():
+    table(stream_alone(*case) for case in product((1, 3, 6), (10, 100), (20, 200)))
     if all(map(present, ("melbourne_sites.csv", "movielens_ratings.csv", "web_access.log"))):
         for rows in (TUNED, HELD_OUT):
             table(row(name, make()) for name, make in rows.items())

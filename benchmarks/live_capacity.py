@@ -111,6 +111,7 @@ def converging(name, network, demand):
                 settle(bed, lambda: bed.client.set_demand(shifted))
             shift = {"fetched": f"{fetched_share(shifted, placement, bed.client.placement().placement):.1%}"}
             worst["status_s"] = max(worst["status_s"], later["status_s"])
+        pin_s, _ = timed(settle, bed, lambda: bed.client.start_job("pin", "/a/new/release.mp4").epoch)
         down = sum(event.kind == "down" for event in bed.client.recent_events())
         silent, stop_s = (
             metrics([agent.url for agent in bed.agents])["cellcache_agent_silent_neighbours"],
@@ -133,6 +134,7 @@ def converging(name, network, demand):
         "An agent, MB": f"{agent_mb:.0f}",
         "Redis, MB": f"{redis_mb:.0f}",
         "Slowest status, s": f"{worst['status_s']:.2f}",
+        "A pin, s": f"{pin_s:.1f}",
         "SIGTERM, s": f"{stop_s:.2f}",
         "Fetched for 1 % new items": shift.get("fetched", "not run"),
     }

@@ -53,9 +53,21 @@ def policies():
         yield {"Policy": algorithm, "Groups": groups, "Expected": f"{draws.hit_probability:.6f}", "Mean of draws": mean}
 
 
+def redrawn_by_a_pin(capacity):
+    """A pin leaves a slot less to draw for, and that shifts the whole draw."""
+    network, demand = MELBOURNE.load()[0].with_capacity(capacity), cellcache.Demand.zipf(0.8, 10**6)
+    before, after = (
+        cellcache.plan(network, demand, "independent", pinned=pins, certify=False).placement
+        for pins in ([], ["1000000"])
+    )
+    changed = sum(len(set(after[name]) - set(before[name])) for name in network.ids)
+    return {"Slots": f"{capacity:,}", "Copies that one pin changes": f"{changed / capacity / len(network):.1%}"}
+
+
 def main():
     coverages = {"Poisson, mean 3": "poisson:3", "measured on dense62": REFERENCES["dense62"].load()[0].coverage()}
     cases = [(10**6, capacity, *each) for each in coverages.items() for capacity in (100, 100_000)]
     table(speed(*case) for case in [(10_000, 100, "Poisson, mean 3", "poisson:3"), *cases])
     if present(MELBOURNE.file):
         table(policies())
+        table(map(redrawn_by_a_pin, (1_000, 10_000)))
