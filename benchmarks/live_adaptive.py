@@ -13,7 +13,7 @@ import cellcache
 from benchmarks.full_cache import OBJECT_BYTES, any_item_origin, peak_mb
 from benchmarks.measure import table, timed
 from cellcache import Demand, Network, Traffic
-from cellcache_cli._ctl.replaying import _requests
+from cellcache._online.placing import named_requests
 from cellcache_cli._testbed.testbed import Testbed, all_converged, share_out
 from tests.support import plain
 from tests.support.doors import begin_cold, hits_at_doors
@@ -39,7 +39,7 @@ def running(network, demand=None, **policy):
 
 
 def played(bed, network, traffic, tell_reach):
-    return hits_at_doors(bed, list(_requests(network, traffic, 0)), tell_reach, lambda item: bytes(OBJECT_BYTES))
+    return hits_at_doors(bed, list(named_requests(network, traffic, 0)), tell_reach, lambda item: bytes(OBJECT_BYTES))
 
 
 def against_the_simulator(name, network, tell_reach, lifetime=None):
