@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import base64
-import json
 from collections.abc import Callable
 from typing import Literal
 
 from cellcache._zstd import zstd
 from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._scenario.long_texts import json_pieces
 from cellcache_coordinator._scenario.parts import Texts
 from cellcache_coordinator._scenario.scenario import Rollout
 from cellcache_coordinator._scenario.store import Change, Parts
@@ -44,8 +44,9 @@ def way_back(why: str, state: NetworkState | None) -> Callable[[Texts, Texts], s
             rollout = {"epoch": 0, "placement": dict(placement), **terms}
         if not (old or rollout):
             return ""
-        text = json.dumps({"format": 1, "why": why, "parts": old, "rollout": rollout})
-        return base64.b64encode(zstd.compress(text.encode(), 1)).decode()
+        pieces = json_pieces({"format": 1, "why": why, "parts": old, "rollout": rollout})
+        packer = zstd.ZstdCompressor(1)
+        return base64.b64encode(b"".join([*(packer.compress(p.encode()) for p in pieces), packer.flush()])).decode()
 
     return write
 

@@ -10,12 +10,14 @@ import secrets
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 from redis.exceptions import NoPermissionError
 
 from cellcache import Demand, InputError, Network
 from cellcache_coordinator._scenario.building import Builder
+from cellcache_coordinator._scenario.long_texts import encoded
 from cellcache_coordinator._scenario.parts import BLANK, KEPT, Texts, policy_in, rules_in
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import Seal
@@ -142,12 +144,12 @@ class Store:
 
     async def _write(self, revision: str, fields: Texts, change: Change, way_back: str) -> bool:
         event = Event(time=time.time(), kind="change", text=change.why).model_dump_json()
-        listed = [text for pair in fields.items() for text in pair]
+        texts = [revision, fields["revision"], event, way_back, change.takes_back, *chain(*fields.items())]
+        arguments = await asyncio.to_thread(lambda: list(map(encoded, texts)))
         replicas = int(await self._may_have_replicas())
         client = self.bulk if len(way_back) > _SMALL_BYTES else self._client_for(fields)
         async with client.pipeline(transaction=False) as both:
-            arguments = (revision, fields["revision"], event, way_back, change.takes_back)
-            both.eval(_REPLACE, 3, SCENARIO, EVENTS, UNDO, *arguments, *listed)
+            both.eval(_REPLACE, 3, SCENARIO, EVENTS, UNDO, *arguments)
             written, _ = await both.wait(replicas, _REPLICA_WAIT_MS).execute()
         return bool(written)
 
