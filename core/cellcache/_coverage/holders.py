@@ -33,7 +33,8 @@ def holder_classes(count: int, held: Sequence[Ints]) -> Classes:
             each[items, holder] = True
         return Classes(np.ones(count, np.int64), np.arange(count), each)
     switches = list(map(_switches, held))
-    edges = np.unique(np.concatenate([[0, count], *switches]))
+    edges = np.sort(np.concatenate([[0, count], *switches]))
+    edges = edges[np.diff(edges, prepend=-1) > 0]  # `np.unique` hashes here, which is far slower
     classes, members = np.zeros(len(edges) - 1, np.int64), np.zeros((1, 0), np.bool_)
     for first in range(0, len(held), _GROUP):
         group, flips = switches[first : first + _GROUP], np.zeros(len(edges), np.int64)
