@@ -172,7 +172,8 @@ class Agent:
 def _setup(settings: AgentSettings, disk: Disk) -> AgentSetup:
     given = {name: getattr(settings, name) for name in settings.model_fields_set & {"default_ttl", "stale_if_down"}}
     routes = {host + prefix: url.rstrip("/") for (host, prefix), url in settings.routes.items()}
-    return AgentSetup(routes=routes, has_doors=bool(settings.door), disk_bytes=disk.space().total or None, **given)
+    sizes = {"disk_bytes": disk.space().total or None, "slice_bytes": settings.slice_size}
+    return AgentSetup(routes=routes, has_doors=bool(settings.door), **sizes, **given)
 
 
 def run(settings: AgentSettings) -> None:

@@ -9,6 +9,7 @@ from typing import Annotated, Self
 from pydantic import Field, IPvAnyNetwork, SecretStr, ValidationInfo, field_validator, model_validator
 from pydantic_settings import NoDecode
 
+from cellcache._model.slices import DEFAULT_SLICE_BYTES, LEAST_SLICE_BYTES, MOST_SLICE_BYTES
 from cellcache._units import byte_count, seconds_of
 from cellcache_services._settings import ServiceSettings
 from cellcache_services._wire.enrolment import Shard
@@ -78,6 +79,7 @@ class AgentSettings(ServiceSettings):
     page_origin: str | None = Field(None, pattern=r"^https?://[A-Za-z0-9._\-\[\]:]+$")
     stale_if_down: float = Field(3600, ge=0, le=1e10)
     spool_size: float = Field(2e9, ge=0)
+    slice_size: int = DEFAULT_SLICE_BYTES
     access_log: Path | None = None
     keep_retired: float = Field(86_400, ge=0)
 
@@ -87,10 +89,17 @@ class AgentSettings(ServiceSettings):
         default = {("", ""): self.origin} if self.origin else {}
         return default | {(each.host, each.prefix): each.url for each in self.route}
 
-    @field_validator("fill_rate", "spool_size", mode="before")
+    @field_validator("fill_rate", "spool_size", "slice_size", mode="before")
     @classmethod
     def _read_bytes(cls, value: object) -> object:
         return byte_count(value.removesuffix("/s"), "it") if isinstance(value, str) else value
+
+    @field_validator("slice_size")
+    @classmethod
+    def _check_slice_size(cls, size: int) -> int:
+        if size and not LEAST_SLICE_BYTES <= size <= MOST_SLICE_BYTES:
+            raise ValueError("a slice has from 64KiB to 8MiB, and 0 keeps every object whole")
+        return size
 
     @field_validator("keep_retired", mode="before")
     @classmethod

@@ -3,7 +3,7 @@
 An item's *key* is its request target, with its escapes, in the one spelling that RFC 3986 (6.2.2) gives it, without
 a player's `CMCD` parameter, and after the operator's rules for queries. An *id* is a name that a demand, a pin or a
 purge uses for it: the target in any spelling, or a plain name such as `news`, which stands for `/news`. With several
-origins, either may begin with `http://host`.
+origins, either may begin with `http://host`. A slice's key is its object's key with the slice's bytes.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ import numpy as np
 
 from cellcache._errors import InputError
 from cellcache._model.demand import Demand
+from cellcache._model.slices import SLICE_MARK, split_slice
 
 _ALLOWED = r"A-Za-z0-9\-._~!$&'()*+,;=:@/?"
 #: Matches anything in a target that has another spelling: a special character, a needless or lower-case escape, or a
@@ -66,7 +67,7 @@ def plain_name_of(key: str) -> str | None:
     """Return the plain name that stands for this key, or None if there is none."""
     if _PLAIN_PATH.fullmatch(key):
         return key[1:]
-    if not key.startswith("/"):
+    if not key.startswith("/") or SLICE_MARK in key:
         return None
     path, mark, query = key[1:].partition("?")
     name = unquote(path) + mark + query
@@ -131,6 +132,8 @@ class KeyRules:
                 raise InputError("a rule lists up to 100 names of parameters, of 1 to 100 characters without & or =")
 
     def key_of(self, item: str) -> str:
+        if SLICE_MARK in item and (part := split_slice(item))[1]:
+            return part[1].id_in(self.key_of(part[0]))
         host, name = split_host(item)
         path, _, query = without_cmcd(normal(name if name.startswith("/") else target_of(name))).partition("?")
         if query and self.changes_queries:

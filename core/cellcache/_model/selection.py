@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cellcache._model.keys import IRREGULAR, NO_RULES, Keying, respelled, split_host, target_of, with_host
+from cellcache._model.slices import object_of
 
 _PIECES = re.compile(r"\$[$*?]|[*?]|[^$*?]+|\$")
 _NOT_IN_AN_ESCAPE = "(?<!%)(?<!%.)"
@@ -47,7 +48,10 @@ def prefix_of(text: str) -> str:
 
 
 class Selection:
-    """A set of items, given by name, prefix or pattern. The prefixes must be key prefixes, as from `prefix_of`."""
+    """A set of items, given by name, prefix or pattern. The prefixes must be key prefixes, as from `prefix_of`.
+
+    It has the slices of every object that it has.
+    """
 
     def __init__(
         self,
@@ -63,6 +67,7 @@ class Selection:
         return bool(self._keys or self._prefixes or self._patterns)
 
     def __contains__(self, item: str) -> bool:
+        item = object_of(item)
         is_its_key = item.startswith("/") and "?" not in item and not IRREGULAR.search(item)
         key = item if is_its_key else self._rules.key_of(item)
         if key in self._keys or key.startswith(self._prefixes):

@@ -14,6 +14,7 @@ import numpy as np
 
 from cellcache._arrays import Floats, Ints, starts_of
 from cellcache._model.keys import IRREGULAR, normal
+from cellcache._model.slices import object_of
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.items import ItemSet, Key, array_of, bitmap_of
 
@@ -82,7 +83,7 @@ class Catalog:
         while odd := IRREGULAR.search(self._text, position):
             number = bisect_right(self._starts.data, odd.start()) - 1
             name, position = self.name(number), int(self._starts[number + 1])
-            if name.startswith("/") and (key := normal(name)) != name:
+            if name.startswith("/") and object_of(name) == name and (key := normal(name)) != name:
                 found.setdefault(key, []).append(name)
         return found
 

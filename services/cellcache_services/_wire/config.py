@@ -12,6 +12,7 @@ from pydantic import Field
 from cellcache._arrays import Flags, Ints
 from cellcache._model.keys import NO_RULES, KeyRules, plain_name_of
 from cellcache._model.selection import Pattern, Selection
+from cellcache._model.slices import object_of
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.features import Feature, Level, level_of
@@ -210,7 +211,8 @@ class Epoch:
         return Selection(prefixes=self.terms.banned_prefixes)
 
     def is_banned(self, item: str) -> bool:
-        return item in self.banned_ids or bool(self.terms.banned_prefixes and item in self.banned_by_prefix)
+        is_named = object_of(item) in self.banned_ids
+        return is_named or bool(self.terms.banned_prefixes and item in self.banned_by_prefix)
 
     def size_planned_for(self, item: str) -> int | None:
         """Return the size in bytes that the plan assumes for an item, or None if it has none."""

@@ -27,6 +27,8 @@ class Feature(Enum):
     SUMMARIES = 3, "routing by summaries"
     PROBING = 3, "failure detection by probes"
     LINKS = 3, "links between sites"
+    SLICES = 3, "slices of large objects"
+    VARIANTS = 3, "variants and compressed bodies"
 
     def __init__(self, level: int, description: str) -> None:
         self.level, self.description = level, description

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 from cellcache._model.keys import NO_RULES, KeyRules, split_host, target_of, with_host
+from cellcache._model.slices import object_of
 from cellcache_services._wire.documents import digest_of
 from cellcache_services._wire.hosts import ALTERNATIVES, Host, Rule, Settings, StoredHosts
 
@@ -126,7 +127,7 @@ class HostTable:
         raise AssertionError("the last match takes every path")
 
     def behaviour_of(self, item: str) -> Behaviour:
-        host, name = split_host(item)
+        host, name = split_host(object_of(item))
         return self.behaviour_for(self.names.get(host, host), name if name.startswith("/") else target_of(name))
 
     def key_of(self, item: str) -> str:

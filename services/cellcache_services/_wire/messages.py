@@ -142,6 +142,22 @@ class StoredCopy(Frozen):
     size: Count
     age_s: float  # since the origin made or last confirmed it
     fresh_s: float  # below 0 once it is stale
+    #: The responses that are kept side by side. `size` is their sum, and the times are those of the latest.
+    variants: Count = 1
+    is_compressed: bool = False
+
+
+class StoredSlices(Frozen):
+    """The slices of one object that a station holds."""
+
+    count: Count
+    size: Count  # of these slices together
+    object_size: Count
+    #: The times of the slice that the origin confirmed last, as in `StoredCopy`.
+    age_s: float
+    fresh_s: float
+    #: The stretches of bytes that they cover, each as its first byte and the byte after its last.
+    spans: tuple[tuple[Count, Count], ...]
 
 
 class NotKept(Frozen):
@@ -160,6 +176,8 @@ class Found(Frozen):
     size: Count | None  # None unless it is held or, under an online policy, admitted
     bid: float = Field(0, ge=0)  # under `adaptive`: the gain from keeping the item here
     copy_of: StoredCopy | None = Field(None, exclude_if=lambda copy: copy is None)  # if the lookup asks for it
+    #: If the lookup asks for a description. `held` and `copy_of` are then only about a whole copy.
+    slices: StoredSlices | None = Field(None, exclude_if=_is_none)
     #: If the lookup asks for a description: why the last request or fill here left no copy.
     not_kept: NotKept | None = Field(None, exclude_if=lambda why: why is None)
 
@@ -194,6 +212,12 @@ class Relayed(Frozen):
     settings: str | None = None
     #: Under `adaptive`, the station's role in a new request. It then learns of the request in no other way.
     role: Role | None = None
+    #: The response may stop at the end of this slice, which is its first byte and the byte after its last.
+    slice: tuple[Count, Count] | None = Field(None, exclude_if=_is_none)
+    #: The strong validator and the length of the object from which the asker has begun to send.
+    version: tuple[Annotated[str, Field(pattern=r"^[\t -\xff]*$")], Count] | None = Field(None, exclude_if=_is_none)
+    #: The asker decodes a compressed body for its user, if need be.
+    decodes: bool = Field(False, exclude_if=operator.not_)
 
 
 class Invalidation(Frozen):
@@ -201,6 +225,8 @@ class Invalidation(Frozen):
 
     to: tuple[str, ...]
     item: Item
+    #: If given, only the copies with this validator are outdated. A released agent drops its copy regardless.
+    etag: str | None = Field(None, exclude_if=_is_none)
 
 
 class Notice(Frozen):

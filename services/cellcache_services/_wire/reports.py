@@ -75,6 +75,7 @@ class AgentSetup(Frozen):
     default_ttl: float | None = None
     stale_if_down: float | None = None
     has_doors: bool = False
+    slice_bytes: Count | None = None  # 0 if it does not slice
     disk_bytes: Count | None = None  # the size of the file system that holds the content
 
 
