@@ -128,9 +128,9 @@ def record(outcome: Outcome) -> None:
         first_byte.observe(outcome.head_s)
         duration.observe(outcome.duration_s)
         if outcome.source:
-            answers, sent = _BY_SOURCE[outcome.source]
-            answers.inc()
-            sent.inc(outcome.body_bytes)
+            _BY_SOURCE[outcome.source][0].inc()
+        for (source, _), size in outcome.bytes_by_source():
+            _BY_SOURCE[source][1].inc(size)
     elif outcome.activity is Activity.ORIGIN_FETCH:
         ORIGIN_BYTES.inc(outcome.body_bytes)
         ORIGIN_FIRST_BYTE.labels(_host_label(outcome.host)).observe(outcome.head_s)

@@ -144,7 +144,9 @@ class Agent:
 
         router = Router(caches, lookups, relay, table, origins)
         fetcher = Fetcher(origins, downloads, invalidations, settings.stale_if_down)
-        pipeline = Pipeline(caches, router, fetcher, origins, reports, counts, record, reasons, clock)
+        pipeline = Pipeline(
+            caches, router, fetcher, origins, reports, counts, record, reasons, clock, settings.slice_size
+        )
         way_in = (pipeline, host.stations, Proxies(settings.trusted_proxy))
         routes = (ContentRoute(*way_in), RelayRoute(*way_in))
         self.content = ContentParts(origins, caches, lookups, reports, invalidations, table, *routes)

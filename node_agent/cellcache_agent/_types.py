@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, StrEnum, auto
 from functools import lru_cache
@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
+from cellcache._model.slices import Slice, split_slice
 from cellcache._seeds import stable_hash
 from cellcache_services._wire.messages import Frozen
 from cellcache_services._wire.reports import Cause
@@ -31,11 +32,28 @@ class CacheKey(NamedTuple):
     #: The id that the catalog, a pin or the station's store has for that URL. Stations name the object by it.
     item: str
 
+    def of_slice(self, part: Slice) -> CacheKey:
+        """Return the key of one of the object's slices. Every station has the same id for it."""
+        return CacheKey(name := part.id_in(self.url), name)
+
+
+class Version(NamedTuple):
+    """What all the slices in one response must have in common: the object's strong validator and its length."""
+
+    etag: str
+    length: int
+
 
 @lru_cache(256)
 def url_hash(url: str) -> int:
     """Return the hash by which every station routes and summarises an object. One request needs it several times."""
     return stable_hash(url)
+
+
+def home_hash(url: str) -> int:
+    """Return the hash that chooses a home. A first slice has its object's, as it is routed before the size is known."""
+    whole, part = split_slice(url)
+    return url_hash(url if part and part.first else whole)
 
 
 class Metadata(Frozen):
@@ -75,6 +93,13 @@ ServedFrom = Literal["local", "neighbour", "origin"]
 CacheResult = Literal["hit", "stale", "revalidated", "miss", "bypass", "error"]
 
 
+class Provenance(NamedTuple):
+    """Where some bytes of a response came from, and the other station that they came through, if any."""
+
+    source: ServedFrom
+    via: str | None = None
+
+
 class Reason(NamedTuple):
     """The reason why an item is not kept. A general one lies with the item or its origin, and not with the station."""
 
@@ -86,7 +111,8 @@ class Reason(NamedTuple):
 class Outcome:
     """The record of one request, fill or fetch. Metrics, the access log, demand, savings and the policy read only this.
 
-    A request's record is read twice: when its source is decided, and when its last byte has been sent.
+    A request's record is read twice: when its source is decided, and when its last byte has been sent. For a
+    sliced object, each slice has a record for the first reading, and the request one for the second.
     """
 
     activity: Activity
@@ -111,8 +137,14 @@ class Outcome:
     via: str | None = None
 
     # The remaining fields apply only to requests.
-    #: The size of the whole object, or 0 if that is unknown.
+    #: The size of the whole item, or 0 if that is unknown.
     size: int = 0
+    #: The `Content-Range` header that was sent.
+    content_range: str = ""
+    #: False for a slice that is not the first of a new request. It counts as demand, and not as another request.
+    is_new: bool = True
+    #: For a response that was put together from slices, its bytes by where they came from.
+    bytes_from: Mapping[Provenance, int] | None = None
     #: No byte of the body had to come from the origin.
     hit: bool = False
     #: The body comes from a download that an earlier request began.
@@ -128,6 +160,11 @@ class Outcome:
     referer: str = "-"
     user_agent: str = "-"
     request_id: str | None = None
+
+    def bytes_by_source(self) -> Iterable[tuple[tuple[ServedFrom, str | None], int]]:
+        if self.bytes_from is not None:
+            return self.bytes_from.items()
+        return [((self.source, self.via), self.body_bytes)] if self.source else []
 
 
 #: Takes an outcome once it is complete.

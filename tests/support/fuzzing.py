@@ -12,7 +12,7 @@ from pydantic import ValidationError
 import cellcache
 from cellcache._files.containers import gdal, maps
 from cellcache._model.keys import NO_RULES
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import fields, http_rules
 from cellcache_agent._http.digests import promised_digests
 from cellcache_agent._machine.events import Received
 from cellcache_services._wire.messages import Batch
@@ -171,7 +171,7 @@ def fuzz_headers(dice):
     headers = {name: mutated(_FIELDS[name], dice).decode("latin-1") for name in dice.sample(sorted(_FIELDS), 6)}
     stored = http_rules.confirmed(http_rules.describe(200, headers, headers, 0, 1, 9), headers, headers, 2, 3, 9)
     http_rules.use_for(stored, headers, 4), http_rules.why_not_shared(200, headers), promised_digests(headers)
-    http_rules.failed_condition(headers, headers), http_rules.part_of(headers), http_rules.length_of(headers)
+    http_rules.failed_condition(headers, headers), fields.part_of(headers), fields.length_of(headers)
     assert all(0 <= first < end <= 9 for first, end in http_rules.ranges_to_send(headers, headers, 9) or ())
     key = NO_RULES.key_of(mutated(b"/a/../%7e%2f?x=%zz", dice).decode("latin-1"))
     assert key.isascii() and NO_RULES.key_of(key) == key

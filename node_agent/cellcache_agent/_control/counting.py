@@ -71,8 +71,9 @@ class Counts:
             if 2 * len(self._seen) >= MAX_REQUEST_IDS:
                 self._seen, self._seen_before = {}, self._seen
             self._seen[key] = None
-        self._requests, self._hits = self._requests + 1, self._hits + outcome.hit
-        (_HITS if outcome.hit else _MISSES).inc()
+        if outcome.is_new:
+            self._requests, self._hits = self._requests + 1, self._hits + outcome.hit
+            (_HITS if outcome.hit else _MISSES).inc()
         if (stations := tuple(sorted(outcome.reach))) and (len(self._reach) < MAX_ITEMS or stations in self._reach):
             self._reach[stations] += 1
         if item and len(item) <= MAX_ITEM_LENGTH:
@@ -84,20 +85,20 @@ class Counts:
 
     def record(self, outcome: Outcome) -> None:
         """Adds a finished request or fetch to the totals from which savings are worked out."""
-        if outcome.via and self._has_links(outcome.station):
-            carried = self._carried[outcome.station, outcome.via]
-            carried[0] += outcome.activity is Activity.REQUEST
-            carried[1] += outcome.body_bytes
-        if outcome.activity is Activity.REQUEST and outcome.source:
-            self._add_flow(outcome.station, outcome.source, outcome.body_bytes)
-        elif outcome.activity is Activity.ORIGIN_FETCH:
+        station, is_request = outcome.station, outcome.activity is Activity.REQUEST
+        if outcome.activity is Activity.ORIGIN_FETCH:
             for flow in ("backhaul", "fills")[: 1 + outcome.for_fill]:
-                self._add_flow(outcome.station, flow, outcome.body_bytes)
-
-    def _add_flow(self, station: str, flow: str, size: int) -> None:
-        counts = self._flows[station, flow]
-        counts[0] += 1
-        counts[1] += size
+                self._flows[station, flow][0] += 1
+                self._flows[station, flow][1] += outcome.body_bytes
+            return
+        if is_request and outcome.source:
+            self._flows[station, outcome.source][0] += 1
+        for (source, via), size in outcome.bytes_by_source():
+            if is_request:
+                self._flows[station, source][1] += size
+            if via and self._has_links(station):
+                self._carried[station, via][0] += is_request
+                self._carried[station, via][1] += size
 
     def _take_counters(self) -> list[int | str]:
         counters = Counter({"requests": self._requests, "hits": self._hits})

@@ -8,7 +8,7 @@ from contextlib import aclosing
 
 from starlette.types import Receive, Scope, Send
 
-from cellcache_agent._http.http_rules import length_of
+from cellcache_agent._http.fields import length_of
 from cellcache_agent._types import FetchError
 
 _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 2**15, 2**19, 2**25
@@ -28,6 +28,7 @@ class AsgiWriter:
 
     def __init__(self, receive: Receive, send: Send) -> None:
         self.status, self.bytes_sent = 0, 0
+        self.headers: Mapping[str, str] = {}
         self._receive, self._send = receive, send
         self._uploaded: asyncio.Event | None = None
 
@@ -50,7 +51,7 @@ class AsgiWriter:
         return pieces()
 
     async def _start(self, status: int, headers: Mapping[str, str], more: Iterable[tuple[str, str]]) -> None:
-        self.status = status
+        self.status, self.headers = status, headers
         raw = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in (*headers.items(), *more)]
         await self._send({"type": "http.response.start", "status": status, "headers": raw})
 

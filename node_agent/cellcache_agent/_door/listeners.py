@@ -12,14 +12,15 @@ from urllib.parse import quote, unquote
 from starlette.types import Receive, Scope, Send
 
 from cellcache._model.keys import with_host, without_dots
+from cellcache._model.slices import Slice, split_slice
 from cellcache_agent._door.asgi import AsgiWriter, headers_of
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import fields, http_rules, variants
 from cellcache_agent._peers.relay import CHECKED_REQUEST_HEADER, REQUEST_HEADER
 from cellcache_agent._proxy.error_pages import error_page
 from cellcache_agent._proxy.pipeline import Pipeline
 from cellcache_agent._proxy.reach_table import Network, address_of
 from cellcache_agent._proxy.request import REDIRECTED, Client, Entrance, Request
-from cellcache_agent._types import FetchError
+from cellcache_agent._types import FetchError, Version
 from cellcache_agent._upstream.origins import NO_ORIGIN
 from cellcache_services._wire.messages import Relayed
 
@@ -29,7 +30,7 @@ _ROUTE = re.compile(r"/v1/stations/([^/]+)/content/(.+)", re.DOTALL)
 _NGINX_HEADER = "cellcache-sendfile"
 #: At the content route, `Authorization` may be meant for the agent, so the origin sees only these.
 _FROM_THE_ROUTE = (
-    *("range", "if-range", "cache-control", "pragma", *http_rules.CONDITIONS),
+    *("range", "if-range", "cache-control", "pragma", "accept-encoding", *http_rules.CONDITIONS),
     *("origin", "access-control-request-method", "access-control-request-headers"),
 )
 # An origin may use these without listing them in `Vary`, so one client could poison the cache for all.
@@ -143,6 +144,8 @@ class RelayRoute(_Listener):
             asked = Relayed.model_validate_json(headers.get(CHECKED_REQUEST_HEADER) or headers.get(REQUEST_HEADER, ""))
         except ValueError:
             raise FetchError(f"the header {REQUEST_HEADER} does not describe a request", 422) from None
+        if asked.slice and not split_slice(Slice(*asked.slice).id_in("/"))[1]:
+            raise FetchError(f"the bytes {asked.slice} are no slice", 422)
         self._check_station(asked.station)
         behaviour = self._origins.table.behaviour_for(asked.host, asked.target)
         if not (behaviour.is_plain_flag if asked.settings is None else behaviour.digest == asked.settings):
@@ -161,6 +164,9 @@ class RelayRoute(_Listener):
             role=asked.role,
             within_s=asked.within_s,
             checks_settings=asked.settings is not None,
+            slice=asked.slice and Slice(*asked.slice),
+            version=asked.version and Version(*asked.version),
+            decodes=asked.decodes,
         )
 
 
@@ -201,7 +207,7 @@ class Doors(_Listener):
             raise FetchError("no origin is set yet", 503)
         named = table.name_in(headers.get("host", "")) if table.names else ""
         behaviour = table.behaviour_for(table.names.get(named, ""), target)
-        passed = {name: text for name, text in http_rules.end_to_end(headers).items() if name not in _NOT_FROM_A_DOOR}
+        passed = {name: text for name, text in fields.end_to_end(headers).items() if name not in _NOT_FROM_A_DOOR}
         if behaviour.entry:
             passed |= self._as_asked(scope, headers, named)
         body = None
@@ -220,9 +226,9 @@ class Doors(_Listener):
 
         A name that the operator did not list is not passed on. The response is shared, and may have links to it.
         """
-        peer, forwarded = scope["client"][0] if scope["client"] else "", headers.get(http_rules.FORWARDED_PROTO)
-        told = {http_rules.FORWARDED_PROTO: self._proxies.scheme_of(peer, scope.get("scheme", "http"), forwarded)}
-        return told | {http_rules.FORWARDED_HOST: named} if named else told
+        peer, forwarded = scope["client"][0] if scope["client"] else "", headers.get(variants.FORWARDED_PROTO)
+        told = {variants.FORWARDED_PROTO: self._proxies.scheme_of(peer, scope.get("scheme", "http"), forwarded)}
+        return told | {variants.FORWARDED_HOST: named} if named else told
 
     def _station_at(self, scope: Scope) -> str:
         address, port = scope["server"]

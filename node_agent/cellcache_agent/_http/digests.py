@@ -3,13 +3,15 @@
 import base64
 import hashlib
 import re
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Mapping
+from contextlib import aclosing, suppress
 from functools import cache
 from typing import Any, Protocol
 
 import anycrc
 
-from cellcache_agent._http.http_rules import Headers
+from cellcache_agent._http.fields import Headers
+from cellcache_agent._types import FetchError
 
 #: S3 sends an object's checksum only if the request has this header.
 ASK_FOR_CHECKSUM = {"x-amz-checksum-mode": "ENABLED"}
@@ -18,6 +20,10 @@ _CRCS = {"crc32": ("CRC32", 4), "crc32c": ("CRC32C", 4), "crc64nvme": ("CRC64-NV
 _OF_S3 = ("sha256", "sha1", *_CRCS)
 # S3's checksum of an object that was uploaded in parts ends in `-N`, and is not a digest of the body.
 _DIGEST = re.compile(rf"\b(sha-256|sha-512|md5|{'|'.join(_OF_S3)})=:?([A-Za-z0-9+/=]++)(?!-)", re.IGNORECASE)
+
+
+class DigestError(FetchError):
+    """A body does not match its digest."""
 
 
 class Digest(Protocol):
@@ -66,3 +72,19 @@ def promised_digests(headers: Headers) -> dict[str, bytes]:
             if len(digest := base64.b64decode(encoded)) == len(new_digest(name).digest()):
                 digests[name] = digest
     return digests
+
+
+async def checked(pieces: AsyncGenerator[bytes], promised: Mapping[str, bytes]) -> AsyncGenerator[bytes]:
+    """Yields the last piece only after the digests agree, so a bad body is never delivered whole."""
+    digests, withheld = {name: new_digest(name) for name in promised}, b""
+    async with aclosing(pieces):
+        async for piece in pieces:
+            for digest in digests.values():
+                digest.update(piece)
+            if due := withheld if digests else piece:
+                yield due
+            withheld = piece if digests else b""
+    if any(digest.digest() != promised[name] for name, digest in digests.items()):
+        raise DigestError("the body does not match the origin's digest")
+    if withheld:
+        yield withheld

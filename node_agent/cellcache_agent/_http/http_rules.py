@@ -10,36 +10,33 @@ The rules are those of RFC 9110 and 9111, with `stale-while-revalidate` and `sta
 
 A successful response with no stated lifetime gets a *guessed* one. The guess counts from the response's arrival. It
 does not apply to content that is still changing, and a client can override it by asking for something newer.
-
-Header names are in lower case, and repeated headers are joined.
 """
 
 from __future__ import annotations
 
-import calendar
-import hashlib
 import math
 import re
-from collections.abc import Mapping
 from email.utils import formatdate
 from enum import Enum, auto
-from functools import lru_cache
 
-import http_sf
-
+from cellcache_agent._http import encodings
+from cellcache_agent._http.fields import (
+    Headers,
+    cache_control,
+    directives_of,
+    end_to_end,
+    listed,
+    moment,
+    seconds,
+    strong_tag,
+    targeted,
+)
+from cellcache_agent._http.variants import is_selected, selector_of
 from cellcache_agent._types import Metadata
-
-Headers = Mapping[str, str]
 
 CONDITIONS = ("if-none-match", "if-modified-since", "if-match", "if-unmodified-since")
 #: The statuses after which another origin is tried, or a stale copy may be served.
 SERVER_FAILURES = (500, 502, 503, 504)
-#: These tell the origin which of its host's names the user asked for, and by which scheme.
-FORWARDED_HOST, FORWARDED_PROTO = "x-forwarded-host", "x-forwarded-proto"
-_HOP_BY_HOP = frozenset(
-    "connection keep-alive te trailer transfer-encoding upgrade proxy-connection proxy-authenticate "
-    "proxy-authentication-info proxy-authorization".split()
-)
 #: Headers that go only to the user who asked.
 PERSONAL = ("set-cookie", "set-cookie2", "authentication-info")
 # Headers that we set ourselves, and headers that control an nginx in front, which an origin must not do.
@@ -48,8 +45,6 @@ _CREDENTIAL = re.compile(r"auth|token|api-?key")
 _CORS = "access-control-"
 #: The page origin of a request that has no `Origin` header.
 NO_PAGE = ""
-# The origin is always asked for an unencoded body, and the other names affect only the CORS headers.
-_NOT_SELECTING = {"", "accept-encoding", "origin", "access-control-request-method", "access-control-request-headers"}
 _UNDERSTOOD = {200, 203, 204, 206, 300, 301, 302, 303, 307, 308, 400, 403, 404, 405, 410, 414, 451, *range(500, 505)}
 _FOR_ONE_REQUEST = {304, 401, 407, 412, 416, 428, 429, 431, 511}
 _ENDLESS_TYPE = re.compile(r"text/event-stream|multipart/x-mixed-replace", re.IGNORECASE)
@@ -58,22 +53,10 @@ _OF_THE_BODY = ("content-encoding", "content-range", "content-digest")
 #: The guessed lifetime of content that is still changing. It is negative, so that a stored answer keeps this mark after
 #: a 304.
 STILL_CHANGING_S = -1.0
-_MAX_PAGE_ORIGINS, _MAX_RANGES, _MAX_SECONDS = 8, 16, 2**31
+_MAX_PAGE_ORIGINS, _MAX_RANGES = 8, 16
 
-_DIRECTIVE = re.compile(r'([^\s,="]+)(?:=(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
 _TAG = re.compile(r'(?:W/)?"[^"]*"|[^\s,]+')
 _RANGE = re.compile(r"([0-9]{0,18})-([0-9]{0,18})")
-_CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,15})-([0-9]{1,15})/([0-9]{1,15}|\*)")
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
-_MONTH, _CLOCK = f"(?P<month>{'|'.join(_MONTHS)})", r"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-6]\d)"
-_DATES = [
-    re.compile(form, re.IGNORECASE | re.ASCII)
-    for form in (
-        rf"[a-z]{{3}}, (?P<day>[0-3]\d) {_MONTH} (?P<year>[1-9]\d{{3}}) {_CLOCK} GMT",
-        rf"[a-z]{{6,9}}, (?P<day>[0-3]\d)-{_MONTH}-(?P<year>\d\d) {_CLOCK} GMT",
-        rf"[a-z]{{3}} {_MONTH} (?P<day>[ 0-3]\d) {_CLOCK} (?P<year>[1-9]\d{{3}})",
-    )
-]
 
 
 class Use(Enum):
@@ -85,80 +68,17 @@ class Use(Enum):
     NOT_FOR_THIS = auto()
 
 
-# Reading fields
-
-
-def moment(text: str | None) -> float | None:
-    """Parse an HTTP date, or return None. Parsing is strict, because an invalid date must count as past."""
-    for form in _DATES:
-        if found := form.fullmatch(text or ""):
-            year, month = int(found["year"]), _MONTHS.index(found["month"].lower()) + 1
-            year += 0 if year >= 100 else 2000 if year < 70 else 1900
-            return calendar.timegm((year, month, *(int(found[part]) for part in ("day", "hour", "minute", "second"))))
-    return None
-
-
-def _seconds(text: str | None) -> int:
-    if not (text and text.isascii() and text.isdigit()):
-        return 0
-    return min(int(text.lstrip("0")[:11] or 0), _MAX_SECONDS)
-
-
-def _listed(text: str) -> list[str]:
-    return [part.strip() for part in text.lower().split(",")]
-
-
-@lru_cache(1024)
-def _targeted(text: str) -> dict[str, str] | None:
-    """Parse a `CDN-Cache-Control` field. Return None if it is absent or invalid, so that it is ignored."""
-    try:
-        members = http_sf.parse(text.encode("latin-1"), tltype="dictionary") if text else None
-    except ValueError:
-        return None
-    if not isinstance(members, dict):
-        return None
-    values = {name: member[0] for name, member in members.items() if isinstance(member, tuple)}
-    if type(values.get("max-age", 0)) is not int:
-        return None
-    return {name: str(value) for name, value in values.items() if value is not False}
-
-
-@lru_cache(1024)
-def _cache_control(text: str) -> dict[str, str]:
-    return {name.lower(): quoted or bare for name, quoted, bare in reversed(_DIRECTIVE.findall(text))}
-
-
-def _directives(headers: Headers) -> Headers:
-    return _targeted(headers.get("cdn-cache-control", "")) or _cache_control(headers.get("cache-control", ""))
-
-
-def end_to_end(headers: Headers) -> dict[str, str]:
-    named = _listed(headers["connection"]) if "connection" in headers else ()
-    return {name: value for name, value in headers.items() if name not in _HOP_BY_HOP and name not in named}
-
-
-def length_of(headers: Headers) -> int | None:
-    length = headers.get("content-length", "")
-    return int(length) if length.isdecimal() and len(length) < 16 and "transfer-encoding" not in headers else None
-
-
-def part_of(headers: Headers) -> tuple[int, int, int | None] | None:
-    """Return a 206's first byte, the byte after its last, and the length of the whole object."""
-    found = _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))
-    return found and (int(found[1]), int(found[2]) + 1, None if found[3] == "*" else int(found[3]))
-
-
 # Keeping an answer
 
 
 def stated_lifetime_s(headers: Headers, now: float) -> float | None:
-    directives = _directives(headers)
+    directives = directives_of(headers)
     if "no-cache" in directives:
         return 0
     for name in ("s-maxage", "max-age"):
         if name in directives:
-            return _seconds(directives[name])
-    if "expires" in headers and not _targeted(headers.get("cdn-cache-control", "")):
+            return seconds(directives[name])
+    if "expires" in headers and not targeted(headers.get("cdn-cache-control", "")):
         return (moment(headers["expires"]) or 0) - (moment(headers.get("date")) or now)
     return None
 
@@ -168,7 +88,7 @@ def has_guessed_lifetime(status: int, headers: Headers) -> bool:
 
 
 def _stated_age_s(headers: Headers) -> int:
-    return _seconds(_listed(headers.get("age", ""))[0])
+    return seconds(listed(headers.get("age", ""))[0])
 
 
 def clock_lag_s(headers: Headers, asked_at: float) -> float | None:
@@ -192,13 +112,20 @@ def describe(
         guess_s = default_ttl_s if has_guessed_lifetime(status, kept) else 0
         lifetime_s = age_s + guess_s if guess_s > 0 else guess_s
     born = now - age_s
+    if encodings.can_be_decoded(kept) and "accept-encoding" not in listed(kept.get("vary", "")):
+        kept["vary"] = ", ".join(filter(None, (kept.get("vary"), "Accept-Encoding")))  # many origins forget to say so
     cors = {}
     if "origin" in request and kept.get(_CORS + "allow-origin") != "*":
         cors[request["origin"]] = {name: kept.pop(name) for name in list(kept) if name.startswith(_CORS)}
     elif _varies_by_origin(kept):
         cors[NO_PAGE] = {}
     return Metadata(
-        status=status, headers=kept, born=born, expires=born + lifetime_s, selector=_selector(kept, request), cors=cors
+        status=status,
+        headers=kept,
+        born=born,
+        expires=born + lifetime_s,
+        selector=selector_of(kept, request),
+        cors=cors,
     )
 
 
@@ -241,16 +168,16 @@ def has_credentials(request: Headers) -> bool:
 
 
 def _is_public(headers: Headers) -> bool:
-    return not _directives(headers).keys().isdisjoint(("public", "s-maxage", "must-revalidate"))
+    return not directives_of(headers).keys().isdisjoint(("public", "s-maxage", "must-revalidate"))
 
 
 def why_not_shared(status: int, headers: Headers, has_ruled_lifetime: bool = False) -> str | None:
     """Return the reason that an answer may not be shared, regardless of who asked for it, or None."""
-    directives = _directives(headers)
+    directives = directives_of(headers)
     insists = "must-understand" in directives
     if "private" in directives or ("no-store" in directives and not insists):
         return f"the origin marks it {'private' if 'private' in directives else 'no-store'}"
-    if "*" in _listed(headers.get("vary", "")):
+    if "*" in listed(headers.get("vary", "")):
         return "it varies by *"
     if _ENDLESS_TYPE.match(headers.get("content-type", "")) and has_guessed_lifetime(status, headers):
         return "it is a stream of events"
@@ -267,28 +194,6 @@ def is_personal(headers: Headers, request: Headers, sets_cookie: bool) -> bool:
     return sets_cookie and (stated_lifetime_s(headers, 0) or 0) <= 0
 
 
-def varies_by(headers: Headers) -> list[str]:
-    return sorted(set(_listed(headers["vary"])) - _NOT_SELECTING) if "vary" in headers else []
-
-
-def _selector(headers: Headers, request: Headers) -> str:
-    """Return a digest of the request headers that `Vary` names. The values are hashed because they may be secrets."""
-    names = varies_by(headers)
-    if "location" in headers:  # a redirect to another name or scheme would lead a user who is there in a circle
-        names += [name for name in (FORWARDED_HOST, FORWARDED_PROTO) if name in request]
-    if not names:
-        return ""
-    values = [
-        name in request and (sorted(_listed(request[name])) if name == "accept-language" else _tight(request[name]))
-        for name in names
-    ]
-    return hashlib.sha256(repr((names, values)).encode()).hexdigest()[:32]
-
-
-def _tight(value: str) -> str:
-    return value if '"' in value else ",".join(part.strip() for part in value.split(","))
-
-
 def can_be_used_again(answer: Metadata, now: float) -> bool:
     return bool(validators(answer)) or may_serve_stale(answer, now, "stale-while-revalidate") or now < answer.expires
 
@@ -299,9 +204,9 @@ def can_be_used_again(answer: Metadata, now: float) -> bool:
 def max_age_asked_s(request: Headers) -> float:
     """Return the greatest age at which the client accepts a copy without revalidation (RFC 9111, 5.2.1)."""
     if "cache-control" not in request:
-        return 0 if "pragma" in request and "no-cache" in _listed(request["pragma"]) else math.inf
-    asked = _cache_control(request["cache-control"])
-    return 0 if "no-cache" in asked else _seconds(asked["max-age"]) if "max-age" in asked else math.inf
+        return 0 if "pragma" in request and "no-cache" in listed(request["pragma"]) else math.inf
+    asked = cache_control(request["cache-control"])
+    return 0 if "no-cache" in asked else seconds(asked["max-age"]) if "max-age" in asked else math.inf
 
 
 def is_older_than_asked(stored: Metadata, now: float, max_age_s: float) -> bool:
@@ -312,8 +217,7 @@ def is_older_than_asked(stored: Metadata, now: float, max_age_s: float) -> bool:
 def use_for(stored: Metadata, request: Headers, now: float, max_age_s: float = math.inf) -> Use:
     """Decide how an answer to one request can serve another request. The answer may be stored or still arriving."""
     headers = stored.headers
-    varies = stored.selector or "vary" in headers
-    if varies and not (stored.selector == _selector(headers, request) and _can_decode(headers, request)):
+    if not is_selected(stored, request):
         return Use.NOT_FOR_THIS
     has_login = has_credentials(request)
     if (
@@ -330,13 +234,8 @@ def use_for(stored: Metadata, request: Headers, now: float, max_age_s: float = m
     return Use.WHILE_CONFIRMING if may_serve_stale(stored, now, "stale-while-revalidate") else Use.ONCE_CONFIRMED
 
 
-def _can_decode(headers: Headers, request: Headers) -> bool:
-    coding = headers.get("content-encoding", "identity").lower()
-    return coding == "identity" or coding in request.get("accept-encoding", "").lower()
-
-
 def _varies_by_origin(headers: Headers) -> bool:
-    return "vary" in headers and "origin" in _listed(headers["vary"])
+    return "vary" in headers and "origin" in listed(headers["vary"])
 
 
 def _knows_page(stored: Metadata, origin: str) -> bool:
@@ -353,28 +252,29 @@ def _knows_page(stored: Metadata, origin: str) -> bool:
 
 
 def forbids_stale(headers: Headers) -> bool:
-    return not _directives(headers).keys().isdisjoint(("must-revalidate", "proxy-revalidate", "no-cache"))
+    return not directives_of(headers).keys().isdisjoint(("must-revalidate", "proxy-revalidate", "no-cache"))
 
 
 def may_serve_stale(stored: Metadata, now: float, directive: str, default_s: float = 0) -> bool:
     if forbids_stale(stored.headers):
         return False
-    directives = _directives(stored.headers)
+    directives = directives_of(stored.headers)
     if directive in directives:
-        return now < stored.expires + _seconds(directives[directive])
+        return now < stored.expires + seconds(directives[directive])
     return "s-maxage" not in directives and stored.expires > stored.born and now < stored.expires + default_s
 
 
 def validators(stored: Metadata) -> dict[str, str]:
     """Return the conditional headers that revalidate a stored answer."""
     pairs = (("if-none-match", "etag"), ("if-modified-since", "last-modified"))
-    return {ask: stored.headers[kept] for ask, kept in pairs if kept in stored.headers and stored.status in (200, 203)}
+    is_success = stored.status in (200, 203, 206)
+    return {ask: stored.headers[kept] for ask, kept in pairs if is_success and kept in stored.headers}
 
 
 def version_of(headers: Headers) -> str | None:
     """Return a validator that is equal for two answers only if their bytes are equal, or None."""
-    tag = headers.get("etag")
-    return tag if tag and not tag.startswith("W/") else headers.get("last-modified")
+    # An origin that compresses as it sends may make other bytes from the same file.
+    return strong_tag(headers) or (None if "content-encoding" in headers else headers.get("last-modified"))
 
 
 def headers_for(stored: Metadata, request: Headers) -> dict[str, str]:
@@ -393,8 +293,8 @@ def failed_condition(request: Headers, headers: Headers) -> int | None:
     elif "if-unmodified-since" in request and _is_later(modified, request["if-unmodified-since"]):
         return 412
     if "if-none-match" in request:
-        listed = {each.removeprefix("W/") for each in _TAG.findall(request["if-none-match"])}
-        return 304 if "*" in listed or tag.removeprefix("W/") in listed else None
+        tags = {each.removeprefix("W/") for each in _TAG.findall(request["if-none-match"])}
+        return 304 if "*" in tags or tag.removeprefix("W/") in tags else None
     if "if-modified-since" in request:
         return 304 if _is_later(modified or headers.get("date"), request["if-modified-since"]) is False else None
     return None
@@ -407,8 +307,8 @@ def _is_later(date: str | None, other: str) -> bool | None:
 
 def asked_ranges(request: Headers) -> list[tuple[int | None, int | None]] | None:
     """Return the requested ranges as written, or None if `Range` is absent or must be ignored."""
-    unit, _, listed = request.get("range", "").partition("=")
-    found = [_RANGE.fullmatch(part) for part in _listed(listed) if part]
+    unit, _, written = request.get("range", "").partition("=")
+    found = [_RANGE.fullmatch(part) for part in listed(written) if part]
     if unit.strip().lower() != "bytes" or not 0 < len(found) <= _MAX_RANGES:
         return None
     ranges = [(int(each[1]) if each[1] else None, int(each[2]) if each[2] else None) for each in found if each]

@@ -10,7 +10,7 @@ import re
 from typing import TypeVar
 
 from cellcache_agent._http import http_rules
-from cellcache_agent._http.http_rules import Headers
+from cellcache_agent._http.fields import Headers
 from cellcache_agent._types import Metadata
 from cellcache_services._wire.host_table import Behaviour
 

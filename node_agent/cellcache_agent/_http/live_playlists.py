@@ -6,7 +6,8 @@ Names and types are no guide: object stores serve playlists as plain bytes, and 
 import re
 import zlib
 
-from cellcache_agent._http.http_rules import Headers
+from cellcache_agent._http.encodings import GZIP, GZIP_WINDOW, IDENTITY, coding_of
+from cellcache_agent._http.fields import Headers
 
 _HLS, _XML = (b"#EXTM3U",), (b"<?xml", b"<!--", b"<MPD", b"<SmoothStreamingMedia")
 #: An HLS playlist has its end marker last, so it is read whole. A longer playlist than this counts as live.
@@ -27,9 +28,9 @@ class Beginning:
     """
 
     def __init__(self, headers: Headers) -> None:
-        coding = headers.get("content-encoding", "identity").lower()
-        self._gzip = zlib.decompressobj(zlib.MAX_WBITS | 16) if coding in ("gzip", "x-gzip") else None
-        self._is_readable = self._gzip is not None or coding == "identity"
+        coding = coding_of(headers)
+        self._gzip = zlib.decompressobj(GZIP_WINDOW) if coding == GZIP else None
+        self._is_readable = self._gzip is not None or coding == IDENTITY
         self._has_playlist_type = bool(_PLAYLIST_TYPE.search(headers.get("content-type", "")))
         self._text = bytearray()
 

@@ -7,9 +7,10 @@ from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, 
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from cellcache_agent._http.digests import new_digest
-from cellcache_agent._http.http_rules import Headers
-from cellcache_agent._types import CacheKey, FetchError, Metadata
+from cellcache._model.slices import Slice
+from cellcache_agent._http.digests import checked
+from cellcache_agent._http.fields import Headers
+from cellcache_agent._types import CacheKey, Metadata, Version
 from cellcache_services._wire.host_table import Behaviour
 
 
@@ -28,6 +29,11 @@ class Fetch(NamedTuple):
     follows: bool = False
     #: True if a cache asks for the object, and no user does.
     for_fill: bool = False
+    #: If the object can be sliced, fetch this slice in place of what `headers` ask for; and only of this version.
+    slice: Slice | None = None
+    version: Version | None = None
+    #: True if a part of the object was asked for, which suggests that it is large.
+    is_for_a_range: bool = False
 
     @property
     def is_repeatable(self) -> bool:
@@ -54,21 +60,20 @@ class SourceResponse:
     stored: Metadata | None = None
     #: The neighbour that responds, if it is not the origin.
     station: str | None = None
+    #: The slice that the body is, if it is one.
+    slice: Slice | None = None
 
-    async def checked_body(self) -> AsyncGenerator[bytes]:
-        """Yields the last piece only after the digests agree, so a bad body is never delivered whole."""
-        digests, withheld = {name: new_digest(name) for name in self.digests}, b""
+    def sets_cookie(self, fetch: Fetch) -> bool:
+        """Return whether the response gives its user a cookie that matters, or the like."""
+        matter = (name != "set-cookie" or fetch.behaviour.cookie_matters(text) for name, text in self.personal)
+        return not fetch.for_fill and any(matter)
+
+    def checked_body(self) -> AsyncGenerator[bytes]:
+        return checked(self._pieces(), self.digests) if self.digests else self._pieces()
+
+    async def _pieces(self) -> AsyncGenerator[bytes]:
         while piece := await self.read():
-            for digest in digests.values():
-                digest.update(piece)
-            if digests:
-                piece, withheld = withheld, piece
-            if piece:
-                yield piece
-        if any(digest.digest() != self.digests[name] for name, digest in digests.items()):
-            raise FetchError("the body does not match the origin's digest")
-        if withheld:
-            yield withheld
+            yield piece
 
 
 class Source(Protocol):

@@ -18,7 +18,7 @@ import json
 from collections.abc import Iterable
 from contextlib import suppress
 
-from cellcache_agent._http.http_rules import length_of
+from cellcache_agent._http.fields import length_of
 from cellcache_agent._http.messages import BodyStream, HttpResponse
 from cellcache_agent._http.source import Fetch, SourceResponse
 from cellcache_agent._peers.link import UNREACHABLE, read_all
@@ -33,6 +33,8 @@ CHECKED_REQUEST_HEADER, SETTINGS_HEADER = "cellcache-checked-request", "cellcach
 DATE_HEADER = "cellcache-date"
 #: Further headers of a relayed response: its `Reuse`, a `CopyHead`, and a flag on errors caused by the origin.
 REUSE_HEADER, COPY_HEADER, ORIGIN_FAILED_HEADER = "cellcache-good-for", "cellcache-copy", "cellcache-origin-failed"
+#: Says that the response is from the slice that the request named, and not from the whole object.
+SLICE_HEADER = "cellcache-slice"
 _PING_AFTER_S = 0.3
 #: The neighbour's deadline is earlier than ours by the time that its response may take to get here.
 _WAY_BACK_S = 0.25
@@ -78,6 +80,9 @@ class Relay:
                 within_s=max(0.0, deadline - loop.time() - _WAY_BACK_S),
                 settings=fetch.behaviour.digest,
                 role=role,
+                slice=fetch.slice,
+                version=fetch.version,
+                decodes=True,
             )
             header = REQUEST_HEADER if self._peers.agrees_unchecked(name, fetch.behaviour) else CHECKED_REQUEST_HEADER
             try:
@@ -90,8 +95,9 @@ class Relay:
             digest, via = head.headers.pop(SETTINGS_HEADER, None), head.headers.get("via", "")
             if DATE_HEADER in head.headers and self._peers.agrees(name, fetch.behaviour, digest, via):
                 body = _WatchedBody(head, url, self._peers, self._clock, self._origin_timeout_s)
+                part = fetch.slice if head.headers.pop(SLICE_HEADER, None) else None
                 return SourceResponse(
-                    head.status, head.headers, body.read, head.body.close, head.personal, station=name
+                    head.status, head.headers, body.read, head.body.close, head.personal, station=name, slice=part
                 )
             head.body.close()
         return None

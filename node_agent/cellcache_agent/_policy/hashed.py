@@ -5,7 +5,7 @@ from __future__ import annotations
 from cellcache._online.hashing import hashed_rank, weighted_rank
 from cellcache_agent._policy.interface import Reach, Route
 from cellcache_agent._policy.lone import LonePolicy
-from cellcache_agent._types import CacheKey, url_hash
+from cellcache_agent._types import CacheKey, home_hash
 from cellcache_services._wire.features import Feature
 from cellcache_services._wire.policy import Policy
 
@@ -20,7 +20,7 @@ class HashedPolicy(LonePolicy):
         return (online := policy.online()) is not None and online.hashed
 
     def route(self, key: CacheKey, reach: Reach) -> Route:
-        item, is_weighted = url_hash(key.url), self.config.may_use(Feature.WEIGHTED_HASHING)  # all must hash alike
+        item, is_weighted = home_hash(key.url), self.config.may_use(Feature.WEIGHTED_HASHING)  # all must hash alike
 
         def rank(name: str) -> float:
             station, weight = self._hash_and_weight(name)

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 from cellcache._arrays import Floats, Ints
 from cellcache._online.routing import HAS_ROOM, HOLDS, NO_ROOM, NOWHERE, WANTS, choose
 from cellcache._seeds import stable_hash
-from cellcache_agent._types import CacheKey, Outcome, url_hash
+from cellcache_agent._types import CacheKey, Outcome, home_hash
 from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.hearsay import ReportedRequest
 from cellcache_services._wire.items import ItemSet
@@ -134,7 +134,7 @@ class CachePolicy(ABC):
             for name in names
         ]
         hashes, weights = zip(*map(self._hash_and_weight, names), strict=True)
-        at = choose(standings, [0.0, *reach.others.values()], [*hashes], [*weights], len(names), url_hash(key.url))
+        at = choose(standings, [0.0, *reach.others.values()], [*hashes], [*weights], len(names), home_hash(key.url))
         return None if at == NOWHERE else Route(names[at], standings[at] == HOLDS)
 
     def _hash_and_weight(self, station: str) -> tuple[int, int]:

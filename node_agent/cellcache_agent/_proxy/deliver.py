@@ -7,11 +7,9 @@ import secrets
 from collections.abc import AsyncGenerator, Callable, Iterable, Mapping, Sequence
 from typing import Protocol
 
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import encodings, fields, http_rules, slicing
 from cellcache_agent._proxy.request import Request
 
-#: Digests of one message's bytes. Digests of the item, such as `Repr-Digest`, stay valid for a partial response.
-_OF_THE_WHOLE_BODY = ("content-digest", "content-md5")
 _NOT_WITHOUT_A_BODY = ("content-length", "content-type", "content-encoding", "content-language", "content-range")
 _NOT_PLAIN = ("range", *http_rules.CONDITIONS)
 
@@ -25,6 +23,8 @@ class ResponseWriter(Protocol):
     #: 0 until the response has begun.
     status: int
     bytes_sent: int
+    #: The headers, once the response has begun.
+    headers: Mapping[str, str]
 
     def piece_bytes(self) -> int:
         """Return the best size for the next piece of a body."""
@@ -43,6 +43,37 @@ class ResponseWriter(Protocol):
         """Stream a response. If the pieces fail, leave it unfinished, so that the client sees it was cut short."""
 
 
+async def deliver_slice(
+    writer: ResponseWriter, request: Request, headers: dict[str, str], read: Read, personal: Sequence[tuple[str, str]]
+) -> None:
+    """Send what a slice has of the first range that is asked for. The user's door sees to conditions and the rest."""
+    first, end, length = fields.part_of(headers) or (0, 0, None)
+    span = slicing.span_to_send(request.headers, headers, (first, end), length or 0)
+    headers = slicing.as_part(headers, *span, length or 0)
+    if request.method == "HEAD":
+        return await writer.whole(206, headers, more=personal)
+    return await writer.stream(206, headers, read(span[0] - first, span[1] - first), personal)
+
+
+def must_decode(request: Request, headers: Mapping[str, str]) -> bool:
+    is_ours = request.method in ("GET", "HEAD") and not (request.decodes or request.behaviour.settings.bypass)
+    return is_ours and encodings.must_be_decoded(headers, request.headers)
+
+
+async def stream(
+    writer: ResponseWriter,
+    request: Request,
+    status: int,
+    headers: Mapping[str, str],
+    pieces: AsyncGenerator[bytes],
+    personal: Sequence[tuple[str, str]],
+) -> None:
+    """Stream a body, decoded if the client cannot take its coding."""
+    if must_decode(request, headers) and status != 206:
+        headers, pieces = encodings.decoded_headers(headers), encodings.decoded(pieces, writer.piece_bytes)
+    await writer.stream(status, headers, pieces, personal)
+
+
 async def deliver_bytes(
     writer: ResponseWriter,
     request: Request,
@@ -52,7 +83,8 @@ async def deliver_bytes(
     personal: Sequence[tuple[str, str]],
 ) -> None:
     """Deliver a body that is in memory, as `deliver` does. A plain request takes one write."""
-    if status == 200 and request.method == "GET" and request.headers.keys().isdisjoint(_NOT_PLAIN):
+    is_plain = status == 200 and request.method == "GET" and request.headers.keys().isdisjoint(_NOT_PLAIN)
+    if is_plain and not ("content-encoding" in headers and must_decode(request, headers)):
         headers["content-length"] = str(len(body))
         return await writer.whole(200, headers, body, personal)
 
@@ -78,9 +110,9 @@ async def deliver(
         if status == 200 and size and request.method == "GET":
             spans = http_rules.ranges_to_send(request.headers, headers, size)
         if spans is not None or status in (304, 412):
-            headers = {name: text for name, text in headers.items() if name not in _OF_THE_WHOLE_BODY}
+            headers = fields.without(headers, *slicing.OF_ONE_MESSAGE)
         if status in (304, 412) or spans == []:
-            kept = {name: text for name, text in headers.items() if name not in _NOT_WITHOUT_A_BODY}
+            kept = fields.without(headers, *_NOT_WITHOUT_A_BODY)
             if status != 304:  # an error must not inherit the item's lifetime
                 kept |= {"content-length": "0", "cache-control": "no-store", "content-range": f"bytes */{size}"}
             return await writer.whole(416 if spans == [] else status, kept, more=personal)
@@ -92,8 +124,9 @@ async def deliver(
     if size is not None and status not in (204, 304):
         headers["content-length"] = str(end - first)
     if request.method == "HEAD" or size == 0:
+        headers = encodings.decoded_headers(headers) if must_decode(request, headers) else headers
         return await writer.whole(status, headers, more=personal)
-    return await writer.stream(status, headers, read(first, end), personal)
+    return await stream(writer, request, status, headers, read(first, end), personal)
 
 
 async def _send_parts(

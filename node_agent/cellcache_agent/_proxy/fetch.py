@@ -9,7 +9,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from cellcache._model.keys import with_host
-from cellcache_agent._http import http_rules, lifetimes
+from cellcache_agent._http import encodings, http_rules, lifetimes
+from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._proxy.exchange import Copy, Exchange, key_for
 from cellcache_agent._proxy.responses import FetchedResponse, Response, StoredResponse
@@ -41,6 +42,9 @@ class Fetcher:
             return response
         need = _need(exchange, None)
         download = await self._open(exchange, need)
+        if _asks_otherwise(exchange, download):
+            download.release()
+            return await self.fetch(exchange, None)
         return FetchedResponse(exchange, self._origins, download, download.need is need, "uri-miss")
 
     async def _open(self, exchange: Exchange, need: Need) -> Download:
@@ -51,7 +55,7 @@ class Fetcher:
             raise OriginFailedError("the origin is too slow", 504) from None
 
     async def _revalidate(self, exchange: Exchange, copy: Copy) -> Response | None:
-        """Revalidate a copy and return the response. Return None if the copy is usable but its file has gone."""
+        """Revalidate a copy and return the response. Return None if the origin must be asked anew."""
         request, need = exchange.request, _need(exchange, copy)
         stale_s = 0 if request.on_route else self._stale_if_down_s
         try:
@@ -66,7 +70,10 @@ class Fetcher:
         if not (has_failed and _serves_despite_error(exchange, copy, stale_s if request.behaviour.entry else 0)):
             copy = copy._replace(entry=_take_news(exchange, copy, download))
             if not download.confirms:
-                return fetched
+                if not _asks_otherwise(exchange, download):
+                    return fetched
+                fetched.close()
+                return None
         fetched.close()
         if download.confirms:
             return StoredResponse.open(exchange, self._origins, copy, fetched.reason, "revalidated", fetched.personal)
@@ -104,6 +111,10 @@ class Fetcher:
             raise
         return response
 
+    async def outdate_version(self, exchange: Exchange, etag: str) -> None:
+        """Drop the copies in reach of a version that the origin no longer has, so that the user's next try succeeds."""
+        await self._invalidations.announce(exchange.request.station, exchange.key, etag)
+
     async def _outdate(self, exchange: Exchange, headers: Mapping[str, str]) -> None:
         request = exchange.request
         named = (headers[name] for name in ("location", "content-location") if name in headers)
@@ -117,7 +128,7 @@ def _need(exchange: Exchange, copy: Copy | None) -> Need:
     """Describe the download that a request needs.
 
     A range that starts at the first byte becomes a request for the whole object if it is open-ended or a cache would
-    keep the object. Other users can then share the download.
+    keep the object. Other users can then share the download. All this applies only if the object is not sliced.
     """
     request, cache, fetch = exchange.request, exchange.cache, exchange.fetch()
     asked, headers = http_rules.asked_ranges(request.headers) or [(0, None)], dict(fetch.headers)
@@ -126,15 +137,34 @@ def _need(exchange: Exchange, copy: Copy | None) -> Need:
     if asked == [(0, None)] or (first_byte == 0 and would_keep):
         headers = _without_range(headers)
     if validators := http_rules.validators(copy.entry) if copy else {}:
-        headers = {name: text for name, text in headers.items() if name not in http_rules.CONDITIONS} | validators
+        headers = without(headers, *http_rules.CONDITIONS) | validators
     stored = copy.entry if copy and validators else None
     fetch, may_join = fetch._replace(headers=headers), not exchange.signed
+    part, wants_whole = exchange.slice, cache and cache.wants_whole(exchange.key)
+    if part and request.method == "GET" and (copy.slice if copy else request.version or part.first or not wants_whole):
+        version = None if copy else request.version
+        fetch = fetch._replace(slice=part, version=version, is_for_a_range=bool(copy) or "range" in request.headers)
     return Need(fetch, request.headers, first_byte, stored, may_join, max_age_s=exchange.max_age_s)
+
+
+def _asks_otherwise(exchange: Exchange, download: Download) -> bool:
+    """If the client cannot be given the download's coding, change what is asked for, and return True."""
+    request, headers = exchange.request, download.metadata.headers
+    if encodings.suits(headers, request.headers):
+        return False
+    if encodings.can_be_decoded(headers):  # the origin has it only compressed, so the client gets all of it, decoded
+        exchange.request, exchange.slice = request._replace(headers=_without_range(request.headers)), None
+        return True
+    has_asked, exchange.refuses_gzip = (
+        not exchange.refuses_gzip and "accept-encoding" in download.need.fetch.headers,
+        True,
+    )
+    return has_asked and encodings.coding_of(headers) == encodings.GZIP
 
 
 def _take_news(exchange: Exchange, copy: Copy, download: Download) -> Entry:
     """Renew, replace or drop the copy, according to the origin's response. Return the entry for this user."""
-    (cache, item, entry, _), status, now = copy, download.response.status, exchange.clock.wall()
+    (cache, item, entry, *_), status, now = copy, download.response.status, exchange.clock.wall()
     if download.confirms:
         entry = entry.model_copy(update=dict(download.metadata))
     if download.personal or download.purged or status >= 500:
@@ -144,7 +174,9 @@ def _take_news(exchange: Exchange, copy: Copy, download: Download) -> Entry:
     outdated = is_stale and not exchange.signed and status not in (401, 403, 429)
     if download.confirms and not download.why_not_shared:
         cache.store.update_meta(item, entry)
-    elif download.can_be_kept and (status in (200, 203) or outdated):
+    elif download.response.slice != copy.slice and status in (200, 203):  # it is sliced no longer
+        cache.invalidate(item, copy.entry.headers.get("etag"))
+    elif download.can_be_kept and download.response.slice == copy.slice and (status in (200, 203, 206) or outdated):
         cache.contents.offer(item, download, in_place_of=entry)
     elif outdated:
         cache.invalidate(item)
@@ -152,15 +184,16 @@ def _take_news(exchange: Exchange, copy: Copy, download: Download) -> Entry:
 
 
 def _without_range(headers: Mapping[str, str]) -> dict[str, str]:
-    return {name: text for name, text in headers.items() if name not in ("range", "if-range")}
+    return without(headers, "range", "if-range")
 
 
 def _serves_despite_error(exchange: Exchange, copy: Copy, default_s: float) -> bool:
     """Return whether a stale copy may be served while the origin fails.
 
-    Only its age is excused. A copy that needs the origin's consent for this user is not served.
+    Only its age is excused. A copy is not served if it needs the origin's consent, or is of another version.
     """
-    fits = not exchange.signed and http_rules.use_for(copy.entry, exchange.request.headers, -math.inf) is Use.AS_IT_IS
+    is_barred = exchange.signed or exchange.request.version
+    fits = not is_barred and http_rules.use_for(copy.entry, exchange.request.headers, -math.inf) is Use.AS_IT_IS
     return fits and lifetimes.may_serve_on_error(
         copy.entry, exchange.request.behaviour, exchange.clock.wall(), default_s
     )

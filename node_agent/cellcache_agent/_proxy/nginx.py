@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 from functools import lru_cache
 
-from cellcache_agent._http import http_rules
-from cellcache_agent._proxy.deliver import ResponseWriter
+from cellcache_agent._http import http_rules, slicing
+from cellcache_agent._proxy.deliver import ResponseWriter, must_decode
 from cellcache_agent._proxy.request import Request
 from cellcache_agent._store.content_folder import Entry
 
@@ -31,7 +31,12 @@ def can_send(request: Request, entry: Entry, headers: dict[str, str]) -> bool:
 
     nginx would evaluate conditions by the file's own date, and drop headers that its configuration does not name.
     """
-    if not request.client.behind_nginx or entry.status != 200 or request.method != "GET":
+    if (
+        not request.client.behind_nginx
+        or entry.status != 200
+        or request.method != "GET"
+        or must_decode(request, headers)
+    ):
         return False
     if "range" in request.headers and not http_rules.ranges_to_send(request.headers, headers, entry.size):
         return False
@@ -42,5 +47,7 @@ async def send(writer: ResponseWriter, request: Request, entry: Entry, headers: 
     # nginx ignores the status. Any other client must not mistake the empty body for the item.
     await writer.whole(406, headers | {"x-accel-redirect": _NGINX_PREFIX + entry.file, "content-length": "0"})
     spans = http_rules.ranges_to_send(request.headers, headers, entry.size) or [(0, entry.size)]
+    if "range" in request.headers:
+        writer.headers = slicing.as_part(headers, *spans[0], entry.size)
     writer.status = 206 if "range" in request.headers else 200
     writer.bytes_sent += sum(end - first for first, end in spans)

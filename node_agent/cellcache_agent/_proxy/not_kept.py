@@ -40,8 +40,8 @@ def _why_no_station_keeps(exchange: Exchange, download: Download) -> str | None:
         return f"the origin answered {status}, which is reused only for its error_ttl"
     if download.why_not_kept:
         return download.why_not_kept
-    if cache and not cache.config.policy.follows_requests() and download.why_not_planned:
-        return f"{download.why_not_planned}, which a plan cannot hold"
-    if not request.is_new and (request.method == "HEAD" or status == 206):
+    if cache and not cache.config.policy.follows_requests() and (why := download.why_not_planned(cache.keeps_variants)):
+        return f"{why}, which a plan cannot hold"
+    if not (request.is_new or download.response.slice) and (request.method == "HEAD" or status == 206):
         return "the last request was only for its headers or a later part of it, which does not count as demand"
     return None

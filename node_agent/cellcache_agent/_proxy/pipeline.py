@@ -10,6 +10,8 @@
 8. **Record** the outcome, for the metrics, the access log and the savings.
 
 The first of steps 2 to 4 that has a response ends the search, and every response goes through steps 5 to 8.
+
+For a large object, steps 2 to 6 find just one slice. Step 7 then repeats them for each further slice that it needs.
 """
 
 from __future__ import annotations
@@ -17,10 +19,13 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import dataclass, field
+from functools import partial
 
 from cellcache._model.demand import MAX_ITEM_LENGTH
+from cellcache._model.slices import Slice
 from cellcache_agent._control.counting import Counts
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import http_rules, slicing
+from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._peers.peers import WAIT_S
 from cellcache_agent._policy.interface import Reach
@@ -31,11 +36,24 @@ from cellcache_agent._proxy.request import Entrance, Request
 from cellcache_agent._proxy.responses import ErrorResponse, Response, StoredResponse
 from cellcache_agent._proxy.revalidation_limit import RevalidationLimit
 from cellcache_agent._proxy.route import Router
+from cellcache_agent._proxy.sliced import SlicedResponse
 from cellcache_agent._station.caches import Caches
 from cellcache_agent._station.recent_reasons import RecentReasons
 from cellcache_agent._station.request_reports import RequestReports
-from cellcache_agent._types import Activity, CacheResult, Clock, FetchError, Outcome, Recorder, Reuse, SourceLostError
+from cellcache_agent._types import (
+    Activity,
+    CacheResult,
+    Clock,
+    FetchError,
+    Outcome,
+    Recorder,
+    Reuse,
+    SourceLostError,
+    Version,
+)
 from cellcache_agent._upstream.origins import Origins
+
+_LONGEST_SLICED_KEY = MAX_ITEM_LENGTH - 40  # a slice's id is longer by its bytes
 
 
 @dataclass(frozen=True)
@@ -51,31 +69,58 @@ class Pipeline:
     record: Recorder
     reasons: RecentReasons
     clock: Clock
+    slice_bytes: int
     _revalidations: RevalidationLimit = field(default_factory=RevalidationLimit)
 
     async def serve(self, request: Request, writer: ResponseWriter) -> None:
         exchange = self._begin(request, began := self.clock.monotonic())
-        try:
-            response = await self._find(exchange)
-        except FetchError as error:
-            response = ErrorResponse(exchange, error)
-        outcome = self._outcome_of(exchange, response)
+        response, outcome = await self._respond(exchange)
         outcome.head_s = self.clock.monotonic() - began
-        if response.not_kept:
-            self.reasons.note(request.station, exchange.key.url, response.not_kept)
+        if response.slice and request.is_users:
+            outdate = partial(self.fetcher.outdate_version, exchange)
+            response = SlicedResponse(exchange, self.origins, response, partial(self._open_slice, exchange), outdate)
         try:
-            if request.is_new and not response.is_error:
-                await self._observe(exchange, response, outcome)
-            response.store()
             await response.deliver(writer)
         except (FetchError, SourceLostError) as error:
             logging.getLogger("cellcache").warning("a response was cut short: %s", error)
         finally:  # also for a response that the agent's shutdown cuts
             response.close()
             if request.is_users and writer.status:
+                if isinstance(response, SlicedResponse):
+                    response.sum_up(outcome)
                 outcome.status, outcome.body_bytes = writer.status, writer.bytes_sent
+                outcome.content_range = writer.headers.get("content-range", "")
                 outcome.duration_s = self.clock.monotonic() - began
                 self.record(outcome)
+
+    async def _respond(self, exchange: Exchange) -> tuple[Response, Outcome]:
+        """Take steps 2 to 6. The caller must close the response."""
+        try:
+            response = await self._find(exchange)
+        except FetchError as error:
+            response = ErrorResponse(exchange, error)
+        outcome = self._outcome_of(exchange, response)
+        if response.not_kept:
+            self.reasons.note(exchange.request.station, exchange.key.url, response.not_kept)
+        try:
+            if _is_demand(exchange, response):
+                await self._observe(exchange, response, outcome)
+            response.store()
+        except BaseException:
+            response.close()
+            raise
+        return response, outcome
+
+    async def _open_slice(self, first: Exchange, part: Slice, span: tuple[int, int], version: Version) -> Response:
+        """Respond to a later part of a request. The first has met its conditions and got the origin's consent."""
+        asked = first.request
+        headers = slicing.with_range(without(asked.headers, "cache-control", "pragma", *http_rules.CONDITIONS), *span)
+        client = asked.client._replace(behind_nginx=False)
+        request = asked._replace(headers=headers, client=client, redirected=False, slice=part, version=version)
+        cache, deadline = self.caches.by_station.get(asked.station), self._deadline(request, self.clock.monotonic())
+        return (await self._respond(Exchange(request, cache, first.key, False, math.inf, deadline, self.clock, part)))[
+            0
+        ]
 
     def _begin(self, request: Request, now: float) -> Exchange:
         cache = self.caches.by_station.get(request.station)
@@ -86,9 +131,17 @@ class Pipeline:
         max_age_s = http_rules.max_age_asked_s(request.headers)
         if max_age_s < math.inf and not self._revalidations.allows(key.url, now):
             max_age_s = math.inf
+        signed = request.version is None and rules.needs_the_origins_consent(key.url)
+        exchange = Exchange(
+            request, cache, key, signed, max_age_s, self._deadline(request, now), self.clock, request.slice
+        )
+        if request.is_users and self.slice_bytes and cache and cache.may_slice and _may_be_sliced(exchange):
+            exchange.slice = slicing.first_slice(request.headers if request.method == "GET" else {}, self.slice_bytes)
+        return exchange
+
+    def _deadline(self, request: Request, now: float) -> float:
         # The origin gets its full timeout even after a neighbour has timed out.
-        deadline = now + (self.origins.timeout_s + WAIT_S if request.within_s is None else request.within_s)
-        return Exchange(request, cache, key, rules.needs_the_origins_consent(key.url), max_age_s, deadline, self.clock)
+        return now + (self.origins.timeout_s + WAIT_S if request.within_s is None else request.within_s)
 
     async def _find(self, exchange: Exchange) -> Response:
         if len(exchange.key.url) > MAX_ITEM_LENGTH:
@@ -116,7 +169,7 @@ class Pipeline:
             return None
         if cache.policy.routes_hits and exchange.request.is_users:
             return await self.router.route_to_home(exchange, cache)
-        if cache.policy.polls and exchange.request.is_new:
+        if cache.policy.polls and exchange.may_be_demand:
             await self.router.poll(exchange)
         return await exchange.copy_at(cache)
 
@@ -125,12 +178,13 @@ class Pipeline:
         return Outcome(
             Activity.REQUEST,
             request.station,
-            exchange.key,
+            exchange.slice_key if response.slice else exchange.key,
             # For the station that the user first asked, a redirected request was served by a neighbour.
             "neighbour" if request.redirected and response.source == "local" else response.source,
             response.reason,
             host=request.behaviour.label,
             size=response.size,
+            is_new=request.is_new and request.version is None,
             via=response.via,
             hit=response.hit,
             collapsed=response.collapsed,
@@ -158,13 +212,35 @@ class Pipeline:
             return
         reach, route = exchange.reach or Reach({}), exchange.route
         if cache.policy.uses_summaries:
-            if outcome.hit and self.reports.is_hot(request.station, exchange.key.item):
+            if outcome.hit and self.reports.is_hot(request.station, outcome.key.item):
                 return
             if route is None and outcome.hit:
-                reach.holders = cache.neighbours.holders(exchange.key, reach.others)
+                reach.holders = cache.neighbours.holders(outcome.key, reach.others)
         if report := cache.policy.observe(outcome, reach, route):
             download = response.download if response.download and response.download.can_be_kept else None
             await self.reports.deliver(report, download)
+
+
+def _may_be_sliced(exchange: Exchange) -> bool:
+    request = exchange.request
+    is_cached = request.method in ("GET", "HEAD") and not request.behaviour.settings.bypass
+    return is_cached and not exchange.has_own_signature and len(exchange.key.url) <= _LONGEST_SLICED_KEY
+
+
+def _is_demand(exchange: Exchange, response: Response) -> bool:
+    """Return whether a request counts for the item that answers it.
+
+    A later range of a whole object does not, unless it has brought all of a small one from the origin.
+    """
+    request = exchange.request
+    if response.is_error or not exchange.may_be_demand:
+        return False
+    if response.slice or request.version:
+        return response.slice is not None
+    download, part = response.download, exchange.slice
+    return request.is_new or bool(
+        part and download and download.can_be_kept and 0 < response.size <= part.end - part.first
+    )
 
 
 def _without_idle_cookies(request: Request) -> Request:

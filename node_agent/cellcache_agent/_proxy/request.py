@@ -6,6 +6,8 @@ from collections.abc import AsyncIterator, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
+from cellcache._model.slices import Slice
+from cellcache_agent._types import Version
 from cellcache_services._wire.host_table import Behaviour
 
 #: As the last query parameter, this marks a request that another station has counted. It is not passed on again.
@@ -59,16 +61,26 @@ class Request(NamedTuple):
     within_s: float | None = None
     #: True if the relaying neighbour has named its settings, and so wants them echoed.
     checks_settings: bool = False
+    #: From a neighbour, or for a later part of a sliced response: the slice that will do, and the version it must have.
+    slice: Slice | None = None
+    version: Version | None = None
+    #: True if the relaying neighbour decodes a compressed body for its user.
+    decodes: bool = False
 
     @property
     def is_users(self) -> bool:
         return self.entrance is not Entrance.NEIGHBOUR
 
     @property
+    def is_first_hand(self) -> bool:
+        """True for a GET that no station has told this one of."""
+        is_told = not (self.handed_over or self.role is not None or (self.is_users and not self.redirected))
+        return self.method == "GET" and not is_told
+
+    @property
     def is_new(self) -> bool:
         """True if this counts as a new request for the object. A later range of the same viewing does not."""
-        first_hand = self.handed_over or self.role is not None or (self.is_users and not self.redirected)
-        return first_hand and self.method == "GET" and self.headers.get("range", "bytes=0-").startswith("bytes=0-")
+        return self.is_first_hand and self.headers.get("range", "bytes=0-").startswith("bytes=0-")
 
 
 def marked(written: str) -> str:

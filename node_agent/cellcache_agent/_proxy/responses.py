@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Sequence
@@ -9,7 +10,8 @@ from email.utils import formatdate
 from functools import lru_cache
 from urllib.parse import quote
 
-from cellcache_agent._http import http_rules
+from cellcache._model.slices import Slice
+from cellcache_agent._http import fields, http_rules
 from cellcache_agent._http.source import SourceResponse
 from cellcache_agent._peers.relay import (
     COPY_HEADER,
@@ -17,10 +19,11 @@ from cellcache_agent._peers.relay import (
     ORIGIN_FAILED_HEADER,
     REUSE_HEADER,
     SETTINGS_HEADER,
+    SLICE_HEADER,
     CopyHead,
 )
 from cellcache_agent._proxy import nginx
-from cellcache_agent._proxy.deliver import ResponseWriter, deliver, deliver_bytes
+from cellcache_agent._proxy.deliver import ResponseWriter, deliver, deliver_bytes, deliver_slice, stream
 from cellcache_agent._proxy.error_pages import error_page
 from cellcache_agent._proxy.exchange import Copy, Exchange
 from cellcache_agent._proxy.not_kept import reason_of
@@ -54,6 +57,8 @@ class Response(ABC):
     via: str | None = None
     size, hit, collapsed, reuse, is_error = 0, False, False, Reuse.NOTHING, False
     download: Download | None = None
+    #: The slice that it is from. It then has only that much of what was asked for.
+    slice: Slice | None = None
     result: CacheResult = "miss"
     #: Why this request may leave the station without a copy, if it tells anything about that.
     not_kept: Reason | None = None
@@ -65,7 +70,7 @@ class Response(ABC):
     async def deliver(self, writer: ResponseWriter) -> None: ...
 
     def close(self) -> None:  # noqa: B027
-        """Release anything that the response holds open."""
+        """Release anything that the response holds open. A second call does nothing."""
 
 
 class _ContentResponse(Response):
@@ -92,7 +97,9 @@ class _ContentResponse(Response):
         if request.entrance is not Entrance.DOOR:
             date = headers.pop("date", "")
             if request.entrance is Entrance.NEIGHBOUR:
-                headers[DATE_HEADER], headers[REUSE_HEADER] = date, self.reuse if request.is_new else ""
+                headers[DATE_HEADER], headers[REUSE_HEADER] = date, self.reuse if request.is_first_hand else ""
+                if self.slice:
+                    headers[SLICE_HEADER] = "1"
             if request.checks_settings:
                 headers[SETTINGS_HEADER] = request.behaviour.digest
         return headers
@@ -121,6 +128,7 @@ class StoredResponse(_ContentResponse):
         is_own, entry = copy.cache is exchange.cache, copy.entry
         super().__init__(exchange, origins, reason if is_own else f"{reason}; detail=neighbour")
         self.source, self.size, self.reuse = "local" if is_own else "neighbour", entry.size, _reuse_of(entry.status)
+        self.slice = copy.slice
         self._entry, self._personal, self._headers = entry, personal, self._headers_from(entry)
         self._body: bytes | None = None
         self.via, self.not_kept = (None, None) if is_own else (copy.cache.config.station, _NEARBY)
@@ -148,7 +156,7 @@ class StoredResponse(_ContentResponse):
         """Open a response from a copy, or return None if its file has gone or changed."""
         response, store, entry = cls(exchange, origins, copy, reason, personal), copy.cache.store, copy.entry
         response.result = result
-        if entry.size <= _SMALL_BYTES:
+        if entry.size <= _SMALL_BYTES and not copy.slice:
             response._body = store.read(copy.item, entry)
             return None if response._body is None else response
         if not personal and nginx.can_send(exchange.request, entry, response._headers):
@@ -171,13 +179,17 @@ class StoredResponse(_ContentResponse):
         def read(first: int, end: float) -> AsyncGenerator[bytes]:
             if self._is_hit_for_a_neighbour:
                 return pieces(first, end)
-            return resumed(pieces(first, end), entry.headers, first, end, self._origins.open, self._exchange.fetch())
+            offset, fetch = self.slice.first if self.slice else 0, self._exchange.fetch()
+            return resumed(pieces(first, end), entry.headers, offset + first, offset + end, self._origins.open, fetch)
 
+        if self.slice:
+            return await deliver_slice(writer, request, headers, read, self._personal)
         return await deliver(writer, request, entry.status, headers, entry.size, read, self._personal)
 
     def close(self) -> None:
         if self._file:
             self._file.release()
+        self._file = None
 
 
 class FetchedResponse(_ContentResponse):
@@ -189,6 +201,8 @@ class FetchedResponse(_ContentResponse):
         details = f"; fwd-status={download.response.status}" + _COLLAPSED * (not leads)
         super().__init__(exchange, origins, f"fwd={cause}" + details * (cause not in _PASSED_ON))
         self.download, self._is_miss, self.collapsed = download, cause == "uri-miss", not leads
+        self.slice, self._is_open = download.response.slice, True
+        self._reading_ahead: asyncio.Task[None] | None = None
         self.hit = not leads and download.complete  # it costs the origin nothing more
         self.source, self.size, self.reuse = "local" if self.hit else "origin", download.item_size, self._reuse()
         self.personal = download.response.personal if leads and not self._request.on_route else []
@@ -203,15 +217,17 @@ class FetchedResponse(_ContentResponse):
         follows_requests = cache and cache.config.policy.follows_requests()
         if download.personal and (follows_requests or http_rules.has_credentials(self._request.headers)):
             return Reuse.NOTHING
-        return Reuse.LATER_USERS if download.why_not_planned else Reuse.PLANS
+        return Reuse.LATER_USERS if download.why_not_planned(bool(cache and cache.keeps_variants)) else Reuse.PLANS
 
     def store(self) -> None:
         if self._is_miss and (cache := self._exchange.cache):
-            cache.contents.offer(self._exchange.key.item, self.download)
+            cache.contents.offer((self._exchange.slice_key if self.slice else self._exchange.key).item, self.download)
+        if self.slice:  # its reader may still be at the slice before
+            self._reading_ahead = asyncio.create_task(self.download.read_ahead())
 
     async def deliver(self, writer: ResponseWriter) -> None:
         download, fetched, headers = self.download, self.download.response, self._headers_from(self.download.metadata)
-        part = http_rules.part_of(fetched.headers) if fetched.status == 206 else None
+        part = fields.part_of(fetched.headers) if fetched.status == 206 else None
         if self._request.method == "OPTIONS" and "access-control-allow-headers" in headers:
             headers["access-control-allow-headers"] += ", x-reach"
 
@@ -223,10 +239,16 @@ class FetchedResponse(_ContentResponse):
                 pieces, fetched.headers, offset + first, offset + end, self._origins.open, download.need.fetch
             )
 
-        await deliver(writer, self._request, fetched.status, headers, download.length, read, self.personal)
+        if self.slice:
+            return await deliver_slice(writer, self._request, headers, read, self.personal)
+        return await deliver(writer, self._request, fetched.status, headers, download.length, read, self.personal)
 
     def close(self) -> None:
-        self.download.release()
+        if self._reading_ahead:
+            self._reading_ahead.cancel()
+        if self._is_open:
+            self._is_open = False
+            self.download.release()
 
 
 class RelayedResponse(_ContentResponse):
@@ -234,12 +256,14 @@ class RelayedResponse(_ContentResponse):
 
     def __init__(self, exchange: Exchange, origins: Origins, relayed: SourceResponse) -> None:
         super().__init__(exchange, origins, "fwd=uri-miss; detail=neighbour")
-        self._relayed, self._headers = relayed, http_rules.end_to_end(relayed.headers)
+        self._relayed, self._headers = relayed, fields.end_to_end(relayed.headers)
         self._headers["date"] = self._headers.pop(DATE_HEADER) or self._headers["date"]
-        self._part = http_rules.part_of(self._headers) if relayed.status == 206 else None
-        self._length = self._part[2] if self._part else http_rules.length_of(relayed.headers)
+        self._part = fields.part_of(self._headers) if relayed.status == 206 else None
+        self._length = self._part[2] if self._part else fields.length_of(relayed.headers)
         self.hit, told = self._headers.get("x-cache") == "HIT", self._headers.pop(REUSE_HEADER, "")
         self.source, self.size = "neighbour" if self.hit else "origin", self._length or 0
+        if part := relayed.slice:
+            self.slice, self.size = part, min(part.end, self.size) - part.first
         self.via, self.collapsed = relayed.station, self._headers.get("cache-status", "").endswith(_COLLAPSED)
         self.reuse = Reuse(told) if told in [*Reuse] else _reuse_of(relayed.status)
         if self.hit:
@@ -249,7 +273,7 @@ class RelayedResponse(_ContentResponse):
         relayed, headers = self._relayed, self._with_own_headers(self._headers)
         first, end = self._part[:2] if self._part else (0, math.inf if self._length is None else self._length)
         pieces = resumed(self._pieces(), headers, first, end, self._origins.open, self._exchange.fetch())
-        await writer.stream(relayed.status, headers, pieces, relayed.personal)
+        await stream(writer, self._request, relayed.status, headers, pieces, relayed.personal)
 
     async def _pieces(self) -> AsyncGenerator[bytes]:
         try:

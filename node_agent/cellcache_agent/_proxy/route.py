@@ -44,13 +44,14 @@ class Router:
         """Asks the stations in reach what they have of the object."""
         reach = self.reach_of(exchange)
         if reach.others:
-            exchange.polled = await self._lookups.ask([*reach.others], exchange.key.item, exchange.request.behaviour)
+            item = exchange.slice_key.item
+            exchange.polled = await self._lookups.ask([*reach.others], item, exchange.request.behaviour)
             reach.found = {name: result.found for name, result in exchange.polled.items()}
             reach.holders = [name for name, found in reach.found.items() if found.held]
 
     async def route_to_home(self, exchange: Exchange, cache: StationCache) -> Response | Copy | None:
         """Get the response or copy from the item's home. Under a policy that routes hits, no other copy counts."""
-        route = exchange.route = cache.policy.route(exchange.key, self.reach_of(exchange))
+        route = exchange.route = cache.policy.route(exchange.routed_key, self.reach_of(exchange))
         if route and route.station not in self._caches:
             if not _has_credentials(exchange) and (response := await self._relayed(exchange, route, handed_over=True)):
                 return response
@@ -66,8 +67,9 @@ class Router:
         reach = await self._surveyed(exchange, cache)
         for _ in range(_MOST_STATIONS_ASKED if reach.others else 0):
             if cache.has_summaries and not reach.holders:
-                cache.survey_plans(exchange.key, reach)
-            route = exchange.route = cache.policy.route(exchange.key, reach)
+                is_later = exchange.slice and (exchange.slice.first or request.version)
+                cache.survey_plans({exchange.slice_key, *[exchange.key] * (not is_later)}, reach)
+            route = exchange.route = cache.policy.route(exchange.routed_key, reach)
             if route is None or (route.station in self._caches and not route.holds):
                 break
             if found := await self._follow(exchange, route):
@@ -96,6 +98,9 @@ class Router:
             return reach
         if cache.has_summaries:
             reach.holders = cache.neighbours.holders(key, reach.others)
+            if exchange.slice:
+                exchange.slice_holders = cache.neighbours.holders(exchange.slice_key, reach.others)
+                reach.holders += [name for name in exchange.slice_holders if name not in reach.holders]
         elif not cache.config.policy.follows_requests():
             reach.holders = [name for name in cache.neighbours.wanting(key, reach.others) if name in reach.others]
         elif exchange.polled is None:
@@ -119,23 +124,26 @@ class Router:
             found, agent = polled[name]
             if name not in agent.doors:
                 self._doorless_until[name] = exchange.clock.monotonic() + _DOORLESS_S
-            if found.held and (headers := _redirect_headers(name, agent, exchange)):
+            if found.held and not found.is_slice and (headers := _redirect_headers(name, agent, exchange)):
                 return RedirectResponse(exchange, self._origins, headers, found.size or 0)
         if sibling := self._caches.get(name):
             return await exchange.copy_at(sibling)
-        return await self._relayed(exchange, route, handed_over=not route.holds and request.is_new)
+        return await self._relayed(exchange, route, handed_over=not route.holds and exchange.may_be_demand)
 
     def _may_redirect(self, exchange: Exchange, station: str) -> bool:
         reach, request = self.reach_of(exchange), exchange.request
-        if not reach.is_known or reach.others[station]:
+        # A door puts a sliced response together itself.
+        if not reach.is_known or reach.others[station] or request.version or station in exchange.slice_holders:
             return False
         has_door = exchange.clock.monotonic() > self._doorless_until.get(station, -math.inf)
         return request.entrance is not Entrance.DOOR or (has_door and _survives_a_redirect(request))
 
     async def _relayed(self, exchange: Exchange, route: Route, handed_over: bool) -> Response | None:
         request, cache = exchange.request, exchange.cache
-        fetch = exchange.fetch() if handed_over else exchange.fetch()._replace(headers=request.headers)
-        role = route.role if request.is_new and cache and cache.has_summaries else None
+        fetch = exchange.fetch()
+        forwarded = {name: text for name, text in fetch.headers.items() if handed_over and name == "x-forwarded-for"}
+        fetch = fetch._replace(headers={**request.headers, **forwarded}, slice=exchange.slice, version=request.version)
+        role = route.role if exchange.may_be_demand and cache and cache.has_summaries else None
         if (relayed := await self._relay.open([route.station], fetch, exchange.deadline, handed_over, role)) is None:
             return None
         route.is_told = handed_over or role is not None

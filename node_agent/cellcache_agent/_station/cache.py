@@ -6,11 +6,13 @@ import asyncio
 from collections.abc import Iterable, Iterator
 
 from cellcache._model.keys import Keying, plain_name_of
+from cellcache._model.slices import SLICE_MARK, object_of
 from cellcache_agent._http import http_rules
 from cellcache_agent._peers.peers import Peers
 from cellcache_agent._policy.interface import NO_DECISIONS, CachePolicy, Decisions, Reach
 from cellcache_agent._policy.registry import carries_on, policy_for
 from cellcache_agent._station.contents import Contents
+from cellcache_agent._station.descriptions import copy_in, slices_in
 from cellcache_agent._station.downloads import Download
 from cellcache_agent._station.fills import Filler
 from cellcache_agent._station.neighbours import Neighbours
@@ -21,7 +23,7 @@ from cellcache_agent._types import CacheKey, Reason
 from cellcache_services._wire.config import Epoch, StationConfig
 from cellcache_services._wire.features import Feature
 from cellcache_services._wire.items import ItemSet
-from cellcache_services._wire.messages import Found, Notice, StoredCopy
+from cellcache_services._wire.messages import Found, Notice
 from cellcache_services._wire.reports import Failure
 
 #: If every request is polled, a station waits this long for a newly admitted item before it reports a miss.
@@ -51,6 +53,9 @@ class StationCache:
         before: StationConfig | None = getattr(self, "config", None)
         self.config, contents = config, self.contents
         self._may_summarise = config.may_use(Feature.SUMMARIES)
+        #: A slot holds an object of any size, so slicing would only shrink the cache.
+        self.may_slice = config.may_use(Feature.SLICES) and config.terms.capacity_in_bytes
+        self.keeps_variants = config.may_use(Feature.VARIANTS)
         self.neighbours.configure(config)
         self.summariser.configure(config)
         self._has_news.set()
@@ -128,9 +133,14 @@ class StationCache:
         """Return whether the station holds the item, or is fetching it."""
         return (item := self.id_for(*key)) in self.store.rows or item in self.contents.filling
 
-    def survey_plans(self, key: CacheKey, reach: Reach) -> None:
-        """Fill in which stations in reach want the item, and which can take no miss. None of them is asked."""
-        reach.wanting = self.neighbours.wanting(key, reach.others) if self.config.policy.fill else ()
+    def wants_whole(self, key: CacheKey) -> bool:
+        """Return whether a pin, the plan or the policy has room for the object as one item."""
+        return self.contents.wants(key.item) or bool(self.neighbours.wanting(key, ()))
+
+    def survey_plans(self, keys: Iterable[CacheKey], reach: Reach) -> None:
+        """Fill in which stations in reach want any of these items, and which can take no miss. None is asked."""
+        keys = keys if self.config.policy.fill else ()
+        reach.wanting = [name for key in keys for name in self.neighbours.wanting(key, reach.others)]
         reach.unfit = self.neighbours.unfit(reach.others)
 
     # Names
@@ -158,27 +168,41 @@ class StationCache:
     # Calls from other stations
 
     async def find(self, item: str, describe: bool = False) -> Found:
-        item, now = self._own_id(item), self._filler.clock.wall()
-        if describe and (stored := self.store.lookup(item)):
-            copy = StoredCopy(size=stored.size, age_s=now - stored.born, fresh_s=stored.expires - now)
-            return Found(held=True, size=stored.size, copy_of=copy)
+        """Answer a lookup. One for a slice is answered by the whole object too, if the station has that."""
+        whole, now = self._own_id(object_of(item)), self._filler.clock.wall()
+        url = self.config.shared.keys.key_of(whole)
+        slices = slices_in(self.store, url, now) if describe else None
+        if describe and (copy := copy_in(self.store, whole, now)):
+            return Found(held=True, size=copy.size, copy_of=copy, slices=slices)
+        is_slice = SLICE_MARK in item and item != object_of(item) and not self._has_admitted(whole)
+        item = item if is_slice else whole
         await self.contents.wait_for_fill(item, _ADMISSION_WAIT_S if self.policy.polls else 0)
         if (entry := self.store.lookup(item)) and http_rules.can_be_used_again(entry, now):
-            return Found(held=True, size=entry.size)
-        url = self.config.shared.keys.key_of(item) if describe else None
-        why = self._filler.reasons.of(self.config.station, url) if url else None
-        return Found(held=False, size=self.policy.admitted.get(item), bid=self.policy.bid(item), not_kept=why)
+            return Found(held=True, size=entry.size, is_slice=is_slice)
+        why = self._filler.reasons.of(self.config.station, url) if describe else None
+        size, bid = self.policy.admitted.get(item), self.policy.bid(item)
+        return Found(held=False, size=size, bid=bid, not_kept=why, slices=slices)
+
+    def _has_admitted(self, item: str) -> bool:
+        return item in self.store.rows or item in self.policy.admitted
 
     def on_notice(self, notice: Notice, download: Download | None) -> None:
-        if (item := self._own_id(notice.item)) != notice.item:
-            notice = notice.model_copy(update={"item": item})
+        item = self._own_id(notice.item)
+        if (item, size := self._size_here(item, notice.size)) != (notice.item, notice.size):
+            notice = notice.model_copy(update={"item": item, "size": size})
         self._keep(item, self.policy.on_notice(notice), download, may_be_near=notice.copies > 0)
 
     def on_heard(self, item: str, size: int, role: int, download: Download | None) -> bool:
         """Pass a reported request to the policy. Return whether the station had already admitted the item."""
         had = (item := self._own_id(item)) in self.policy.admitted
-        self._keep(item, self.policy.on_heard(item, size, role, self.may_fetch_a_plan), download, may_be_near=True)
+        decisions = self.policy.on_heard(item, self._size_here(item, size), role, self.may_fetch_a_plan)
+        self._keep(item, decisions, download, may_be_near=True)
         return had
+
+    def _size_here(self, item: str, size: int) -> int:
+        """Return the room that a requested item takes. A request tells the size of just one variant."""
+        held = self.store.size_of(item)
+        return held if held not in (0, size) and any("vary" in e.headers for e in self.store.entries(item)) else size
 
     def _keep(self, item: str, decisions: Decisions, download: Download | None, may_be_near: bool) -> None:
         """Carry out the decisions, and fetch the requested item at once if it is due. Others wait in the backlog."""
@@ -187,10 +211,15 @@ class StationCache:
         if is_due and item not in self.store.rows and self.config.policy.fill:
             self.contents.fill(item, download, may_be_near)
 
-    def invalidate(self, item: str) -> None:
-        """Drop an item that changed at the origin. A plan fetches it again; an online policy waits for a request."""
-        self._filler.downloads.forget(url := self.config.shared.keys.key_of(item))
-        if self.contents.drop_all(ids := sorted(self.config.shared.all_ids_of(item))):
+    def invalidate(self, item: str, etag: str | None = None) -> None:
+        """Drop an object that changed at the origin, with its slices; or only the copies that have this `etag`.
+
+        A plan fetches it again; an online policy waits for a request.
+        """
+        self._filler.downloads.forget(url := self.config.shared.keys.key_of(item := object_of(item)), etag)
+        ids = sorted(self.config.shared.all_ids_of(item)) + self.contents.slices_of([url])
+        ids = [each for each in ids if etag is None or self.contents.has_validator(each, etag)]
+        if self.contents.drop_all(ids):
             self._filler.reasons.note(self.config.station, url, _CHANGED)
         self._discard(ids)
 
@@ -230,7 +259,7 @@ class StationCache:
             reach.holders = [name for name, each in polled.items() if each.found.held]
         elif self.policy.uses_summaries:
             reach.holders = self.neighbours.holders(key, reach.others)
-            self.survey_plans(key, reach)
+            self.survey_plans([key], reach)
         # A summary may be late. The stations that should have fetched the item lately are then the next best guesses.
         holders, reach.holders, random = reach.holders, [], self._filler.random.random
         likely = [*holders, *(name for name in reach.others if name in reach.wanting)]

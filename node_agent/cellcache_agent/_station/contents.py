@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import partial
 from typing import NamedTuple, Protocol
 
+from cellcache._model.slices import object_of
 from cellcache_agent._control.holdings import TrackedHoldings
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import http_rules, variants
 from cellcache_agent._station.backlog import Backlog
 from cellcache_agent._station.downloads import Download
 from cellcache_agent._station.fills import Filler
 from cellcache_agent._station.size_check import SizeCheck
 from cellcache_agent._store.content_folder import Entry
 from cellcache_agent._store.store import Store
-from cellcache_agent._types import Activity, CacheKey, FetchError, Outcome, Reason, disk_failure
+from cellcache_agent._types import Activity, CacheKey, FetchError, Metadata, Outcome, Reason, disk_failure
 from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.features import Feature
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import Failure
 
@@ -82,7 +84,7 @@ class Contents:
             stored = config.catalog.set_of(self.store.rows)
             self.backlog.stored, self.backlog.surplus = stored, stored.copy()
             self.tracked.toggle_held(stored - config.catalog.set_of(self.store.suspect))
-        banned = list(filter(self.knows, config.shared.banned_ids))
+        banned = [*filter(self.knows, config.shared.banned_ids), *self.slices_of(config.shared.banned_ids)]
         if config.terms.banned_prefixes not in ((), before and before.terms.banned_prefixes):
             banned += config.shared.banned_by_prefix.among(self.known_items())
         self.drop_all(banned)
@@ -95,6 +97,16 @@ class Contents:
     def knows(self, item: str) -> bool:
         """Return whether the item is stored, is being fetched, or waits for a retry."""
         return item in self.store.rows or item in self.filling or item in self._retries
+
+    def slices_of(self, keys: Collection[str]) -> list[str]:
+        """Return the slices of these objects that the station `knows`."""
+        awaited = [item for item in (*self.filling, *self._retries) if item != object_of(item) in keys]
+        return sorted({*awaited, *(item for key in keys for item in self.store.slices.get(key, ()))})
+
+    def has_validator(self, item: str, etag: str) -> bool:
+        """Return whether a copy of the item that is held or arriving has this validator."""
+        arriving = [self._downloads[item].metadata] if item in self._downloads else []
+        return any(each.headers.get("etag") == etag for each in (*self.store.entries(item), *arriving))
 
     def known_items(self) -> list[str]:
         return [*self.store.rows, *(item for item in {**self.filling, **self._retries} if item not in self.store.rows)]
@@ -212,22 +224,27 @@ class Contents:
 
         Otherwise a fresh copy that serves other users is not replaced.
         """
-        stored = self.store.entry(item)
         if in_place_of:
-            has_place = stored is not None and stored.file == in_place_of.file
+            has_place = any(each.file == in_place_of.file for each in self.store.entries(item))
         else:
-            # A redirect may be for another name or scheme than most users ask for.
-            has_place = self.wants(item) and (
-                stored is None
-                or stored.expires <= self._filler.clock.wall()
-                or (stored.selector != "" and stored.status >= 300 > download.response.status)
-            )
+            has_place = self.wants(item) and self._has_place_for(item, download.metadata)
         if not (has_place and download.can_be_kept and item not in self.filling):
             return
-        if self.config.policy.fill and (self.config.policy.follows_requests() or not download.why_not_planned):
+        policy, keeps_variants = self.config.policy, self.config.may_use(Feature.VARIANTS)
+        may_keep = policy.fill and (policy.follows_requests() or not download.why_not_planned(keeps_variants))
+        if in_place_of and not (may_keep and in_place_of in variants.replaced_by(download.metadata, [in_place_of])):
+            self.store.remove_variants(item, [in_place_of])
+        if may_keep:
             self.fill(item, download)
-        elif in_place_of:
-            self.drop(item)
+
+    def _has_place_for(self, item: str, new: Metadata) -> bool:
+        stored, now = self.store.entries(item), self._filler.clock.wall()
+        # The oldest variant gives way to another at the limit, even if it is fresh.
+        rivals = [
+            old for old in stored if variants.replaced_by(new, [old]) or not self.config.may_use(Feature.VARIANTS)
+        ]
+        # A redirect may be for another name or scheme than most users ask for.
+        return all(old.expires <= now or (old.selector != "" and old.status >= 300 > new.status) for old in rivals)
 
     def fill(self, item: str, download: Download | None = None, may_be_near: bool = True) -> None:
         """Start a fill. Without a `download`, try the neighbours' copies if one `may_be_near`, and then the origin."""
@@ -252,9 +269,10 @@ class Contents:
                 outcome.via = await self._copy(key) if may_be_near else None
             if outcome.via is None:
                 if download is None:
-                    own = download = await filler.from_origin(config.station, key)
+                    own = download = await filler.from_origin(config, key)
                 await self._keep(item, download)
-            outcome.source, outcome.body_bytes = "neighbour" if outcome.via else "origin", self.store.rows[item][0]
+            outcome.source = "neighbour" if outcome.via else "origin"
+            outcome.body_bytes = self.store.entries(item)[0].size
             self._retries.pop(item, None)
             self.tracked.fail(item, None)
         except (FetchError, OSError) as cause:
@@ -277,15 +295,18 @@ class Contents:
         outcome.duration_s = filler.clock.monotonic() - began
         filler.record(outcome)
         if outcome.source:
+            if len(self.store.entries(item)) > 1:
+                self._owner.on_growth(item, self.store.size_of(item))
             self._owner.on_stored()
             return True
-        self._owner.on_failure(item, failure)
+        if item not in self.store.rows:
+            self._owner.on_failure(item, failure)
         return failure.lasting
 
     async def _copy(self, key: CacheKey) -> str | None:
         """Store a neighbour's copy, and return that neighbour. Return None if none could be fetched whole."""
-        holders, station = await self._owner.holders_elsewhere(key), self.config.station
-        if not (download := await self._filler.from_neighbours(station, key, holders, self.purging_through)):
+        holders = await self._owner.holders_elsewhere(key)
+        if not (download := await self._filler.from_neighbours(self.config, key, holders, self.purging_through)):
             return None
         try:
             await self._keep(key.item, download)
@@ -299,28 +320,32 @@ class Contents:
         return download.response.station
 
     async def _keep(self, item: str, download: Download) -> None:
-        self._downloads[item], replaced = download, self.store.entry(item)
-        self.store.remove([item])
+        metadata, stored = download.metadata, self.store.entries(item)
+        is_beside = self.config.may_use(Feature.VARIANTS) and item not in self.store.suspect
+        self._downloads[item], replaced = download, variants.replaced_by(metadata, stored) if is_beside else stored
+        self.store.remove_variants(item, replaced)
         try:
             file = await self._filler.finish(download, partial(self._reserve, item))
         except FetchError as error:
             if error.cause == "room":
                 self._reserved.pop(item, None)
-                self._sizes.see(item, await self._filler.measure(download, self.config.site.full_capacity))
+                size = await self._filler.measure(download, self.config.site.full_capacity)
                 self._sizes.see_all(self.store.rows)
+                self._sizes.see(item, self.store.size_of(item) + size)
             raise
-        metadata = download.metadata
-        if replaced and (replaced.status, replaced.sha256) == (metadata.status, file.sha256):
-            metadata = metadata.model_copy(update={"cors": http_rules.with_cors_of(replaced, metadata)})
+        for old in replaced:
+            if (old.status, old.sha256) == (metadata.status, file.sha256):
+                metadata = metadata.model_copy(update={"cors": http_rules.with_cors_of(old, metadata)})
         self.store.enter(item, metadata, file)
-        self._sizes.see(item, download.spool.size)
+        self._sizes.see(item, self.store.size_of(item))
 
     def _note_failure(self, item: str, error: FetchError, size: int | None, took_s: float) -> Failure:
         """Record a failed fill, and schedule a retry if the item is wanted.
 
-        An unwanted item can be filling too, to replace an outdated copy. It is not retried.
+        An unwanted item can be filling too, to replace an outdated copy. It is not retried, nor is a further variant.
         """
-        attempts, matters = self._retries.pop(item, _Retry(0, 0, None)).attempts + 1, self.wants(item)
+        attempts = self._retries.pop(item, _Retry(0, 0, None)).attempts + 1
+        matters = self.wants(item) and item not in self.store.rows
         if matters:
             wait_s = _LAST_RETRY_S if error.lasting else min(_FIRST_RETRY_S * 2 ** min(attempts - 1, 20), _LAST_RETRY_S)
             if self.config.policy.follows_requests() and not error.lasting:
@@ -334,10 +359,11 @@ class Contents:
     def _load(self) -> int:
         if self.config.terms.capacity_in_bytes:
             return self.store.bytes + sum(self._reserved.values())
-        return len(self.store.rows) + len(self._reserved)
+        return len(self.store.rows) + sum(item not in self.store.rows for item in self._reserved)
 
     def _reserve(self, item: str, size: int) -> None:
         capacity, self._reserved[item] = self.config.site.full_capacity, size
+        size += self.store.size_of(item)  # its other variants
         if self.config.terms.capacity_in_bytes and size > capacity:
             raise FetchError(f"it has {size:,} bytes, and the whole cache {capacity:,}", lasting=True, cause="room")
         while self._load() > capacity:

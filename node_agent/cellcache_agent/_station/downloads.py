@@ -14,19 +14,24 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from itertools import chain
 
-from cellcache_agent._http import http_rules, lifetimes
-from cellcache_agent._http.http_rules import Headers, Use
+from cellcache._model.slices import object_of
+from cellcache_agent._http import fields, http_rules, lifetimes, slicing, variants
+from cellcache_agent._http.fields import Headers
+from cellcache_agent._http.http_rules import Use
 from cellcache_agent._http.live_playlists import Beginning
 from cellcache_agent._http.source import Fetch, Source, SourceResponse
 from cellcache_agent._store.content_folder import ContentFolder
 from cellcache_agent._store.spool import Spool
 from cellcache_agent._types import Clock, FetchError, Metadata, SourceLostError
 from cellcache_agent._upstream.origins import Origins
+from cellcache_agent._upstream.slices import SlicingOrigins
 
 MAX_DOWNLOADS = 1_000
 _NEAR_BYTES = 2**16  # a reader who would wait for more than this asks the origin for its own range
 # Viewers of one event do not all arrive within the milliseconds that a download may take.
 _CROWD, _LINGER_S = 4, 5.0
+#: A slice that no cache keeps lingers too, for the rest of its crowd and for its reader's next range; but only so many.
+_MOST_LINGERING_SLICES = 64
 #: An error that a rule lets us reuse stays in memory as a finished download, so that it takes no room in any cache.
 MAX_ERROR_BYTES = 2**16
 _TERMS = ("range", "if-range", *http_rules.CONDITIONS)
@@ -52,6 +57,10 @@ class Need:
     def terms(self) -> tuple[str | None, ...]:
         """The range and conditional headers, which can make the answer differ from the whole item."""
         return tuple(map(self.fetch.headers.get, _TERMS))
+
+    @property
+    def conditions(self) -> tuple[str | None, ...]:
+        return tuple(map(self.fetch.headers.get, http_rules.CONDITIONS))
 
 
 class Download:
@@ -86,23 +95,16 @@ class Download:
         except FetchError as error:
             self.error = error
             return
-        self.length = 0 if response.status in (204, 304) else http_rules.length_of(response.headers)
+        self.length = 0 if response.status in (204, 304) else fields.length_of(response.headers)
         self.complete = self.length == 0 or need.fetch.method == "HEAD"
         self._body = response.checked_body()
         self.metadata = metadata = response.stored or await self._described(asked_at, default_ttl_s)
         status, headers = metadata.status, metadata.headers
         self.is_ruled_error = status >= 400 and bool(lifetimes.ruled_lifetime_s(need.fetch.behaviour, status, headers))
         self.why_not_shared = http_rules.why_not_shared(status, headers, self.is_ruled_error)
-        self.personal |= http_rules.is_personal(headers, need.headers, self._sets_cookie)
+        self.personal |= http_rules.is_personal(headers, need.headers, response.sets_cookie(need.fetch))
         if self.why_not_shared or self.personal:
             self.spool.gap = SourceLostError("it has only one reader")
-
-    @property
-    def _sets_cookie(self) -> bool:
-        """True if the response gives its user a cookie that matters, or the like."""
-        fetch, personal = self.need.fetch, self.response.personal
-        matter = (name != "set-cookie" or fetch.behaviour.cookie_matters(text) for name, text in personal)
-        return not fetch.for_fill and any(matter)
 
     async def _described(self, asked_at: float, default_ttl_s: float) -> Metadata:
         need, response, behaviour = self.need, self.response, self.need.fetch.behaviour
@@ -122,7 +124,7 @@ class Download:
             metadata.cors[http_rules.NO_PAGE] = {}
         if behaviour.entry:
             is_anonymous = not (
-                self._sets_cookie or "cookie" in need.headers or http_rules.has_credentials(need.headers)
+                response.sets_cookie(need.fetch) or "cookie" in need.headers or http_rules.has_credentials(need.headers)
             )
             metadata = lifetimes.ruled(metadata, behaviour, times[1], is_anonymous, response.redirects_hold_s)
         if not (behaviour.host or need.fetch.key.url.startswith("/")):
@@ -133,7 +135,7 @@ class Download:
         """Adds the CORS headers of a one-byte GET to the 304. A HEAD would not do: an origin may allow only GET."""
         fetch = self.need.fetch
         headers = {name: text for name, text in fetch.headers.items() if name not in _TERMS} | {"range": "bytes=0-0"}
-        fetch = fetch._replace(method="GET", headers=headers)
+        fetch = fetch._replace(method="GET", headers=headers, slice=None)
         with suppress(FetchError), closing(await self._source.open(fetch)) as probe:
             if probe.status in (200, 203, 206):
                 self.response.headers |= http_rules.cors_headers(probe.headers)
@@ -163,8 +165,10 @@ class Download:
 
     @property
     def item_size(self) -> int:
-        """The size of the whole item, or 0 if it is not known yet."""
-        part = http_rules.part_of(self.response.headers) if self.response.status == 206 else None
+        """The size of the whole item, which may be a slice, or 0 if it is not known yet."""
+        part = (
+            fields.part_of(self.response.headers) if self.response.status == 206 and not self.response.slice else None
+        )
         return (part[2] if part else self.length) or 0
 
     @property
@@ -183,21 +187,17 @@ class Download:
             return "the origin gives neither its length nor a digest, so a cut would go unseen"
         return None
 
-    @property
-    def why_not_planned(self) -> str | None:
-        """The reason that a plan cannot hold the item, or None.
-
-        A plan has one copy for all users, and holds no redirects or errors.
-        """
+    def why_not_planned(self, keeps_variants: bool) -> str | None:
+        """Return the reason that a plan cannot hold the item, or None. A plan holds no redirects or errors."""
         if self.response.status not in (200, 203, 206, 304):
             return f"the origin answered {self.response.status}"
-        names = http_rules.varies_by(self.metadata.headers)
+        names = not keeps_variants and variants.varies_by(self.metadata.headers)
         return self.why_not_kept or (f"it varies by {', '.join(names)}" if names else None)
 
     @property
     def can_be_kept(self) -> bool:
-        is_whole = self.need.fetch.method == "GET" and self.response.status not in (206, 304)
-        return is_whole and not (self.why_not_kept or self.personal or self.purged or self.is_ruled_error)
+        is_whole = self.need.fetch.method == "GET" and (self.response.slice or self.response.status not in (206, 304))
+        return bool(is_whole) and not (self.why_not_kept or self.personal or self.purged or self.is_ruled_error)
 
     def may_have(self, need: Need) -> bool:
         """Return whether this download has, or may yet bring, the bytes that are needed."""
@@ -205,6 +205,14 @@ class Download:
             return False
         if need.fetch.behaviour.digest != self.need.fetch.behaviour.digest:
             return False
+        return self._covers(need)
+
+    def _covers(self, need: Need) -> bool:
+        if self.is_answered and self.response.slice:
+            return need.fetch.slice == self.response.slice
+        if not self.is_answered and (own := self.need.fetch.slice):  # a first slice may prove to be the whole object
+            is_same = need.fetch.slice == own if need.fetch.slice else own.first == need.first_byte == 0
+            return is_same and (need.conditions == self.need.conditions or not any(self.need.conditions))
         is_whole = self.response.status not in (206, 304) if self.is_answered else not any(self.need.terms)
         if is_whole:
             return self.complete or need.first_byte <= self.spool.size + _NEAR_BYTES
@@ -221,6 +229,11 @@ class Download:
             return False
         if self.metadata.followed and not need.fetch.follows:
             return False
+        if waited and self.need.fetch.slice and not (self.confirms or self._covers(need)):
+            return False
+        if need.fetch.version:  # the bytes of a version never go stale
+            is_same = slicing.version_in(self.metadata.headers, self.length) == need.fetch.version
+            return is_same and variants.is_selected(self.metadata, need.headers)
         if need.fetch.for_fill:
             now = -math.inf if waited else self._clock.wall()
             return http_rules.use_for(self.metadata, need.headers, now) is Use.AS_IT_IS
@@ -241,6 +254,12 @@ class Download:
         await asyncio.shield(self._step)
         if self.error:
             raise self.error
+
+    async def read_ahead(self) -> None:
+        """Pull the body into the spool without waiting for a reader, while there is room to spare."""
+        with suppress(FetchError):  # the reader gets it
+            while not self.complete and self.spool.has_spare_room:
+                await self.pull()
 
     async def _pull(self) -> bytes:
         assert self._body is not None
@@ -291,12 +310,16 @@ class Downloads:
         self._origins, self._folder, self._default_ttl_s, self._clock = origins, folder, default_ttl_s, clock
         self._by_key: dict[str, list[Download]] = defaultdict(list)
         self._lingering: dict[Download, asyncio.TimerHandle] = {}
-        self._count = 0
+        self._lingering_slices: dict[Download, None] = {}
+        self._source, self._count = SlicingOrigins(origins, clock), 0
 
-    def forget(self, key: str) -> None:
-        """Mark a key's downloads as purged, so that nobody joins or keeps a download that began before the purge."""
-        for download in self._by_key.get(key, ()):
-            download.purged = True
+    def forget(self, key: str, etag: str | None = None) -> None:
+        """Mark an object's downloads as purged, so that nobody joins or keeps one that began before the purge.
+
+        With an `etag`, only those are marked that have that validator.
+        """
+        for each in self._by_key.get(object_of(key), ()):
+            each.purged |= etag is None or (each.is_answered and each.metadata.headers.get("etag") == etag)
 
     def forget_all(self, covers: Callable[[Download], bool]) -> None:
         for download in filter(covers, chain.from_iterable(self._by_key.values())):
@@ -321,7 +344,7 @@ class Downloads:
             self._close(next(iter(self._lingering)))
         if self._count >= MAX_DOWNLOADS:
             raise FetchError("too many downloads are under way", 503)
-        download = Download(need, source or self._origins, Spool(self._folder), self._default_ttl_s, self._clock)
+        download = Download(need, source or self._source, Spool(self._folder), self._default_ttl_s, self._clock)
         download.on_idle, self._count = self._idle, self._count + 1
         download.purged = not self._origins.is_in_force(need.fetch.behaviour, need.fetch.target)
         self._by_key[need.fetch.key.url].append(download)
@@ -333,8 +356,7 @@ class Downloads:
         return next((each for each in newest_first if each not in tried and each.may_have(need)), None)
 
     async def _hold_until_answered(self, download: Download) -> None:
-        if timer := self._lingering.pop(download.hold(), None):
-            timer.cancel()
+        self._stop_lingering(download.hold())
         try:
             await download.answered()
         except BaseException:
@@ -347,16 +369,26 @@ class Downloads:
         if useful and (fresh_s := download.metadata.expires - self._clock.wall()) > 0:
             if download.is_ruled_error and download.complete and download.spool.size <= MAX_ERROR_BYTES:
                 linger_s = fresh_s if download.need.fetch.method == "GET" else 0
+            elif download.response.slice:
+                linger_s = _LINGER_S if download.spool.has_spare_room and not download.spool.is_saved else 0
             elif download.most_holders >= _CROWD:
                 linger_s = _LINGER_S
         if linger_s:
             self._lingering[download] = asyncio.get_running_loop().call_later(linger_s, self._close, download)
+            if download.response.slice:
+                self._lingering_slices[download] = None
+            if len(self._lingering_slices) > _MOST_LINGERING_SLICES:
+                self._close(next(iter(self._lingering_slices)))
         else:
             self._close(download)
 
-    def _close(self, download: Download) -> None:
+    def _stop_lingering(self, download: Download) -> None:
+        self._lingering_slices.pop(download, None)
         if timer := self._lingering.pop(download, None):
             timer.cancel()
+
+    def _close(self, download: Download) -> None:
+        self._stop_lingering(download)
         download.close()
         self._count -= 1
         self._by_key[key := download.need.fetch.key.url].remove(download)

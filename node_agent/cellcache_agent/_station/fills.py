@@ -8,6 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from random import Random
 
+from cellcache._model.slices import object_of, split_slice
+from cellcache_agent._http.encodings import GZIP
 from cellcache_agent._http.source import Fetch
 from cellcache_agent._peers.relay import NeighbourCopies, Relay
 from cellcache_agent._station.downloads import Download, Downloads, Need
@@ -19,6 +21,8 @@ from cellcache_agent._store.disk_room import DiskRoom
 from cellcache_agent._store.invalidation_log import InvalidationLog
 from cellcache_agent._types import CacheKey, Clock, FetchError, Recorder, SourceLostError
 from cellcache_agent._upstream.origins import Origins
+from cellcache_services._wire.config import StationConfig
+from cellcache_services._wire.features import Feature
 from cellcache_services._wire.host_table import BYPASSED
 
 _WORTH_RETRYING = (408, 425, 429)  # and every 5xx. A 403 is not: that is how S3 says that it lacks a key
@@ -44,33 +48,38 @@ class Filler:
     record: Recorder
     reasons: RecentReasons
 
-    def _fetch(self, station: str, key: CacheKey) -> Fetch:
-        headers = {"origin": self.page_origin} if self.page_origin else {}
+    def _fetch(self, config: StationConfig, key: CacheKey) -> Fetch:
+        headers, (whole, part) = {"origin": self.page_origin} if self.page_origin else {}, split_slice(key.url)
         behaviour, target = self.origins.where(key.item)
         if behaviour.settings.bypass:
             raise FetchError(BYPASSED, lasting=True)
-        return Fetch(station, key, behaviour, target, headers, follows=True, for_fill=True)
+        if part:
+            key, headers = CacheKey(whole, whole), headers | {"range": f"bytes={part.span}"}
+        elif config.may_use(Feature.VARIANTS):
+            headers["accept-encoding"] = GZIP
+        fetch = Fetch(config.station, key, behaviour, target, headers, follows=True, for_fill=True)
+        return fetch._replace(slice=part, is_for_a_range=bool(part))
 
-    async def from_origin(self, station: str, key: CacheKey) -> Download:
+    async def from_origin(self, config: StationConfig, key: CacheKey) -> Download:
         """Begin or join a download with no user's credentials. The caller must release it."""
-        download = await self.downloads.open(Need(fetch := self._fetch(station, key), fetch.headers))
-        if reason := download.why_not_planned:
+        download = await self.downloads.open(Need(fetch := self._fetch(config, key), fetch.headers))
+        if reason := _why_useless(download, fetch, config):
             download.release()
             status = download.response.status
             raise FetchError(reason, lasting=not (status >= 500 or status in _WORTH_RETRYING))
         return download
 
     async def from_neighbours(
-        self, station: str, key: CacheKey, holders: list[str], purged_through: int
+        self, config: StationConfig, key: CacheKey, holders: list[str], purged_through: int
     ) -> Download | None:
         """Begins a download of a neighbour's fresh copy, if one of these has it. The caller must release it."""
-        if not holders or key.url in self.invalidations:  # a neighbour may not have heard of the change yet
+        if not holders or object_of(key.url) in self.invalidations:  # a neighbour may not have heard of the change yet
             return None
         asked = holders[:_MOST_NEIGHBOURS_ASKED]
-        need = Need(fetch := self._fetch(station, key), fetch.headers, may_join=False, is_open=False)
+        need = Need(fetch := self._fetch(config, key), fetch.headers, may_join=False, is_open=False)
         with suppress(FetchError):
             download = await self.downloads.open(need, NeighbourCopies(self.relay, asked, purged_through, self.clock))
-            if not download.why_not_planned:
+            if not _why_useless(download, fetch, config):
                 return download
             download.release()
         return None
@@ -113,3 +122,8 @@ class Filler:
                     await download.pull()
                     await self.pacing.spend(download.spool.size - before)
         return max(download.length or 0, download.spool.size)
+
+
+def _why_useless(download: Download, fetch: Fetch, config: StationConfig) -> str | None:
+    reason = download.why_not_planned(config.may_use(Feature.VARIANTS))
+    return reason or (None if download.response.slice == fetch.slice else "the origin no longer sends it in slices")

@@ -35,19 +35,22 @@ class Invalidations:
         self._writer, self._clock = writer, clock
         INVALIDATIONS_OWED.set_function(lambda: len(log.owed))
 
-    async def announce(self, station: str, key: CacheKey) -> None:
-        """Invalidate an object at a station and its neighbours.
+    async def announce(self, station: str, key: CacheKey, etag: str | None = None) -> None:
+        """Invalidate an object at a station and its neighbours, or only its copies with this `etag`.
 
-        Return once the reachable neighbours have dropped their copies, and the others are in the log.
+        Return once the reachable neighbours have dropped their copies, and the others are in the log. Those will drop
+        every copy, since the log may owe them an earlier invalidation too.
         """
         if (cache := self._caches.get(station)) is None:  # it is announced when the station has its configuration
             self._log.add(key, [station], self._clock.wall())
             return await self._log.save()
         neighbours = [each.id for each in cache.config.surroundings.neighbours]
         here = [cache, *filter(None, map(self._caches.get, neighbours))]
+        etag = None if key.url in self._log.owed else etag
         logged = self._log.add(key, (name for name in neighbours if name not in self._caches), self._clock.wall())
         agents = self._peers.by_agent(sorted(logged.owed_to))
-        await asyncio.gather(self._drop(here, key.item), *(self._send(*each, logged) for each in agents.items()))
+        sent = (self._send(*each, logged, etag) for each in agents.items())
+        await asyncio.gather(self._drop(here, key.item, etag), *sent)
         return await self._log.save() if logged.owed_to else None
 
     async def receive(self, invalidation: Invalidation) -> bool:
@@ -55,17 +58,20 @@ class Invalidations:
         here = list(filter(None, map(self._caches.get, invalidation.to)))
         if here:
             self._log.add(here[0].key_for(invalidation.item), (), self._clock.wall())
-            await self._drop(here, invalidation.item)
+            await self._drop(here, invalidation.item, invalidation.etag)
         return len(here) == len(invalidation.to)
 
-    async def _drop(self, caches: list[StationCache], item: str) -> None:
+    async def _drop(self, caches: list[StationCache], item: str, etag: str | None) -> None:
         """Drop the copies and wait for the disk. Otherwise a copy could come back after a restart."""
         for cache in caches:
-            cache.invalidate(item)
+            cache.invalidate(item, etag)
         await self._writer.flush()
 
-    async def _send(self, url: str, stations: tuple[str, ...], logged: LoggedInvalidation) -> bool:
-        status, _ = await self._peers.post(url, "invalidations", Invalidation(to=stations, item=logged.key.item))
+    async def _send(
+        self, url: str, stations: tuple[str, ...], logged: LoggedInvalidation, etag: str | None = None
+    ) -> bool:
+        message = Invalidation(to=stations, item=logged.key.item, etag=etag)
+        status, _ = await self._peers.post(url, "invalidations", message)
         if is_done := status in (204, _NO_CONTENT_ROUTES):
             self._log.confirm(logged, stations)
         return is_done

@@ -7,7 +7,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from cellcache._model.selection import Selection
-from cellcache_agent._http.http_rules import Headers
+from cellcache._model.slices import object_of
+from cellcache_agent._http.fields import Headers
 from cellcache_agent._station.contents import Contents
 from cellcache_agent._station.fills import Filler
 from cellcache_agent._types import Reason
@@ -34,11 +35,12 @@ class Purger:
         if done is not None and done < purges.latest:
             named, sweeps = _after(done, purges)
             for epoch in sorted(named.keys() | sweeps.keys()):
-                matched, is_soft = 0, epoch in purges.soft and epoch > purges.forgotten_through
+                matched, is_soft = set[str](), epoch in purges.soft and epoch > purges.forgotten_through
                 for items in self._matches(named[epoch], sweeps[epoch], shared):
-                    matched += self._mark_stale(items) if is_soft else self._drop(items, shared)
+                    matched.update(object_of(item) for item in items if item in self._store.rows)
+                    self._mark_stale(items) if is_soft else self._drop(items, shared)
                     yield [] if is_soft else items
-                contents.tracked.count_purged(epoch, matched)
+                contents.tracked.count_purged(epoch, len(matched))
         self._store.mark_purged(through)
         contents.tracked.mark_purged(through)
 
@@ -46,9 +48,10 @@ class Purger:
         """Yield the matching items a few at a time. A download that began before its turn is not kept."""
         downloads, contents = self._filler.downloads, self._contents
         for some in _in_steps(names):
-            for name in some:
-                downloads.forget(shared.keys.key_of(name))
-            yield [item for name in some for item in shared.all_ids_of(name) if contents.knows(item)]
+            for key in (keys := {*map(shared.keys.key_of, some)}):
+                downloads.forget(key)
+            wholes = [item for name in some for item in shared.all_ids_of(name) if contents.knows(item)]
+            yield from map(list, _in_steps(wholes + contents.slices_of(keys)))
         for sweep in sweeps:
             covers = self._begin_by_tag(set(sweep.tags)) if sweep.tags else self._begin_by_name(sweep, shared)
             for some in _in_steps(contents.known_items()):
@@ -63,16 +66,17 @@ class Purger:
         # A response that has not arrived yet may have one of the tags.
         self._filler.downloads.forget_all(lambda each: not each.is_answered or _has_tag(each.metadata.headers, tags))
         self._contents.restart_outdated_fills()
-        return lambda item: _has_tag(self._store.headers_naming(item, _TAG_HEADERS), tags)
+        return lambda item: any(_has_tag(each, tags) for each in self._store.headers_naming(item, _TAG_HEADERS))
 
-    def _drop(self, items: list[str], shared: Epoch) -> int:
+    def _drop(self, items: list[str], shared: Epoch) -> None:
         for item in items:
             self._filler.reasons.note(self._contents.config.station, shared.keys.key_of(item), _PURGED)
-        return self._contents.drop_all(items)
+        self._contents.drop_all(items)
 
-    def _mark_stale(self, items: list[str]) -> int:
+    def _mark_stale(self, items: list[str]) -> None:
         self._contents.abandon_all(items)
-        return sum(self._store.expire(item, self._filler.clock.wall()) for item in items)
+        for item in items:
+            self._store.expire(item, self._filler.clock.wall())
 
 
 def _after(done: int, purges: Purges) -> tuple[dict[int, list[str]], dict[int, list[Sweep]]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import OrderedDict
 
+from cellcache._model.slices import object_of
 from cellcache_agent._types import Activity, Clock, Outcome, Reason
 from cellcache_services._wire.messages import NotKept
 
@@ -21,7 +22,7 @@ class RecentReasons:
         self._reasons: OrderedDict[int, tuple[Reason, float]] = OrderedDict()
 
     def note(self, station: str, url: str, reason: Reason) -> None:
-        self._reasons[key := hash((station, url))] = (reason, self._clock.monotonic())
+        self._reasons[key := hash((station, object_of(url)))] = (reason, self._clock.monotonic())
         self._reasons.move_to_end(key)
         if len(self._reasons) > MOST_REASONS:
             self._reasons.popitem(last=False)

@@ -23,6 +23,9 @@ from cellcache_agent._store.open_files import OpenFile, SpoolRoom
 from cellcache_agent._types import Metadata
 
 _FORMAT = 2  # an entry of format 1 reads as one of format 2 without the later fields
+#: Format 3 may have slices, and several entries in a row. A file gets it with the first of those, so that a release
+#: which reads format 2 opens it until then.
+_FORMAT_WITH_PARTS = 3
 _OUR_FILE = re.compile(r"[0-9a-f]{32}(\.part)?")
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS entries (station TEXT, item TEXT, entry TEXT NOT NULL, PRIMARY KEY (station, item));
@@ -43,9 +46,13 @@ class Entry(Metadata):
         return found.st_size == self.size and found.st_ctime_ns == self.changed_ns
 
 
-#: An entry as it is kept in memory: its size and its JSON.
+#: An item as it is kept in memory: the size of its bodies, and a line of JSON for each variant, the latest first.
 #: That takes a third of the room of an `Entry`, and the garbage collector never walks it.
 Row = tuple[int, str]
+
+
+def entries_in(text: str) -> tuple[Entry, ...]:
+    return tuple(map(Entry.model_validate_json, text.split("\n")))
 
 
 class SealedFile(NamedTuple):
@@ -63,7 +70,7 @@ class ContentFolder:
 
     def __init__(self, disk: Disk, spool_bytes: float) -> None:
         self.disk, self.spool_room = disk, SpoolRoom(spool_bytes)
-        db, known = open_database(disk.state / "content.sqlite", _FORMAT, _SCHEMA, self._read)
+        db, known = open_database(disk.state / "content.sqlite", _FORMAT, _SCHEMA, self._read, _FORMAT_WITH_PARTS)
         self.writer = DiskWriter(db)
         make_folder(Path(disk.folder))
         # The folder may be a file system of its own, with `lost+found` and whatever else its owner keeps there.
@@ -78,14 +85,20 @@ class ContentFolder:
         self.purges: dict[str, int] = dict(db.execute("SELECT * FROM purges"))
         #: The time of retirement of each station that has files here and is no longer run.
         self.retired: dict[str, float] = dict(db.execute("SELECT * FROM retired"))
-        known = set()
+        (self._format,), known = db.execute("PRAGMA user_version").fetchone(), set[str]()
         for station, item, text in db.execute("SELECT * FROM entries"):
-            entry = Entry.model_validate_json(text)
-            self.rows.setdefault(station, {})[item] = (entry.size, text)
-            known.add(entry.file)
-            if not self.is_intact(entry):
+            entries = entries_in(text)
+            self.rows.setdefault(station, {})[item] = (sum(each.size for each in entries), text)
+            known.update(each.file for each in entries)
+            if not all(map(self.is_intact, entries)):
                 self.suspect.setdefault(station, set()).add(item)
         return known
+
+    def allow_parts(self) -> None:
+        """Raise the format, before a slice or a second variant is stored."""
+        if self._format < _FORMAT_WITH_PARTS:
+            self._format = _FORMAT_WITH_PARTS
+            self.writer.execute(f"PRAGMA user_version = {_FORMAT_WITH_PARTS}")
 
     def path(self, file: str) -> str:
         return f"{self.disk.folder}/{file}"

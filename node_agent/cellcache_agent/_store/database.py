@@ -16,16 +16,17 @@ _NOT_DAMAGE = ("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_FULL", "SQLITE_CANTOPEN",
 
 
 def open_database(
-    path: Path, version: int, schema: str, read: Callable[[sqlite3.Connection], Contents]
+    path: Path, version: int, schema: str, read: Callable[[sqlite3.Connection], Contents], newest: int = 0
 ) -> tuple[sqlite3.Connection, Contents]:
     """Open a database, locking it against a second agent. Return the connection and the result of `read`.
 
-    A damaged file is set aside, never deleted, and a new one begun.
+    A damaged file is set aside, never deleted, and a new one begun. A file gets at least the format `version`, and
+    may have one up to `newest`.
     """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            return _open(path, version, schema, read)
+            return _open(path, version, max(version, newest), schema, read)
         except InputError:
             raise
         except (sqlite3.DatabaseError, ValueError) as error:
@@ -38,7 +39,7 @@ def open_database(
             for suffix in ("", "-wal"):
                 with suppress(FileNotFoundError):
                     Path(f"{path}{suffix}").rename(f"{aside}{suffix}")
-            return _open(path, version, schema, read)
+            return _open(path, version, max(version, newest), schema, read)
     except OSError as error:
         raise os_refusal(f"cannot open {path}", error) from None
     except sqlite3.Error as error:
@@ -48,7 +49,7 @@ def open_database(
 
 
 def _open(
-    path: Path, version: int, schema: str, read: Callable[[sqlite3.Connection], Contents]
+    path: Path, version: int, newest: int, schema: str, read: Callable[[sqlite3.Connection], Contents]
 ) -> tuple[sqlite3.Connection, Contents]:
     db = sqlite3.connect(path, timeout=2, check_same_thread=False)
     try:
@@ -59,8 +60,8 @@ def _open(
         )
         if verdict != "ok":
             raise ValueError(verdict)
-        if found > version:
-            raise InputError(f"{path} has format {found}, from a newer cellcache; this one reads {version}")
+        if found > newest:
+            raise InputError(f"{path} has format {found}, from a newer cellcache; this one reads {newest}")
         db.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
         # A file that is up to date is not written to, so that an agent can start and serve on a full disk.
         stamp = f"PRAGMA user_version = {version};" if found < version else ""

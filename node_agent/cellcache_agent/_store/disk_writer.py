@@ -45,12 +45,12 @@ class DiskWriter:
         """The size of the files whose removal is queued or under way."""
         return self._bytes_to_remove - self._bytes_removed
 
-    def execute(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
+    def execute(self, statement: str, rows: Iterable[Sequence[Any]] | None = None) -> None:
         """Queue a statement and ignore its errors. The disk is checked at each start, so a lost write costs a fetch."""
 
         def run() -> None:
             with suppress(sqlite3.Error):
-                self._db.executemany(statement, rows)
+                self._db.execute(statement) if rows is None else self._db.executemany(statement, rows)
 
         self._put(run)
 

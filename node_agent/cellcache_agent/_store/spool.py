@@ -22,6 +22,7 @@ class Spool:
         self._folder, self._room, self._borrowed, self._caches = folder, folder.spool_room, 0, 0
         self._recent, self.on_disk = bytearray(), 0
         self._claimed = 0  # the bytes on disk, and those that are about to be written
+        self.is_saved = False
         self._draft: Draft | None = None
         self._file: OpenFile | None = None
 
@@ -40,6 +41,11 @@ class Spool:
                 else:
                     self.gap = self.gap or SourceLostError("the spool is full")
                     self.close()
+
+    @property
+    def has_spare_room(self) -> bool:
+        """True while the spool room is under half full, and so can take bytes that nobody waits for."""
+        return self.gap is None and self._room.free_bytes > self._room.limit_bytes / 2
 
     async def append(self, piece: bytes) -> None:
         if len(self._recent) >= _MEMORY_BYTES:
@@ -83,7 +89,8 @@ class Spool:
                     piece = await self.read(draft.size, 2 * _MEMORY_BYTES)
                     await self._folder.wait_for_room()
                     draft.write(piece)
-                return (await draft.seal())._replace(opened=own)
+                sealed, self.is_saved = await draft.seal(), True
+                return sealed._replace(opened=own)
         except BaseException:
             if own:
                 own.evicted(self.size)

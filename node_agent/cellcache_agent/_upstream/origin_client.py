@@ -11,7 +11,7 @@ from urllib.parse import quote
 from yarl import URL
 
 from cellcache._model.keys import NO_RULES
-from cellcache_agent._http import http_rules
+from cellcache_agent._http import fields, http_rules, variants
 from cellcache_agent._http.digests import ASK_FOR_CHECKSUM, promised_digests
 from cellcache_agent._http.messages import BodyStream, ConnectError, HttpClient, TransportError
 from cellcache_agent._http.source import Fetch, SourceResponse
@@ -55,7 +55,7 @@ class OriginClient:
         headers = {name: value.encode("latin-1").decode(errors="replace") for name, value in fetch.headers.items()}
         headers["via"] = f"{headers['via']}, {self.via}" if "via" in headers else self.via
         if (host := fetch.behaviour.entry) and host.names:
-            headers.setdefault(http_rules.FORWARDED_HOST, host.names[0])
+            headers.setdefault(variants.FORWARDED_HOST, host.names[0])
         if host_header := fetch.behaviour.settings.host_header:
             headers["host"] = host_header
         # S3 refuses a signed request that has a header of its own which the signature does not cover.
@@ -71,7 +71,7 @@ class OriginClient:
             raise OriginFailedError(f"the origin answered {head.status}, which is no final status")
         outcome = Outcome(Activity.ORIGIN_FETCH, fetch.station, fetch.key, "origin", for_fill=fetch.for_fill)
         outcome.status, outcome.host = head.status, fetch.behaviour.label
-        outcome.head_s, length = self._clock.monotonic() - began, http_rules.length_of(head.headers)
+        outcome.head_s, length = self._clock.monotonic() - began, fields.length_of(head.headers)
         body = _CountedBody(head.body, length, self.timeout_s, outcome, began, self._clock, self._record)
         digests = promised_digests(head.headers) if head.status != 206 else {}
         return SourceResponse(head.status, head.headers, body.read, body.close, head.personal, digests)

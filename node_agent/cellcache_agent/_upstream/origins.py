@@ -12,7 +12,8 @@ from functools import partial
 from yarl import URL
 
 from cellcache._model.keys import split_host, target_of
-from cellcache_agent._http import http_rules
+from cellcache._model.slices import object_of
+from cellcache_agent._http import fields, http_rules
 from cellcache_agent._http.source import Fetch, SourceResponse
 from cellcache_agent._types import Clock, FetchError, OriginFailedError, OriginUnreachableError, SourceLostError
 from cellcache_agent._upstream.failover import first_answer
@@ -49,7 +50,7 @@ class Origins:
 
     def where(self, item: str) -> tuple[Behaviour, str]:
         """Return the behaviour and the target of an id. A URL whose host has no origin is treated as a plain name."""
-        name, rest = split_host(item)
+        name, rest = split_host(item := object_of(item))
         host, target = self.table.names.get(name, ""), target_of(rest if name in self.table.names else item)
         _check(behaviour := self.table.behaviour_for(host, target), target)
         return behaviour, target
@@ -101,7 +102,7 @@ class Origins:
 
     def _finished_elsewhere(self, response: SourceResponse, base: str, fetch: Fetch) -> SourceResponse:
         """Return the response with a body that the other origins finish if this one breaks off."""
-        part = http_rules.part_of(response.headers) if response.status == 206 else None
+        part = fields.part_of(response.headers) if response.status == 206 else None
         if fetch.method != "GET" or not (part or response.status == 200):
             return response
 
@@ -113,7 +114,7 @@ class Origins:
                 self.health.failed(base, f"{error}, at {base}")
                 raise SourceLostError from None
 
-        length = http_rules.length_of(response.headers)
+        length = fields.length_of(response.headers)
         first, end = part[:2] if part else (0, math.inf if length is None else length)
         others = replace(fetch.behaviour, origins=tuple(each for each in fetch.behaviour.origins if each != base))
         opened = [response]

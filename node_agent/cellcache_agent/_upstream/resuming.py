@@ -7,8 +7,9 @@ import math
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 
-from cellcache_agent._http import http_rules
-from cellcache_agent._http.http_rules import Headers
+from cellcache_agent._http import fields, http_rules
+from cellcache_agent._http.encodings import coding_of
+from cellcache_agent._http.fields import Headers
 from cellcache_agent._http.source import Fetch, SourceResponse
 from cellcache_agent._types import FetchError, SourceLostError
 
@@ -56,6 +57,8 @@ async def resumed(
             if start != first:
                 response.close()
                 response = await rest_from(start := first)
+        if coding_of(response.headers) != coding_of(headers):
+            raise FetchError("its first source failed, and the origin sends it in another coding")
         if len({_whole_length(headers), _whole_length(response.headers)} - {None}) > 1:
             raise FetchError("its first source failed, and the origin has another length")
         expected = sent.digest() if sent and start != position else None
@@ -67,14 +70,14 @@ async def resumed(
 
 
 def _whole_length(headers: Headers) -> int | None:
-    return part[2] if (part := http_rules.part_of(headers)) else http_rules.length_of(headers)
+    return part[2] if (part := fields.part_of(headers)) else fields.length_of(headers)
 
 
 async def _after(
     response: SourceResponse, start: int, position: int, end: float, expected: bytes | None
 ) -> AsyncGenerator[bytes]:
     """Yield the bytes from `position` up to `end`, provided that those from `start` up to there have this digest."""
-    part, again = http_rules.part_of(response.headers) if response.status == 206 else None, hashlib.sha256()
+    part, again = fields.part_of(response.headers) if response.status == 206 else None, hashlib.sha256()
     if not (part or response.status == 200) or (at := part[0] if part else 0) > start:
         raise FetchError("its first source failed, and the origin does not have the same version")
     async with aclosing(response.checked_body()) as body:

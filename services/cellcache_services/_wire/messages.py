@@ -174,6 +174,8 @@ class Found(Frozen):
 
     held: bool  # whole; and fresh, or the origin can confirm it
     size: Count | None  # None unless it is held or, under an online policy, admitted
+    #: The lookup named a slice, and that is held, and not its whole object. No user is redirected to a slice.
+    is_slice: bool = Field(False, exclude_if=operator.not_)
     bid: float = Field(0, ge=0)  # under `adaptive`: the gain from keeping the item here
     copy_of: StoredCopy | None = Field(None, exclude_if=lambda copy: copy is None)  # if the lookup asks for it
     #: If the lookup asks for a description. `held` and `copy_of` are then only about a whole copy.
