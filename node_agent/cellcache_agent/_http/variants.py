@@ -62,6 +62,14 @@ def _is_first_choice(headers: Headers, request: Headers) -> bool:
     )
 
 
+def best_first(stored: Sequence[_Stored], request: Headers) -> Sequence[_Stored]:
+    """Put the compressed variants first for a client that takes gzip, and last for any other."""
+    if len(stored) < 2:
+        return stored
+    takes_gzip = encodings.accepts(request, encodings.GZIP)
+    return sorted(stored, key=lambda each: (encodings.coding_of(each.headers) == encodings.GZIP) != takes_gzip)
+
+
 def replaced_by(new: Metadata, stored: Sequence[_Stored]) -> list[_Stored]:
     """Return the stored variants, given the latest first, that a new response takes the place of.
 

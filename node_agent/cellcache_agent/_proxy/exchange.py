@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from cellcache._model.keys import NO_RULES, Keying
 from cellcache._model.slices import SLICE_MARK, Slice, object_of
-from cellcache_agent._http import encodings, http_rules, lifetimes, slicing
+from cellcache_agent._http import encodings, http_rules, lifetimes, slicing, variants
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._http.source import Fetch
 from cellcache_agent._peers.peers import LookupResult
@@ -97,7 +97,7 @@ class Exchange:
         if item in cache.contents.filling:
             await cache.contents.wait_for_fill(item)
         request, behaviour = self.request, self.request.behaviour
-        for held in cache.store.trusted_entries(item):
+        for held in variants.best_first(cache.store.trusted_entries(item), request.headers):
             if held.followed and not request.on_route:
                 continue
             if held.as_name and behaviour.host:  # the host has got its origin since, so this is another origin's body

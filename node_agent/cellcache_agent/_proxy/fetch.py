@@ -112,8 +112,7 @@ class Fetcher:
         return response
 
     async def outdate_version(self, exchange: Exchange, etag: str) -> None:
-        """Drop the copies in reach of a version that the origin no longer has, so that the user's next try succeeds."""
-        await self._invalidations.announce(exchange.request.station, exchange.key, etag)
+        await self._invalidations.announce_version(exchange.request.station, exchange.key, etag)
 
     async def _outdate(self, exchange: Exchange, headers: Mapping[str, str]) -> None:
         request = exchange.request

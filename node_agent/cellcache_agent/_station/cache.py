@@ -134,8 +134,10 @@ class StationCache:
         return (item := self.id_for(*key)) in self.store.rows or item in self.contents.filling
 
     def wants_whole(self, key: CacheKey) -> bool:
-        """Return whether a pin, the plan or the policy has room for the object as one item."""
-        return self.contents.wants(key.item) or bool(self.neighbours.wanting(key, ()))
+        """Return whether a pin, the plan or the policy waits for the object as one item."""
+        return key.item not in self.store.rows and bool(
+            self.contents.wants(key.item) or self.neighbours.wanting(key, ())
+        )
 
     def survey_plans(self, keys: Iterable[CacheKey], reach: Reach) -> None:
         """Fill in which stations in reach want any of these items, and which can take no miss. None is asked."""

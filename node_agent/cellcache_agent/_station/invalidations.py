@@ -35,43 +35,56 @@ class Invalidations:
         self._writer, self._clock = writer, clock
         INVALIDATIONS_OWED.set_function(lambda: len(log.owed))
 
-    async def announce(self, station: str, key: CacheKey, etag: str | None = None) -> None:
-        """Invalidate an object at a station and its neighbours, or only its copies with this `etag`.
+    async def announce(self, station: str, key: CacheKey) -> None:
+        """Invalidate an object at a station and its neighbours.
 
-        Return once the reachable neighbours have dropped their copies, and the others are in the log. Those will drop
-        every copy, since the log may owe them an earlier invalidation too.
+        Return once the reachable neighbours have dropped their copies, and the others are in the log.
         """
         if (cache := self._caches.get(station)) is None:  # it is announced when the station has its configuration
             self._log.add(key, [station], self._clock.wall())
             return await self._log.save()
-        neighbours = [each.id for each in cache.config.surroundings.neighbours]
-        here = [cache, *filter(None, map(self._caches.get, neighbours))]
-        etag = None if key.url in self._log.owed else etag
-        logged = self._log.add(key, (name for name in neighbours if name not in self._caches), self._clock.wall())
+        here, elsewhere = self._around(cache)
+        logged = self._log.add(key, elsewhere, self._clock.wall())
         agents = self._peers.by_agent(sorted(logged.owed_to))
-        sent = (self._send(*each, logged, etag) for each in agents.items())
-        await asyncio.gather(self._drop(here, key.item, etag), *sent)
+        await asyncio.gather(self._drop(here, key.item), *(self._send(*each, logged) for each in agents.items()))
         return await self._log.save() if logged.owed_to else None
+
+    async def announce_version(self, station: str, key: CacheKey, etag: str) -> None:
+        """Drop the copies of an outdated version at a station and its neighbours, so that the user's next try succeeds.
+
+        This is not logged. A copy that it misses is still within its lifetime, and is found out in the same way.
+        """
+        if cache := self._caches.get(station):
+            here, elsewhere = self._around(cache)
+            agents = self._peers.by_agent(elsewhere).items()
+            posts = (
+                self._peers.post(url, "invalidations", Invalidation(to=to, item=key.item, etag=etag))
+                for url, to in agents
+            )
+            await asyncio.gather(self._drop(here, key.item, etag), *posts)
+
+    def _around(self, cache: StationCache) -> tuple[list[StationCache], list[str]]:
+        """Return a station and its neighbours in this agent, and the names of its other neighbours."""
+        names = [each.id for each in cache.config.surroundings.neighbours]
+        return [cache, *filter(None, map(self._caches.get, names))], [n for n in names if n not in self._caches]
 
     async def receive(self, invalidation: Invalidation) -> bool:
         """Apply another agent's invalidation. Return False if a station is not running here, so the sender retries."""
         here = list(filter(None, map(self._caches.get, invalidation.to)))
         if here:
-            self._log.add(here[0].key_for(invalidation.item), (), self._clock.wall())
+            if invalidation.etag is None:
+                self._log.add(here[0].key_for(invalidation.item), (), self._clock.wall())
             await self._drop(here, invalidation.item, invalidation.etag)
         return len(here) == len(invalidation.to)
 
-    async def _drop(self, caches: list[StationCache], item: str, etag: str | None) -> None:
+    async def _drop(self, caches: list[StationCache], item: str, etag: str | None = None) -> None:
         """Drop the copies and wait for the disk. Otherwise a copy could come back after a restart."""
         for cache in caches:
             cache.invalidate(item, etag)
         await self._writer.flush()
 
-    async def _send(
-        self, url: str, stations: tuple[str, ...], logged: LoggedInvalidation, etag: str | None = None
-    ) -> bool:
-        message = Invalidation(to=stations, item=logged.key.item, etag=etag)
-        status, _ = await self._peers.post(url, "invalidations", message)
+    async def _send(self, url: str, stations: tuple[str, ...], logged: LoggedInvalidation) -> bool:
+        status, _ = await self._peers.post(url, "invalidations", Invalidation(to=stations, item=logged.key.item))
         if is_done := status in (204, _NO_CONTENT_ROUTES):
             self._log.confirm(logged, stations)
         return is_done

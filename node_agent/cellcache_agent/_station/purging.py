@@ -50,8 +50,8 @@ class Purger:
         for some in _in_steps(names):
             for key in (keys := {*map(shared.keys.key_of, some)}):
                 downloads.forget(key)
-            wholes = [item for name in some for item in shared.all_ids_of(name) if contents.knows(item)]
-            yield from map(list, _in_steps(wholes + contents.slices_of(keys)))
+            yield [item for name in some for item in shared.all_ids_of(name) if contents.knows(item)]
+            yield from map(list, _in_steps(contents.slices_of(keys)))
         for sweep in sweeps:
             covers = self._begin_by_tag(set(sweep.tags)) if sweep.tags else self._begin_by_name(sweep, shared)
             for some in _in_steps(contents.known_items()):

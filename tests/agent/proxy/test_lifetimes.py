@@ -58,7 +58,7 @@ async def test_a_live_playlist_gets_no_guessed_lifetime(door, origin, body, head
     assert await door.outcomes(*["/list"] * 3) == ["MISS", "HIT", "HIT"]
     assert origin.asked["/list"] == (3 if is_live else 1)  # a 304 must not give it one either
     origin.answers["/list"] = Answer(b"newer")
-    assert (await door.get("/list")).body == (b"newer" if is_live else body)
+    assert (await door.get("/list", accept_encoding="gzip")).body == (b"newer" if is_live else body)
 
 
 @pytest.mark.parametrize(
