@@ -123,8 +123,10 @@ class Client(Changes[int]):
     def holders(self, item: str) -> Holders:
         return self._call(Holders, "GET", "/v1/holders", params={"item": item})
 
-    def items(self, offset: int = 0, limit: int = 100) -> list[ItemView]:
-        return self._call(ItemPage, "GET", "/v1/items", params={"offset": offset, "limit": limit}).items
+    def items(self, offset: int = 0, limit: int = 100, *, each_slice: bool = False) -> list[ItemView]:
+        """List the most popular items. An object's slices share a row, unless `each_slice` is set."""
+        params = {"offset": offset, "limit": limit} | ({"each_slice": True} if each_slice else {})
+        return self._call(ItemPage, "GET", "/v1/items", params=params).items
 
     def recent_events(self) -> list[Event]:
         return self._call(Events, "GET", "/v1/log").events

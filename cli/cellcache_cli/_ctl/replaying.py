@@ -109,13 +109,16 @@ def _ask(users: "httpx.Client", addresses: _Addresses, item: str, reach: list[st
     import httpx
 
     from cellcache._model.keys import target_of
+    from cellcache._model.slices import split_slice
     from cellcache_services._transport import path_segment
 
     if (agent := addresses.of(reach[0])) is None:
         return "no agent runs the station"
+    item, part = split_slice(item)
     item = target_of(item) if item.startswith("/") else path_segment(item)
     home, *others = map(path_segment, reach)
     url, headers = f"{agent}/v1/stations/{home}/content/{item}", {"X-Reach": ",".join(others)}
+    headers |= {"Range": f"bytes={part.span}"} if part else {}
     try:
         for _ in range(2):  # a request is redirected at most once
             with users.stream("GET", url, headers=headers) as answer:

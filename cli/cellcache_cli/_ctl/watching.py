@@ -27,6 +27,7 @@ from cellcache_cli._study.probabilities import show_probabilities
 
 _REPLAY_WAIT_S, _REPLAY_WAIT_FOR_SCRIPTS_S = 60, 2
 _BUSIEST_LINKS = 10
+_PLACED_ITEMS = 200  # for each station; many of them may be slices, which share a name
 Limit = Annotated[int, typer.Option(min=1, help="Show at most this many rows.")]
 ItemOffset = Annotated[int, typer.Option(min=0, help="Skip this many of each station's items.")]
 ItemLimit = Annotated[
@@ -119,7 +120,7 @@ def stations(
     item_limit: ItemLimit = None,
 ) -> None:
     """List each station's state, holdings and savings, or show one station with its items."""
-    limit = wording.SHOWN_VALUES * (id is not None) if item_limit is None and not session.as_json else item_limit
+    limit = wording.FETCHED_ITEMS * (id is not None) if item_limit is None and not session.as_json else item_limit
     with session.client() as client:
         if id is not None:
             show = session.show if session.as_json else wording.print_station
@@ -150,7 +151,7 @@ def placement(
 ) -> None:
     """Show the items that each station wants to hold."""
     shortened = item_limit is None and not (out or session.as_json)
-    limit = wording.SHOWN_VALUES + 1 if shortened else item_limit
+    limit = _PLACED_ITEMS if shortened else item_limit
     with session.client() as client:
         if plan is None:
             found = client.placement(item_offset=item_offset, item_limit=limit)
@@ -160,17 +161,20 @@ def placement(
         return cellcache.write_placement(out, found.placement)
     if session.as_json:
         return print_json(found.model_dump())
-    cut = {name for name, items in found.placement.items() if shortened and len(items) > wording.SHOWN_VALUES}
-    rows = [
-        (name, ", ".join(wording.told_apart([*items[:-1], "..."] if name in cut else items)))
-        for name, items in found.placement.items()
-    ]
+    rows, cut = [], False
+    for name, items in found.placement.items():
+        shown, is_part = list(items), len(items) == _PLACED_ITEMS
+        if shortened:
+            shown, ids = wording.by_object(items, is_part)
+            shown += ["..."] * (goes_on := is_part or ids < len(items))
+            cut |= goes_on
+        rows.append((name, ", ".join(wording.told_apart(shown))))
     print_table(["Station", "Items"], rows)
     return note("Some lists go on; --out FILE or --json gives them whole.") if cut else None
 
 
 def holders(session: Session, item: Annotated[str, typer.Argument(help="The item's id.")]) -> None:
-    """List the live stations that want an item, and those that hold it."""
+    """List the live stations that want an item, and those that hold it, whole or in part."""
     with session.client() as client:
         session.show(client.holders(item))
 
@@ -201,11 +205,16 @@ def export(
 
 
 def items(
-    session: Session, limit: Limit = 20, offset: Annotated[int, typer.Option(min=0, help="Skip this many items.")] = 0
+    session: Session,
+    limit: Limit = 20,
+    offset: Annotated[int, typer.Option(min=0, help="Skip this many items.")] = 0,
+    each_slice: Annotated[bool, typer.Option("--each-slice", help="Give each slice of a large object a row.")] = False,
 ) -> None:
     """List the most popular items, with how widely each should be placed and how widely it is."""
     with session.client() as client:
-        session.show_all("items", client.items(offset, limit), "item popularity probability wanted_by held_by reach")
+        found = client.items(offset, limit, each_slice=each_slice)
+    slices = " slices" * any(view.slices for view in found)
+    session.show_all("items", found, f"item{slices} popularity probability wanted_by held_by reach")
 
 
 def probabilities(

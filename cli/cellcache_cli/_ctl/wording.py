@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import shutil
 import sys
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from datetime import datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 from cellcache._errors import counted, shortened
+from cellcache._model.slices import object_of
 from cellcache._units import bytes_text
 from cellcache_cli._output import Lines, label_of, print_facts, print_table, printable
 
 if TYPE_CHECKING:
     from cellcache_services import Job, LinkView, Preview, Savings, StationView, Status, Why
-    from cellcache_services._wire.operations import Amount
+    from cellcache_services._wire.operations import Amount, StationWhy
     from cellcache_services._wire.views import Features
 
 SHOWN_VALUES = 12
+#: The items that are fetched to show that many, since an object's slices are shown as one.
+FETCHED_ITEMS = 5_000
+_SHOWN_SPANS = 3
 _TIMES, _NAMES = ("time", "created", "since", "start", "end"), ("id", "item", "target", "station")
 _WIDTH_OF_NUMBERS, _LEAST_WIDTH, _USUAL_WIDTH = 12, 24, 60
 
@@ -48,6 +53,14 @@ def span_text(seconds: float) -> str:
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
     return f"{max(0, seconds):.0f} s"
+
+
+def by_object(items: Sequence[str], goes_on: bool) -> tuple[list[str], int]:
+    """Return the first few names, with an object's slices as one, and the number of ids that they stand for."""
+    counts = list(Counter((key := object_of(item), key != item) for item in items).items())[:SHOWN_VALUES]
+    at_least = "at least " * goes_on
+    names = [f"{key} ({at_least}{counted(count, 'slice')})" if sliced else key for (key, sliced), count in counts]
+    return names, sum(count for _, count in counts)
 
 
 def list_text(values: Sequence[str], count: int | None = None, cut: bool = True) -> Lines:
@@ -154,6 +167,10 @@ def _capacity_text(station: StationView) -> str:
 
 def print_station(station: StationView) -> None:
     fields = station.model_dump(exclude_none=True, exclude={"savings", "capacity_in_bytes"})
+    for name in fields.keys() & {"wanted", "held"}:
+        total = fields.get(f"{name}_count") or len(fields[name])
+        fields[name], ids = by_object(fields[name], total > len(fields[name]))
+        fields[f"{name}_count"] = len(fields[name]) + total - ids
     print_facts(facts_of(fields | {"capacity": _capacity_text(station)}) | _savings_facts(station.savings))
 
 
@@ -187,7 +204,9 @@ def print_job(job: Job) -> None:
 
 
 def _amount_text(amount: Amount) -> str:
-    return counted(amount.copies, "copy", "copies") + ("" if amount.bytes is None else f", {bytes_text(amount.bytes)}")
+    whole, slices = counted(amount.copies - amount.slices, "copy", "copies"), counted(amount.slices, "slice")
+    text = f"{whole} and {slices}" if 0 < amount.slices < amount.copies else slices if amount.slices else whole
+    return text + ("" if amount.bytes is None else f", {bytes_text(amount.bytes)}")
 
 
 def preview_facts(preview: Preview) -> dict[str, str]:
@@ -210,13 +229,23 @@ def preview_facts(preview: Preview) -> dict[str, str]:
     }
 
 
+def _held_text(at: StationWhy) -> str:
+    if not at.slices:
+        facts = [f"{at.variants} variants"] * ((at.variants or 1) > 1) + ["compressed"] * bool(at.is_compressed)
+        return ", ".join(["yes", *facts]) if at.held else "no"
+    spans = [f"{bytes_text(first)} to {bytes_text(end)}" for first, end in at.spans[:_SHOWN_SPANS]]
+    spans += [f"and {len(at.spans) - _SHOWN_SPANS:,} more"] * (len(at.spans) > _SHOWN_SPANS)
+    share = "" if at.share is None else f" ({at.share:.1%})"
+    return f"{'yes, and ' * bool(at.variants)}{counted(at.slices, 'slice')}{share}: {', '.join(spans)}"
+
+
 def print_why(why: Why) -> None:
     def age(age_s: float | None, fresh_s: float | None) -> str | None:
         return None if age_s is None else span_text(age_s) + ", stale" * ((fresh_s or 0) < 0)
 
     print(printable(why.item), printable(why.summary), "", sep="\n")
     rows = [
-        {"station": s.station, "held": "yes" if s.held else "no", "age": age(s.age_s, s.fresh_s), "why": s.reason}
+        {"station": s.station, "held": _held_text(s), "age": age(s.age_s, s.fresh_s), "why": s.reason}
         for s in why.stations
     ]
     print_columns(rows, ["station", "held", "age", "why"])

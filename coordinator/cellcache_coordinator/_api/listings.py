@@ -12,8 +12,10 @@ from fastapi import Response
 
 from cellcache import Sites
 from cellcache._files.documents import station_records
+from cellcache._model.slices import object_of
 from cellcache_coordinator._monitor.ledger import Account
 from cellcache_coordinator._monitor.network_state import STATION_STATES, NetworkState
+from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_services._wire.listing import ListPage, StationListPage, listed
 from cellcache_services._wire.operations import Savings
 from cellcache_services._wire.views import ItemPage, ItemView, StationView
@@ -88,17 +90,30 @@ async def placement_response(
     return Response(await asyncio.to_thread(text), media_type="application/json")
 
 
-async def item_page(state: NetworkState, offset: int, limit: int) -> ItemPage:
+async def item_page(state: NetworkState, offset: int, limit: int, each_slice: bool) -> ItemPage:
     scenario, live = state.scenario, max(1, int(np.count_nonzero(state.station_states())))
     demand, chances = scenario.demand, await asyncio.to_thread(lambda: scenario.chances)
-    total = len(demand) * ("demand" in scenario.parts)
-    ranks, views = range(min(offset, total), min(offset + limit, total)), []
+    sliced, rows = await asyncio.to_thread(_rows, scenario, each_slice)
+    ranks, views = rows[offset : offset + limit], []
     for rank, item in zip(ranks, demand.names(ranks), strict=True):
+        key = object_of(item)
+        slices = sliced.get(key, []) if key != item else []
         if rank < len(state.wanted.reach):
-            wanted, held, reach = state.wanted.copies[rank], state.held.copies[rank], state.wanted.reach[rank]
+            columns, own = (state.wanted.copies, state.held.copies, state.wanted.reach, chances), slices or [rank]
+            weights = demand.popularity[own] if slices and demand.popularity[rank] else None
+            wanted, held, reach, chance = (float(np.average(each[own], weights=weights)) for each in columns)
         else:  # pinned, and not in the demand
-            found = state.holders(item)
+            found, chance = state.holders(item), chances[rank]
             wanted, held, reach = len(found.wanted_by), len(found.held_by), state.reach_of(found.wanted_by)
         shares = {"wanted_by": wanted / live, "held_by": held / live if state.has_origin else None, "reach": reach}
-        views.append(ItemView(item=item, popularity=demand.popularity[rank], probability=chances[rank], **shares))
-    return ItemPage(items=views, total=total)
+        facts = {"popularity": demand.popularity[rank], "probability": chance, "slices": len(slices)}
+        views.append(ItemView(item=key if slices else item, **facts, **shares))
+    return ItemPage(items=views, total=len(rows))
+
+
+def _rows(scenario: Scenario, each_slice: bool) -> tuple[dict[str, list[int]], Sequence[int]]:
+    """Return the slices that share a row, by object, and the rank of each row. Such a row has its best slice's."""
+    total = len(scenario.demand) * ("demand" in scenario.parts)
+    if each_slice or not (sliced := scenario.inputs.slices):
+        return {}, range(total)
+    return sliced, np.delete(np.arange(total), [rank for ranks in sliced.values() for rank in ranks[1:]]).tolist()

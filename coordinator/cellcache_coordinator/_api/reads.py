@@ -16,6 +16,7 @@ from cellcache_coordinator._monitor.monitor import Monitor
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._operations.comparison import Comparer
 from cellcache_coordinator._operations.url_names import UrlNames
+from cellcache_coordinator._operations.whereabouts import Whereabouts
 from cellcache_coordinator._operations.why import ItemExplainer
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_coordinator._scenario.store import Store
@@ -115,15 +116,18 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents:
 
     @router.get("/items")
     async def list_items(
-        offset: Annotated[int, Query(ge=0)] = 0, limit: Annotated[int, Query(ge=1, le=5000)] = 100
+        offset: Annotated[int, Query(ge=0)] = 0,
+        limit: Annotated[int, Query(ge=1, le=5000)] = 100,
+        each_slice: Annotated[bool, Query(description="Give each slice a row, not each object")] = False,
     ) -> ItemPage:
         """List the items, most popular first, with how widely each should be placed and how widely it is."""
-        return await item_page(monitor.current(), offset, limit)
+        return await item_page(monitor.current(), offset, limit, each_slice)
 
     @router.get("/holders")
     async def get_holders(item: Annotated[Item, Query()]) -> Holders:
-        """List the live stations that want or hold one item."""
-        return monitor.current().holders(await asyncio.to_thread(UrlNames(monitor.current()).id_for, item))
+        """List the live stations that want or hold one item, whole or in part."""
+        known_as = await asyncio.to_thread(UrlNames(monitor.current()).id_for, item)
+        return Whereabouts(monitor.current(), known_as).holders()
 
     @router.get("/why")
     async def get_why(
@@ -133,7 +137,9 @@ def reading_routes(monitor: Monitor, store: Store, directory: Directory, agents:
     ) -> Why:
         """Return an item's size and age, and explain why each station does or does not hold it."""
         known_as = await asyncio.to_thread(UrlNames(monitor.current()).id_for, item)
-        return await ItemExplainer(monitor.current(), known_as).explain(directory, agents, offset, limit)
+        state = monitor.current()
+        await asyncio.to_thread(lambda: state.scenario.inputs.slices)  # slow the first time
+        return await ItemExplainer(state, known_as).explain(directory, agents, offset, limit)
 
     @router.get("/history", response_model=History, responses={200: {"content": {"text/csv": {}}}})
     async def get_history(

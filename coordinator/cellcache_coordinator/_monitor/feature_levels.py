@@ -49,6 +49,8 @@ class FeatureLevels:
             instead[Feature.HOSTS] = "the agent goes by its flags there, and shares no copies with the others"
         if scenario.network.links:
             instead[Feature.LINKS] = "requests go to neighbours whatever they cost, and the links' load is not counted"
+        if scenario.inputs.has_slices and scenario.network.capacity_in_bytes:
+            instead[Feature.SLICES] = "every door fetches objects whole, and the demand's slices get no room there"
         if scenario.rules.banned_prefixes and policy.online():  # a plan has only items that can be banned by name
             instead[Feature.PREFIX_BANS] = f"{policy.algorithm} admits items with a banned prefix there"
         return {feature: text for feature, text in instead.items() if not feature.works_at(self.level)}

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from cellcache._model.slices import object_of
 from cellcache_services._wire.features import level_of
 from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.reports import AgentSetup, Holdings, LogEntry, NegotiationStatus
@@ -22,6 +23,8 @@ class Account:
     feature_level: int  # of its agent
     holdings: Holdings | None = None  # None without an origin
     setup: AgentSetup | None = None  # None for a released agent
+    #: The held slices that the catalog lacks, by their object's key. Nobody then has to search all that is held.
+    other_slices: dict[str, set[str]] = field(default_factory=dict)
 
     @property
     def all_wanted(self) -> ItemSet:
@@ -54,7 +57,16 @@ class Ledger:
         if entry.holdings:
             known.holdings = known.holdings or Holdings()
             known.holdings.apply(entry.holdings)
+            _toggle_slices(known.other_slices, entry.holdings.held.others)
         return True
+
+
+def _toggle_slices(by_object: dict[str, set[str]], items: set[str]) -> None:
+    for item in items:
+        if (key := object_of(item)) != item:
+            by_object.setdefault(key, set()).symmetric_difference_update((item,))
+            if not by_object[key]:
+                del by_object[key]
 
 
 def _is_old(entry: LogEntry, known: Account) -> bool:

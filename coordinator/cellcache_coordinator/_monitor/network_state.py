@@ -148,10 +148,11 @@ class NetworkState:
         if token != self._token[station]:
             self._true_view[Overlap(self.scenario.network).neighbours.row(station)] ^= self._token[station] ^ token
             self._token[station] = token
-        self.wanted.set(station, ranks.wanted | ranks.admitted if live else BitMap())
+        wanted, held = self._slices_of_pins(account)
+        self.wanted.set(station, wanted | ranks.wanted | ranks.admitted if live else BitMap())
         if self._cost_saved:
             self._cost_saved.set(station, self.wanted.items_at(station))
-        self.held.set(station, ranks.held.copy() if live else BitMap())
+        self.held.set(station, held | ranks.held if live else BitMap())
         self.has_origin |= account.holdings is not None
         if self.scenario.policy.adapts() and account.holdings:
             planned = len(account.holdings.held & account.wanted)
@@ -160,6 +161,13 @@ class NetworkState:
         self.setups.note(account, live)
         self.changes += 1
         self.station_changes[station] += 1
+
+    def _slices_of_pins(self, account: Account) -> tuple[BitMap, BitMap]:
+        """Return the ranks of the slices of the pinned objects that the station wants, and of those it holds."""
+        analysis = self.scenario.analysis
+        has = {item: self.catalogs.has(account, item) for item in analysis.pinned_slices}
+        wanted = analysis.slices_in(item for item, (wants, _) in has.items() if wants)
+        return wanted, analysis.slices_in(item for item, (_, holds) in has.items() if holds)
 
     def _count_troubles(self, station: int, account: Account, live: bool, current: bool) -> None:
         scenario, holdings = self.scenario, account.holdings if live else None
@@ -254,7 +262,8 @@ class NetworkState:
         state: State = "converging" if moving else "converged" if settled else "waiting"
         if state != "waiting" and self.scenario.policy.online():
             state = "online"
-        hit, bound = self.wanted.hit_probability(), self.scenario.analysis.upper_bound
+        hit, analysis, draws = self.wanted.hit_probability(), self.scenario.analysis, self.scenario.draws
+        bound = analysis.upper_bound
         return Status(
             state=state,
             time=now,
@@ -262,7 +271,7 @@ class NetworkState:
             algorithm=self.scenario.policy.algorithm,
             hit_probability=hit,
             miss_probability=1 - hit,
-            expected_hit_probability=self.scenario.draws.hit_probability if self.scenario.draws else None,
+            expected_hit_probability=draws.hit_probability + analysis.pinned_slices_hit if draws else None,
             held_miss_probability=1 - self.held.hit_probability() if self.has_origin else None,
             upper_bound=bound,
             gap=max(0.0, 1 - hit / bound),

@@ -1,4 +1,4 @@
-"""The problems in agents' set-ups: origins that differ, flags that the file overrules, and small disks. No I/O."""
+"""The problems in agents' set-ups: origins or slices that differ, overruled flags, and small disks. No I/O."""
 
 from __future__ import annotations
 
@@ -75,7 +75,8 @@ class Setups:
     def conflicts(self, scenario: Scenario) -> list[Fault]:
         """Return the problems that last as long as this scenario and the agents' flags do."""
         live, table = self._live(scenario), scenario.shared.keys
-        return [*_differing_origins(live, table), *_overruled_flags(live, table), *_small_disks(live, scenario)]
+        of_disks = [*_small_disks(live, scenario), *_differing_slices(live, scenario)]
+        return [*_differing_origins(live, table), *_overruled_flags(live, table), *of_disks]
 
     def _outdated(self, scenario: Scenario) -> Iterator[Fault]:
         if names := self.with_other_hosts(scenario):
@@ -166,6 +167,19 @@ def _small_disks(live: dict[str, _Station], scenario: Scenario) -> Iterator[Faul
     if found:
         text = f"The capacity is larger than the disk: {_first_of(found)}"
         yield Fault(kind="disk", subkind="capacity", text=text, stations=affected)
+
+
+def _differing_slices(live: dict[str, _Station], scenario: Scenario) -> Iterator[Fault]:
+    by_size = defaultdict[int, list[str]](list)
+    for name, each in live.items() if scenario.network.capacity_in_bytes else ():
+        if each.has_origin and each.setup and each.setup.slice_bytes is not None:
+            by_size[each.setup.slice_bytes].append(name)
+    if len(by_size) > 1:
+        groups = sorted(by_size.items(), key=lambda group: -len(group[1]))
+        # In full, since rounded sizes may look the same.
+        values = ", but ".join(f"{counted(size, 'byte')} at {quoted(names, 3)}" for size, names in groups[:3])
+        text = f"Sites differ in their slices, and do not share them: --slice-size is {values}"
+        yield Fault(kind="disk", subkind="slices-differ", text=text, stations=sum(len(each) for _, each in groups[1:]))
 
 
 def _first_of(found: list[str]) -> str:

@@ -6,7 +6,7 @@ import time
 
 from cellcache import Demand, Network
 from cellcache._errors import counted, quoted
-from cellcache._model.keys import merged
+from cellcache._model.keys import has_slices, merged
 from cellcache_coordinator._operations.hosts import keys_in, merged_demand
 from cellcache_coordinator._operations.stations import with_station, without_station
 from cellcache_coordinator._scenario.building import Builder
@@ -57,6 +57,9 @@ class OperatorChanges:
     def _new_demand(self, stored: Texts, demand: Demand, warnings: list[str]) -> Parts:
         if len(new := merged(demand, keys_in(stored, self._builder))) < len(demand):
             warnings.append(f"{len(demand) - len(new):,} items were merged into others that have the same key")
+        network = self._builder.read(NETWORK, stored)
+        if network and not network.capacity_in_bytes and has_slices(new):
+            warnings.append("the demand has slices, which get room only while capacities are in bytes")
         return {"demand": new, **self.plan_ended(stored)}
 
     def plan_ended(self, stored: Texts) -> Texts:

@@ -22,6 +22,7 @@ _METHOD = (
     "The replays use this network and demand, with warm caches and independent requests. "
     "Real requests come in bursts, which help any cache that follows them."
 )
+_OF_SLICES = " The replayed caches slice too, and count each slice as a request, so compare the bytes."
 
 
 class Comparer:
@@ -50,12 +51,13 @@ class Comparer:
             return Comparison(ours=ours, rivals=self._rivals, replaying=False, note=self._note)
         # One learnt demand is much like the one before, so its replays may stand for a moment.
         rivals = self._rivals if policy.adapts() or policy.learn else ()
-        return Comparison(ours=ours, rivals=rivals, replaying=True, note=_METHOD if rivals else "Replaying ...")
+        return Comparison(ours=ours, rivals=rivals, replaying=True, note=self._note if rivals else "Replaying ...")
 
     async def _replay(self, scenario: Scenario) -> None:
         began = time.monotonic()
         try:
             self._rivals, self._note = await asyncio.to_thread(_rivals_in, scenario), _METHOD
+            self._note += _OF_SLICES * scenario.inputs.has_slices
         except InputError as error:
             self._rivals, self._note = (), f"Ordinary caches were not replayed: {error}."
         finally:

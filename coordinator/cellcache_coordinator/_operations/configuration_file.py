@@ -27,6 +27,7 @@ from cellcache._errors import counted, shortened
 from cellcache._files.demand.readers import own_demand
 from cellcache._model.keys import KeyRules
 from cellcache._model.selection import prefix_of
+from cellcache._model.slices import object_of
 from cellcache_coordinator._operations.rules import MAX_BANNED_PREFIXES, MAX_RULES
 from cellcache_services._invalid import place_of
 from cellcache_services._wire.hosts import Host, HostList, Rule, Strict
@@ -45,7 +46,7 @@ _PLAIN_WORDS = {
     **dict.fromkeys(("model_type", "dict_type"), "this should be fields with values, as in `name: value`"),
 }
 _Read = TypeVar("_Read")
-_Ids = Annotated[tuple[Item, ...], Field(max_length=MAX_RULES)]
+_Ids = Annotated[tuple[Annotated[Item, AfterValidator(object_of)], ...], Field(max_length=MAX_RULES)]
 
 
 def _seconds_since_1970(value: object) -> object:

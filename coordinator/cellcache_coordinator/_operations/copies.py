@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from cellcache._model.selection import Selection
+from cellcache._model.slices import object_of
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.items import ItemSet
@@ -23,6 +24,10 @@ class StationCopies(NamedTuple):
     held_bytes: int | None
     has_origin: bool
     feature_level: int
+
+    def slices_among(self, items: ItemSet) -> ItemSet:
+        others = (name for name in items.others if object_of(name) != name)
+        return ItemSet(items.numbers & self.catalog.slices.numbers, others)
 
 
 def stocks_of(state: NetworkState) -> dict[str, StationCopies]:
@@ -39,15 +44,21 @@ def stocks_of(state: NetworkState) -> dict[str, StationCopies]:
 
 
 class CopySearch:
-    """A search for some ids and for a selection's matches. Each catalog is scanned once for all its stations."""
+    """A search for some ids, their slices and a selection's matches. Each catalog is scanned once for all stations."""
 
     def __init__(self, ids: Collection[str], selection: Selection) -> None:
         self._ids, self._selection = ids, selection
         self._in_catalog = cache(self._find)
 
     def _find(self, catalog: Catalog) -> ItemSet:
-        names: Iterable[str] = catalog.names(np.arange(len(catalog))) if self._selection else ()
-        return catalog.set_of([*self._ids, *self._selection.among(names)])
+        if self._selection:
+            names = catalog.names(np.arange(len(catalog)))
+        else:
+            names = catalog.listed(catalog.slices) if self._ids else []
+        return catalog.set_of([*self._ids, *self._matches(names)])
+
+    def _matches(self, names: Collection[str]) -> list[str]:
+        return [*self._selection.among(names), *(name for name in names if self._ids and object_of(name) in self._ids)]
 
     def among(self, catalog: Catalog, items: ItemSet) -> ItemSet:
-        return (items & self._in_catalog(catalog)) | ItemSet(others=self._selection.among(items.others))
+        return (items & self._in_catalog(catalog)) | ItemSet(others=self._matches(items.others))

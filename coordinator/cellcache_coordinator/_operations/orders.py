@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from cellcache import InputError
 from cellcache._errors import quoted
 from cellcache._model.selection import Pattern, Selection
+from cellcache._model.slices import object_of
 from cellcache_coordinator._operations import rules as edits
 from cellcache_coordinator._operations.copies import CopySearch, StationCopies
 from cellcache_coordinator._operations.progress import SAMPLE, JobRecord
@@ -19,6 +20,7 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Change, Parts
 from cellcache_services._wire.config import Sweep
 from cellcache_services._wire.features import Feature
+from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.jobs import JobRequest, Pin, Rules
 
 
@@ -51,12 +53,17 @@ class JobOrder:
         self.search = CopySearch(ids, self._sweep)
         self._labels = [*self._items, *(f"{each}*" for each in self._prefixes), *(each.text for each in self._patterns)]
         self._labels += [f"tag {tag}" for tag in request.tags]
-        self._held = {name: count for name, stock in stocks.items() if (count := self._to_drop(name, stock))}
+        dropped = {name: found for name, stock in stocks.items() if (found := self._to_drop(name, stock))}
+        self._held = {name: len(found) for name, found in dropped.items()}
+        may_go = {name: stock.held for name, stock in stocks.items()} if request.tags else dropped
+        self._counts_slices = any(stocks[name].slices_among(items) for name, items in may_go.items())
         if request.action == "pin" and self._sweep:
             self._items = list(dict.fromkeys([*self._items, *map(scenario.id_for, self._known())]))
         self.change = Change(f"{request.action} {quoted(self._labels, 3)}", self._edit, check=self._check)
         if request.tags:
             self.change.warnings.append("only the stations know their copies' tags, so those copies are not counted")
+        if not of_stations and (slices := [item for item in request.named if object_of(item) != item]):
+            self.change.warnings.append(f"a job acts on whole objects, and so on more than {quoted(slices, 2)}")
 
     def record(self, epoch: int) -> JobRecord:
         request = self._request
@@ -73,23 +80,24 @@ class JobOrder:
             start=self._pin().start,
             end=self._pin().end,
             held=self._held,
+            counts_slices=self._counts_slices,
             changed=self._changed,
             soft=request.soft,
             widened=request.soft
             and not all(Feature.SOFT_PURGES.works_at(s.feature_level) for s in self._stocks.values()),
         )
 
-    def _to_drop(self, name: str, stock: StationCopies) -> int:
+    def _to_drop(self, name: str, stock: StationCopies) -> ItemSet | None:
         action = self._request.action
         if action == "ban" or (action == "purge" and stock.has_origin):
-            return len(self.search.among(stock.catalog, stock.held))
-        return len(stock.held) if action == "drain" and name in self._items else 0
+            return self.search.among(stock.catalog, stock.held)
+        return stock.held if action == "drain" and name in self._items else None
 
     def _known(self) -> list[str]:
         """Return the items in the demand or at a station that match the prefixes. An origin cannot list its items."""
         demand = self._scenario.inputs.demand
         names = [*demand.names(range(len(demand))), *sorted({i for s in self._stocks.values() for i in s.held.others})]
-        return [item for item in self._sweep.among(names) if item != NO_ITEM]
+        return [item for item in self._sweep.among(dict.fromkeys(map(object_of, names))) if item != NO_ITEM]
 
     def _pin(self) -> Pin:
         request = self._request
@@ -124,7 +132,7 @@ class JobOrder:
             for name, stock in self._stocks.items()
             if self._sweep and not Feature.PREFIX_PURGES.works_at(stock.feature_level)
         }
-        spelt_out = {item for items in older.values() for item in self._sweep.among(items.others)}
+        spelt_out = {object_of(item) for items in older.values() for item in self._sweep.among(items.others)}
         spelt_out.update(self._labels[-1:] * bool(older))  # with no name at all, it would not note the purge as done
         sweep = Sweep(epoch=epoch, prefixes=self._prefixes, patterns=self._patterns, named_for=tuple(older))
         named, how = [*self._items, *spelt_out], (self._request.tags, self._request.soft)

@@ -15,10 +15,11 @@ from cellcache._model.network import Overlap
 from cellcache._model.placement import in_catalog, named
 from cellcache._model.score import cost_at, score
 from cellcache._model.selection import Selection
+from cellcache._model.slices import split_slice
 from cellcache_coordinator._monitor.catalogs import Catalogs
 from cellcache_coordinator._operations.copies import CopySearch, StationCopies
 from cellcache_coordinator._scenario.scenario import Scenario
-from cellcache_services._wire.items import array_of, bitmap_of
+from cellcache_services._wire.items import ItemSet, array_of, bitmap_of
 from cellcache_services._wire.operations import Amount
 
 _PLANNING_S = 20.0
@@ -31,14 +32,16 @@ class _CopyTotal:
 
     copies: float = 0
     bytes: float = 0
+    slices: float = 0
     all_sized: bool = True
 
-    def add(self, copies: float, size: float | None) -> None:
-        self.copies, self.bytes = self.copies + copies, self.bytes + (size or 0)
+    def add(self, copies: float, size: float | None, slices: float) -> None:
+        self.copies, self.bytes, self.slices = self.copies + copies, self.bytes + (size or 0), self.slices + slices
         self.all_sized &= size is not None or not copies
 
     def amount(self) -> Amount:
-        return Amount(copies=round(self.copies), bytes=round(self.bytes) if self.all_sized else None)
+        size = round(self.bytes) if self.all_sized else None
+        return Amount(copies=round(self.copies), bytes=size, slices=round(self.slices))
 
 
 class ChangeImpact:
@@ -58,16 +61,19 @@ class ChangeImpact:
         total = sum(copies.held_bytes or 0 for copies in weighed)
         self._mean_size = total / sum(len(copies.held) for copies in weighed) if weighed else None
         self._held, self._dropped, self._fetched = _CopyTotal(), _CopyTotal(), _CopyTotal()
+        self._slice_ranks = BitMap(rank for ranks in after.inputs.slices.values() for rank in ranks)
 
     def fields(self, hit_before: float | None) -> dict[str, Any]:
         """Return the fields of a `Preview`."""
         network, demand, old = self._after.network, self._after.demand, self._before and self._before.network
         planned = self._settled()
         rows = [self._compare(name, bitmap_of(row)) for name, row in zip(network.ids, planned.rows(), strict=True)]
+        for station, row in enumerate(rows if self._after.analysis.pinned_slices else ()):
+            row |= self._after.analysis.slices_in(self._after.pinned_at(station))
         for name in self._copies_at.keys() - network.numbers.keys():
             copies = self._copies_at[name]
             for each in (self._held, self._dropped):
-                each.add(len(copies.held), self._bytes_held(copies))
+                each.add(len(copies.held), self._bytes_held(copies), len(copies.slices_among(copies.held)))
         ranks, old = Ragged.from_rows([array_of(row) for row in rows]), old and old.without_links()
         hit = score(Overlap(network).served, demand, ranks)
         stays = np.array([name in network for name in old.ids] if old else [True])
@@ -131,7 +137,7 @@ class ChangeImpact:
         after, station = self._after, self._after.network.numbers[name]
         planned |= BitMap(after.demand.rank(item) or 0 for item in after.analysis.pinning.at.get(station, ()))
         if (copies := self._copies_at.get(name)) is None:
-            self._fetched.add(len(planned), self._bytes_of(planned))
+            self._fetch(planned)
             return planned
         left = copies.held - self._banned.among(copies.catalog, copies.held)
         if self._purged and copies.has_origin:
@@ -139,17 +145,23 @@ class ChangeImpact:
         ranks, size = self._catalogs.ranks(copies.catalog.numbering, left), self._bytes_held(copies)
         ranks |= BitMap(after.demand.rank(item) or 0 for item in left.others & after.analysis.pinning.sizes.keys())
         if after.policy.follows_requests():  # whatever fits stays
-            share = len(left) / max(1, len(copies.held))
+            share = _share_of_bytes(copies, left)
             load = share * (size or 0) if after.network.capacity_in_bytes else len(left)
             fits = min(1.0, after.network.capacity[station] / max(load, 1))
             kept, kept_bytes = fits * len(left), fits * share * (size or 0)
+            kept_slices = fits * len(copies.slices_among(left))
         else:
             kept, kept_bytes = len(ranks & planned), self._bytes_of(ranks & planned, copies) or 0
-        self._held.add(len(copies.held), size)
+            kept_slices = len(ranks & planned & self._slice_ranks)
+        self._held.add(len(copies.held), size, slices := len(copies.slices_among(copies.held)))
         if kept < len(copies.held):
-            self._dropped.add(len(copies.held) - kept, None if size is None else max(0, size - kept_bytes))
-        self._fetched.add(len(planned - ranks), self._bytes_of(planned - ranks))
+            dropped_bytes = None if size is None else max(0, size - kept_bytes)
+            self._dropped.add(len(copies.held) - kept, dropped_bytes, slices - kept_slices)
+        self._fetch(planned - ranks)
         return planned | ranks[: int(kept)] if after.policy.online() else planned
+
+    def _fetch(self, ranks: BitMap) -> None:
+        self._fetched.add(len(ranks), self._bytes_of(ranks), ranks.intersection_cardinality(self._slice_ranks))
 
     def _bytes_held(self, copies: StationCopies) -> float | None:
         if copies.held_bytes is not None or self._before is None or self._before.demand.sizes is None:
@@ -163,3 +175,21 @@ class ChangeImpact:
             return float(sizes[array_of(ranks)].sum())
         mean = holder.held_bytes / len(holder.held) if holder and holder.held_bytes and holder.held else self._mean_size
         return None if mean is None else mean * len(ranks)
+
+
+def _share_of_bytes(copies: StationCopies, items: ItemSet) -> float:
+    """Estimate the share of a station's bytes that these of its items have.
+
+    A slice has the size that its id gives. The other bytes are spread evenly over the whole copies.
+    """
+    (all_sliced, all_whole), (sliced, whole) = (_weighed(copies, each) for each in (copies.held, items))
+    if not all_sliced:
+        return whole / max(1, all_whole)
+    mean = max(1, (copies.held_bytes or 0) - all_sliced) / max(1, all_whole)
+    return (sliced + mean * whole) / (all_sliced + mean * all_whole)
+
+
+def _weighed(copies: StationCopies, items: ItemSet) -> tuple[int, int]:
+    """Return the most bytes that the slices among these items can have, and the number of the other items."""
+    slices = [part for name in copies.catalog.listed(copies.slices_among(items)) if (part := split_slice(name)[1])]
+    return sum(part.end - part.first for part in slices), len(items) - len(slices)

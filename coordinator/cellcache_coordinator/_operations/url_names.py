@@ -7,6 +7,7 @@ from collections.abc import Container
 from dataclasses import replace
 
 from cellcache._model.selection import Pattern, Selection, prefix_of
+from cellcache._model.slices import object_of
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._operations.trigger_urls import id_of, patterns_of_keys
 
@@ -24,13 +25,17 @@ class UrlNames:
         return self._keys.with_key_host(id_of(text, self.hosts)) if self._serves and _URL.match(text) else text
 
     def id_for(self, item: str) -> str:
-        """Return an item's id. A URL stays as it is if the demand or a rule has it so. It may be slow."""
+        """Return an item's id. A URL stays as it is if the demand or a rule has it so. It may be slow.
+
+        A slice's id stands for its whole object.
+        """
+        item = object_of(item)
         as_written, at_a_door = self._scenario.id_for(item), self._at_a_door(item)
         return as_written if at_a_door == item or self._scenario.has(as_written) else self._scenario.id_for(at_a_door)
 
     def all_ids_for(self, item: str, held: Container[str]) -> list[str]:
         """Return the id of a URL at a door, and the same text as a plain name if that is known or `held`."""
-        at_a_door = self._at_a_door(item)
+        at_a_door = self._at_a_door(item := object_of(item))
         is_a_name = at_a_door != item and (item in held or self._scenario.has(self._scenario.id_for(item)))
         return [self._scenario.id_for(each) for each in (at_a_door, item)[: 1 + is_a_name]]
 

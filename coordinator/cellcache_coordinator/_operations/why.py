@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import httpx
@@ -15,6 +15,7 @@ from cellcache._model.selection import Selection
 from cellcache._units import bytes_text
 from cellcache_coordinator._monitor.faults import no_room_for
 from cellcache_coordinator._monitor.network_state import NetworkState
+from cellcache_coordinator._operations.whereabouts import Whereabouts, share_of, spans_of
 from cellcache_coordinator._scenario.directory import Directory
 from cellcache_services._wire.messages import Found, Lookup, LookupAnswer, NotKept
 from cellcache_services._wire.operations import StationWhy, Why
@@ -27,10 +28,13 @@ class ItemExplainer:
 
     def __init__(self, state: NetworkState, item: str) -> None:
         self._state, self._scenario, self._item = state, state.scenario, item
-        scenario, holders = state.scenario, [state.holders(each) for each in state.scenario.shared.all_ids_of(item)]
-        self._wanting = {name for each in holders for name in each.wanted_by}
-        self._holding = {name for each in holders for name in each.offered_by}
-        self._rank = scenario.inputs.demand.rank(item)
+        scenario, self._where = state.scenario, Whereabouts(state, item)
+        self._wanting, self._holding = self._where.wanting, self._where.offering
+        self._whole_rank = scenario.inputs.demand.rank(item)
+        self._slice_ranks = scenario.inputs.slices_of(scenario.shared.keys.key_of(item))
+        ranks = [rank for rank in (self._whole_rank, *self._slice_ranks[:1]) if rank is not None]
+        #: The rank and the size of the item or its best slice, whichever is more popular.
+        self._rank = min(ranks, default=None)
         sizes = scenario.inputs.demand.sizes
         self._size = None if self._rank is None or sizes is None else int(sizes[self._rank])
         self._banned = item in Selection(
@@ -53,34 +57,62 @@ class ItemExplainer:
         if self._behaviour.settings.bypass:
             rule = f"rule {self._behaviour.rule} of " * bool(self._behaviour.rule)
             self._general = f"{rule}the host {self._behaviour.label} bypasses the cache for it"
-        reasons = {name: self._reason_at(name) for name in page}
-        size = max((each.size for each in found.values() if each.size is not None), default=self._size)
-        reach, stations = self._state.reach_of(self._holding), []
-        for name, reason in reasons.items():
-            copy = found[name].copy_of if name in found else None
-            ages = copy.model_dump(exclude={"size"}) if copy else {}
-            stations.append(StationWhy(station=name, held=name in self._holding, reason=reason, **ages))
+        size, slices = self._size_by(found.values()), self._where.all_slices()
+        reach, share = self._where.reach(size), share_of(spans_of(slices, size), size)
+        share = 1.0 if slices and self._where.offering_whole else share
         return Why(
             item=self._item,
-            summary=self._summary(size, reach),
+            summary=f"{self._whereabouts(reach, share)} {self._in_the_demand(size)}",
             size=size,
             rank=None if rank is None else rank + 1,
             popularity=None if rank is None else demand.popularity[rank],
             copies=len(self._holding),
             reach=reach,
-            stations=stations,
+            slices=len(slices),
+            share=share,
+            stations=[self._at(name, found.get(name), size) for name in page],
             total=len(names),
         )
 
-    def _summary(self, size: int | None, reach: float) -> str:
-        where = f"No station holds it: {self._general}." if self._general else "No station holds it."
-        if self._holding:
-            held = f"{len(self._holding):,} of {counted(len(self._scenario.network), 'station')}"
-            where = f"It is at {held}, in reach of {reach:.0%} of users."
+    def _size_by(self, found: Collection[Found]) -> int | None:
+        """Return the size of the whole item by the agents' answers, or else by the demand."""
+        sizes = [each.size for each in found] + [each.slices.object_size for each in found if each.slices]
+        known, stated = [size for size in sizes if size is not None], self._scenario.inputs.demand.sizes
+        return max(known, default=None if stated is None or self._whole_rank is None else int(stated[self._whole_rank]))
+
+    def _at(self, name: str, found: Found | None, size: int | None) -> StationWhy:
+        slices, stored = self._where.slices.get(name, ()), found and (found.copy_of or found.slices)
+        spans = spans_of(slices, size)
+        return StationWhy(
+            station=name,
+            held=name in self._holding,
+            reason=self._reason_at(name),
+            slices=len(slices),
+            spans=spans,
+            share=share_of(spans, size),
+            **stored.model_dump(include={"size", "age_s", "fresh_s", "variants", "is_compressed"}) if stored else {},
+        )
+
+    def _whereabouts(self, reach: float, share: float | None) -> str:
+        if not self._holding:
+            return f"No station holds it: {self._general}." if self._general else "No station holds it."
+        held = f"{len(self._holding):,} of {counted(len(self._scenario.network), 'station')}"
+        if not (slices := self._where.all_slices()):
+            return f"It is at {held}, in reach of {reach:.0%} of users."
+        what, whole = counted(len(slices), "slice"), len(self._where.offering_whole)
+        what += f" and {counted(whole, 'whole copy', 'whole copies')}" * bool(whole)
+        if share is None:
+            return f"It is at {held}, in {what}."
+        return f"It is at {held}, in {what}: {_percent(share)} of its bytes, and a user reaches {_percent(reach)}."
+
+    def _in_the_demand(self, size: int | None) -> str:
         demand = "is not in the demand"
         if self._rank is not None:
-            demand = f"is number {self._rank + 1:,} of {len(self._scenario.inputs.demand):,} in the demand"
-        return f"{where} It {'' if size is None else f'has {bytes_text(size)}, and '}{demand}."
+            place = f"number {self._rank + 1:,} of {len(self._scenario.inputs.demand):,}"
+            demand = f"is {place} in the demand"
+            if self._rank != self._whole_rank:
+                demand = f"is in the demand as {counted(len(self._slice_ranks), 'slice')}, the best of them {place}"
+        return f"It {'' if size is None else f'has {bytes_text(size)}, and '}{demand}."
 
     def _reason_at(self, name: str) -> str:
         scenario, item, station = self._scenario, self._item, self._scenario.network.numbers[name]
@@ -97,8 +129,10 @@ class ItemExplainer:
             return f"it is pinned, but {no_room_for(item, scenario)}"
         if name not in self._wanting:
             return self._why_unwanted(name, station)
+        if name not in self._where.wanting_whole:
+            return self._why_slices_wanted(name)
         wanted = "it is pinned" if item in scenario.pinned_at(station) else self._why_wanted(station)
-        if name in self._holding:
+        if name in self._where.offering_whole:
             return wanted
         if account.holdings and (failure := account.holdings.failed.get(item)):
             return f"{wanted}; but {failure.reason}"
@@ -118,6 +152,16 @@ class ItemExplainer:
             return "it is among the most popular items that fit"
         covered, _ = self._neighbour_coverage(station)
         return f"it is planned here: {1 - covered:.0%} of the station's users reach no other copy"
+
+    def _why_slices_wanted(self, name: str) -> str:
+        policy, wanted = self._scenario.policy, self._where.slices_wanted[name]
+        lacking = wanted - len(self._where.slices.get(name, ())) if self._state.has_origin else 0
+        if policy.follows_requests() and name in self._holding:
+            return "users asked for these slices" + ", or are expected to" * policy.adapts()
+        planned = f"the plan puts {wanted:,} of its slices here"
+        if policy.adapts():
+            return f"{planned}; but {self._general or 'none has yet earned its room'}"
+        return planned + f"; {lacking:,} yet to be fetched" * (lacking > 0)
 
     def _why_unwanted(self, name: str, station: int) -> str:
         scenario, policy = self._scenario, self._scenario.policy
@@ -143,6 +187,8 @@ class ItemExplainer:
             return "the plan that was applied does not put it here"
         if scenario.draws:
             return "the station did not draw it"
+        if self._rank != self._whole_rank:
+            return "its slices add less here than other items"
         share, others = self._neighbour_coverage(station)
         if others and policy.traits.negotiated:
             return f"{share:.0%} of the station's users reach it at {quoted(others, 3)}, and other items add more here"
@@ -152,9 +198,15 @@ class ItemExplainer:
         """Return the share of the station's users who reach a neighbour that wants the item, and those neighbours."""
         network, (shares, covers) = self._scenario.network, self._scenario.inputs.served_overlaps(station)
         names = network.neighbours(network.ids[station])
-        rows = np.array([name in self._wanting for name in names], np.bool_)
+        wanting = self._where.wanting_whole
+        rows = np.array([name in wanting for name in names], np.bool_)
         share = float(shares @ covers[rows].any(axis=0) / shares.sum()) if len(shares) else 0.0
-        return share, [name for name in names if name in self._wanting]
+        return share, [name for name in names if name in wanting]
+
+
+def _percent(share: float) -> str:
+    """Round a share so that only nothing is 0% and only everything is 100%."""
+    return f"{share if not 1e-9 < share < 1 - 1e-9 else min(max(share, 0.01), 0.99):.0%}"
 
 
 async def _ask_agents(

@@ -164,7 +164,7 @@ class PlanManager:
         else:
             now, scenario = state.placement(), state.scenario
             moved = await asyncio.to_thread(lambda: scenario.analysis.problem.moved(Placement(placement), now))
-            gain = job.hit_probability - (state.status(0).hit_probability or 0)
+            gain = job.hit_probability + scenario.analysis.pinned_slices_hit - (state.status(0).hit_probability or 0)
             objective_gain = await asyncio.to_thread(_objective_gain, job, scenario, now)
             job = job.model_copy(
                 update={"state": "done", "gain": gain, "objective_gain": objective_gain, "moved": moved}

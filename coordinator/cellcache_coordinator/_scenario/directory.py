@@ -12,7 +12,7 @@ from typing import Any
 
 from cellcache import Network
 from cellcache._errors import quoted
-from cellcache_coordinator._scenario.configs import DocumentEncoder, news_for, stale_backup
+from cellcache_coordinator._scenario.configs import DocumentEncoder, has_slices_by_mistake, news_for, stale_backup
 from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.seal import BackupSealer
 from cellcache_services._redis import INCARNATIONS, LEASES, LUA_NOW_MS, MAX_INCARNATION, OWNERS, REBUILDING
@@ -98,6 +98,7 @@ class Directory:
         incarnations = await self._incarnations(granted) if granted else {}
         # An agent that got its configuration from a released coordinator gets it again, with the shared catalog.
         up_to_date = agent.revision == scenario.revision and (agent.protocol == 1 or agent.known is not None)
+        up_to_date = up_to_date and not has_slices_by_mistake(agent, scenario)
         level = await self._level_for(agent, level)
         current = set(agent.configured if up_to_date and agent.network_level in (None, level) else ())
         lacking = [name for name in granted if name not in current]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from cellcache import Demand, Network
 from cellcache._arrays import Floats, Ints
 from cellcache._model.demand import weights_of
+from cellcache._model.keys import NO_RULES, has_slices, slices_by_object
 from cellcache._model.network import Overlap
 from cellcache._model.objective import Objective
 from cellcache._planners.problem import Problem
@@ -54,6 +55,16 @@ class PlanningInputs:
         if network.links:
             self.served_overlaps = lru_cache(_REMEMBERED_STATIONS)(Overlap(self.served).surroundings)
         self._ordered, self._numbered = lru_cache(1)(self._order), lru_cache(1)(self._number)
+        self.has_slices = has_slices(demand)
+
+    @cached_property
+    def slices(self) -> dict[str, list[int]]:
+        """The ranks of the demand's slices, by their object's key. With many of them it takes a while."""
+        return slices_by_object(self.demand) if self.has_slices else {}
+
+    def slices_of(self, item: str) -> list[int]:
+        """Return the ranks of an object's slices, the most popular first."""
+        return self.slices.get(NO_RULES.key_of(item), []) if self.has_slices else []
 
     def numbering(self, problem: Problem) -> Numbering:
         """Return a numbering of all the problem's candidates, with enough spare items to outlast changes of rules."""

@@ -23,7 +23,7 @@ from cellcache_coordinator._scenario.registry import FORECAST, HOLD_UNTIL, HOSTS
 from cellcache_coordinator._scenario.rollout import Rollout
 from cellcache_services._wire.config import DemandScale, Epoch, HostsDocument, Purges, Site, Terms
 from cellcache_services._wire.documents import digest_of
-from cellcache_services._wire.items import ItemSet
+from cellcache_services._wire.items import ItemSet, array_of
 from cellcache_services._wire.jobs import Rules
 from cellcache_services._wire.policy import Policy
 
@@ -113,6 +113,7 @@ class Scenario:
         draws, chances = self.draws or self.analysis.independent, np.zeros(len(self.demand))
         solution = draws.solutions[np.bincount(draws.kind).argmax()]
         chances[solution.items], chances[self.problem.pinned] = solution.chances, 1
+        chances[array_of(self.analysis.slices_in(self.analysis.pinning.everywhere))] = 1
         return chances
 
     @cached_property
@@ -120,7 +121,7 @@ class Scenario:
         digests = {name: part.digest for name, part in self.parts.items()}
         drawn_from = [*map(digests.get, ("network", "demand", "sizes", "rollout")), self.rules, self.policy]
         catalog, analysis, keeps_to_plan = self.numbering.catalog, self.analysis, self._keeps_to_plan
-        by_prefix = [item for item in analysis.banned_by_prefix if isinstance(catalog.key(item), int)]
+        unnamed = [item for item in analysis.left_out_unnamed if isinstance(catalog.key(item), int)]
         terms = Terms(
             epoch=self.epoch,
             revision=self.revision,
@@ -133,7 +134,7 @@ class Scenario:
             pin_sizes=analysis.pinning.takes,
             banned=self.rules.banned,
             banned_prefixes=self.rules.banned_prefixes,
-            absent=(*self.rules.absent, *by_prefix),
+            absent=(*self.rules.absent, *unnamed),
             purges=self.purges,
             key_rules=self.key_rules,
             station_count=len(self.network),
@@ -148,6 +149,19 @@ class Scenario:
         return Epoch.of(
             terms, catalog, HostsDocument(self.read(HOSTS), hosts.document) if hosts and hosts.text else None
         )
+
+    @cached_property
+    def shared_without_slices(self) -> Epoch:
+        """The epoch for a released agent, which would take a slice's id for a URL. Its slices are absent.
+
+        The other agents keep their plans, so that no slice is lost while such an agent is in the network.
+        """
+        terms, catalog = self.shared.terms, self.shared.catalog
+        if not self.inputs.has_slices:
+            return self.shared
+        absent = tuple(dict.fromkeys([*terms.absent, *catalog.listed(catalog.slices)]))
+        changed = {"absent": absent, "draws": terms.draws and f"{terms.draws} without slices"}
+        return Epoch.of(terms.model_copy(update=changed), catalog, self.shared.hosts)
 
     @property
     def learnt_demand(self) -> LearntDemand | None:

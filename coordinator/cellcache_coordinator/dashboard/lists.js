@@ -2,7 +2,7 @@
 
 import { get, token } from "./api.js";
 import { act } from "./operate.js";
-import { byId, clock, element, fill, setText, shortened, toldApart } from "./page.js";
+import { byId, clock, element, fill, setText, shortened, toldApart, withSlices } from "./page.js";
 import { chooser } from "./selection.js";
 
 const bar = (share) => element("i", { style: `width: ${100 * share}%` });
@@ -35,7 +35,7 @@ function jobRow(job) {
 export async function refreshLists() {
   const [{ items }, { plans }, { jobs }, { events }] = await Promise.all(["items?limit=60", "plans", "jobs", "log"].map(get));
   setText("share-key", `stations that ${items[0]?.held_by === null ? "want" : "hold"} it`);
-  const labels = toldApart(items.map((each) => each.item));
+  const labels = toldApart(items.map((each) => each.item)).map((label, at) => withSlices(label, items[at].slices));
   byId("items").classList.toggle("long", labels.some((label) => label.length > 24));
   fill("items", items.map((each, at) => ({ ...each, label: labels[at] })), itemRow);
   fill("item-names", items.map((each) => each.item), (value) => element("option", { value }));

@@ -1,7 +1,7 @@
 // What the operator's token allows.
 
 import { algorithms, get, send, token } from "./api.js";
-import { byId, bytes, counted, element, share } from "./page.js";
+import { byId, bytes, counted, element, share, slices } from "./page.js";
 
 const SHOWN_MS = 5000;
 let hideLater;
@@ -12,7 +12,7 @@ function tell(text, failed) {
   hideLater = setTimeout(() => (byId("outcome").hidden = true), SHOWN_MS + 60 * text.length);
 }
 
-const amount = (each) => `${counted(each.copies)} copies${each.bytes === null ? "" : ` (${bytes(each.bytes)})`}`;
+const amount = (each) => `${counted(each.copies - each.slices)} copies${each.slices ? ` and ${slices(each.slices)}` : ""}${each.bytes === null ? "" : ` (${bytes(each.bytes)})`}`;
 
 const question = (preview) => [
   `That is a large loss: ${preview.change}.`,

@@ -29,6 +29,21 @@ export function span(seconds) {
   return `${Math.max(0, Math.round(seconds / length))} ${unit}`;
 }
 
+export const slices = (count) => `${counted(count)} ${count === 1 ? "slice" : "slices"}`;
+
+// Each name with the number of its slices among the ids, or 0 for a whole copy.
+export function byObject(ids) {
+  const found = new Map();
+  for (const id of ids) {
+    const key = /^((?:\/|https?:\/\/)[^#]*)#bytes=\d+-\d+$/.exec(id)?.[1];
+    const group = key ? `${key}#bytes=` : id;
+    found.set(group, [key ?? id, key ? (found.get(group)?.[1] ?? 0) + 1 : 0]);
+  }
+  return [...found.values()];
+}
+
+export const withSlices = (label, count) => (count ? `${label} (${slices(count)})` : label);
+
 // Mostly the end is kept, as that is where URLs differ.
 export const shortened = (name, width = 48) => (name.length <= width ? name : `${name.slice(0, width / 4)}…${name.slice(1 - 0.75 * width)}`);
 

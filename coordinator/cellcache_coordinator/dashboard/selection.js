@@ -3,10 +3,11 @@
 import { get } from "./api.js";
 import { savingsFacts } from "./figures.js";
 import { StationMap } from "./map.js";
-import { byId, bytes, counted, element, fill, setText, shortened, span, toldApart } from "./page.js";
+import { byId, byObject, bytes, counted, element, fill, setText, share, shortened, slices, span, toldApart, withSlices } from "./page.js";
 
 const SHOWN_ITEMS = 100;
 const SHOWN_FAILURES = 10;
+const SHOWN_SPANS = 3;
 
 export const map = new StationMap((id) => choose("station", id));
 
@@ -23,9 +24,16 @@ export async function showItem() {
   const [holders, why] = item ? await Promise.all([get(`holders?${query}`), get(`why?${query}`)]) : [];
   if (item !== byId("item").value) return;
   map.showOffering(holders?.offered_by ?? null);
-  setText("item-note", item && `${holders.offered_by.length} of ${map.stations.size} stations offer ${shortened(item)}`);
+  setText("item-note", item && `${holders.offered_by.length} of ${map.stations.size} stations offer ${holders.slices ? "all or part of " : ""}${shortened(item)}`);
   byId("why-panel").hidden = !why;
   if (why) showWhy(why);
+}
+
+function heldText(at) {
+  if (!at.slices) return at.held ? ["yes", ...(at.variants > 1 ? [`${at.variants} variants`] : []), ...(at.is_compressed ? ["compressed"] : [])].join(", ") : "no";
+  const spans = at.spans.slice(0, SHOWN_SPANS).map(([first, end]) => `${bytes(first)} to ${bytes(end)}`);
+  if (at.spans.length > SHOWN_SPANS) spans.push(`and ${counted(at.spans.length - SHOWN_SPANS)} more`);
+  return `${at.variants ? "yes, and " : ""}${slices(at.slices)}${at.share === null ? "" : ` (${share(at.share)})`}: ${spans.join(", ")}`;
 }
 
 function showWhy(why) {
@@ -33,11 +41,17 @@ function showWhy(why) {
   const age = (at) => (at.age_s === null ? "" : span(at.age_s) + (at.fresh_s < 0 ? ", stale" : ""));
   setText("why-title", why.item);
   setText("why-summary", why.summary + others);
-  const rows = why.stations.map((at) => [shortened(at.station), at.held ? "yes" : "no", age(at), at.reason]);
+  const rows = why.stations.map((at) => [shortened(at.station), heldText(at), age(at), at.reason]);
   fill("why-rows", rows, (cells) => element("tr", {}, ...cells.map((cell) => element("td", {}, cell))));
 }
 
 const partOf = (count, shown) => (count > shown ? [`The first ${shown} of ${counted(count)}: `] : []);
+
+function choosers(what, ids) {
+  const groups = what === "item" ? byObject(ids) : ids.map((id) => [id, 0]);
+  const labels = toldApart(groups.map(([id]) => id));
+  return groups.map(([id, count], at) => Object.assign(chooser(what, id, withSlices(shortened(labels[at], 72), count)), { title: id }));
+}
 
 export async function showStation() {
   const id = byId("station").value;
@@ -60,7 +74,7 @@ export async function showStation() {
     ["Last move", detail.reason ?? "none"],
   ];
   fill("station-facts", facts, ([label, value, what, count]) => {
-    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...toldApart(value).map((label, at) => Object.assign(chooser(what, value[at], shortened(label, 72)), { title: value[at] }))] : [value];
+    const shown = Array.isArray(value) ? [...partOf(count, value.length), ...choosers(what, value)] : [value];
     return [element("dt", {}, label), element("dd", {}, ...(shown.length ? shown : ["none"]))];
   });
 }

@@ -19,7 +19,7 @@ import numpy as np
 
 from cellcache._errors import InputError
 from cellcache._model.demand import Demand
-from cellcache._model.slices import SLICE_MARK, split_slice
+from cellcache._model.slices import SLICE_MARK, object_of, split_slice
 
 _ALLOWED = r"A-Za-z0-9\-._~!$&'()*+,;=:@/?"
 #: Matches anything in a target that has another spelling: a special character, a needless or lower-case escape, or a
@@ -28,6 +28,7 @@ IRREGULAR = re.compile(
     rf"[^{_ALLOWED}%]|%(?![0-9A-F]{{2}})|%(?:[46][1-9A-F]|[57][0-9A]|3[0-9]|2[DE]|5F|7E)|/\.\.?(?![^/?])"
 )
 _ESCAPE_OR_ODD = re.compile(rf"%([0-9A-Fa-f]{{2}})|[^{_ALLOWED}]")
+_MARK_OF_A_SLICE = re.compile(r"#(?=bytes=[0-9]+-[0-9])")
 _HOST = re.compile(r"https?://([^/?#]+)(?=/)", re.IGNORECASE)
 #: Most paths have nothing to escape, and need no closer look.
 _PLAIN_PATH = re.compile(r"/[\w.~-][\w.~/-]*", re.ASCII)
@@ -78,6 +79,11 @@ def normal(target: str) -> str:
     if IRREGULAR.search(target):
         target = without_dots(respelled(target))
     return target[:-1] if target.find("?") == len(target) - 1 else target
+
+
+def without_slice_marks(text: str) -> str:
+    """Return many ids, joined, with a plain character for each slice's `#`. `IRREGULAR` then finds only spellings."""
+    return _MARK_OF_A_SLICE.sub("_", text)
 
 
 def respelled(text: str) -> str:
@@ -205,7 +211,20 @@ def merged(demand: Demand, rules: Keying) -> Demand:
 def _may_merge(names: Sequence[str], rules: Keying) -> bool:
     """Return whether any names might share a key. This quick test spares most demands a key for every name."""
     text = "".join(name for name in names if name.startswith("/"))
-    return bool(IRREGULAR.search(text)) or any(map(rules.may_change, names))
+    return bool(IRREGULAR.search(without_slice_marks(text))) or any(map(rules.may_change, names))
+
+
+def has_slices(demand: Demand) -> bool:
+    return any(SLICE_MARK in name and object_of(name) != name for name in demand._names or ())
+
+
+def slices_by_object(demand: Demand) -> dict[str, list[int]]:
+    """Return the ranks of the demand's slices, in rising order, by their object's key."""
+    found: dict[str, list[int]] = {}
+    for rank, name in enumerate(demand._names or ()):
+        if SLICE_MARK in name and (key := object_of(name)) != name:
+            found.setdefault(key, []).append(rank)
+    return found
 
 
 def _matches(name: str, patterns: tuple[str, ...]) -> bool:

@@ -60,7 +60,8 @@ class Selection:
         patterns: Iterable[Pattern] = (),
         rules: Keying = NO_RULES,
     ) -> None:
-        self._keys, self._prefixes, self._rules = set(map(rules.key_of, items)), tuple(prefixes), rules
+        self._keys = {rules.key_of(object_of(item)) for item in items}
+        self._prefixes, self._rules = tuple(prefixes), rules
         self._patterns = [(each.compiled(), each.with_query) for each in patterns]
 
     def __bool__(self) -> bool:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from cellcache._arrays import Floats, Ints, starts_of
-from cellcache._model.keys import IRREGULAR, normal
-from cellcache._model.slices import object_of
+from cellcache._model.keys import IRREGULAR, normal, without_slice_marks
+from cellcache._model.slices import SLICE_MARK, object_of
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.items import ItemSet, Key, array_of, bitmap_of
 
@@ -79,13 +79,31 @@ class Catalog:
     def respelled(self) -> dict[str, list[str]]:
         """The ids that are request targets in a non-normal spelling, keyed by their normal spelling."""
         found: dict[str, list[str]] = {}
-        position = 0 if "/" in self._text else len(self._text)
-        while odd := IRREGULAR.search(self._text, position):
+        position, text = 0, without_slice_marks(self._text) if "/" in self._text else ""
+        while odd := IRREGULAR.search(text, position):
             number = bisect_right(self._starts.data, odd.start()) - 1
             name, position = self.name(number), int(self._starts[number + 1])
             if name.startswith("/") and object_of(name) == name and (key := normal(name)) != name:
                 found.setdefault(key, []).append(name)
         return found
+
+    @cached_property
+    def slices(self) -> ItemSet:
+        """The items that are slices. With many of them it takes a while. The caller must not change the set."""
+        numbers, names = self._containing(SLICE_MARK)
+        return ItemSet(bitmap_of(numbers[np.array([object_of(name) != name for name in names], np.bool_)]))
+
+    def slices_of(self, key: str) -> list[str]:
+        """Return the ids of one object's slices."""
+        return [name for name in self._containing(key + SLICE_MARK)[1] if object_of(name) == key != name]
+
+    def _containing(self, part: str) -> tuple[Ints, list[str]]:
+        """Return the numbers and the names of the items in which this text begins."""
+        positions, at = [], -1
+        while (at := self._text.find(part, at + 1)) >= 0:
+            positions.append(at)
+        numbers = np.unique(self._starts.searchsorted(np.array(positions, np.int64), "right") - 1)
+        return numbers, self.names(numbers)
 
     def _encoded_text(self) -> bytes:
         return self._text.encode(errors="surrogatepass")

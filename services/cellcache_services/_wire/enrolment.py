@@ -63,6 +63,11 @@ class Registration(Frozen):
         0, ge=0, le=5, description="Seconds that the coordinator may wait for a change before it answers"
     )
 
+    @property
+    def knows_slices(self) -> bool:
+        """False for a released agent. It leaves `network_level` out, where a later one sends at least a null."""
+        return "network_level" in self.model_fields_set
+
     def asks_for(self, station: str) -> bool:
         return station in self.stations or (self.shard is not None and self.shard.includes(station))
 

@@ -9,7 +9,7 @@ from cellcache_services._wire.messages import Frozen
 
 FaultKind = Literal["redis", "stations", "origin", "disk", "room", "pins"]
 #: Released clients reject any other kind, so a new one is the `subkind` of the nearest of those.
-SUBKINDS = ("malformed", "origins-differ", "flags-overruled", "hosts-outdated", "capacity")
+SUBKINDS = ("malformed", "origins-differ", "flags-overruled", "hosts-outdated", "capacity", "slices-differ")
 #: The flows that agents count. The first three are responses to users, by the source of their bytes.
 #: `backhaul` is all that the origin sent, and `fills` is the part of that for which no user asked.
 FLOWS = ("local", "neighbour", "origin", "fills", "backhaul")
@@ -107,7 +107,8 @@ class StationChange(Frozen):
 class Amount(Frozen):
     """A number of copies, and their bytes if those are known."""
 
-    copies: int = 0
+    copies: int = Field(0, description="The number of copies. A slice counts as one, and so do all variants of a URL")
+    slices: int = Field(0, description="How many of the copies are slices of large objects")
     bytes: int | None = Field(0, description="The total size of the copies; null if no size is known")
 
 
@@ -141,10 +142,18 @@ class StationWhy(Frozen):
     """The reason why one station does or does not hold an item."""
 
     station: str
-    held: bool
+    held: bool = Field(description="True if the station holds the item whole, or some of its slices")
     reason: str
     age_s: float | None = Field(None, description="Seconds since the origin made or last confirmed this copy")
     fresh_s: float | None = Field(None, description="Seconds for which the copy stays fresh; below 0 once it is stale")
+    size: int | None = Field(None, description="The bytes that the station holds of the item, if its agent says")
+    variants: int | None = Field(None, description="The responses that a whole copy has side by side")
+    is_compressed: bool | None = Field(None, description="Whether a whole copy lies on disk compressed")
+    slices: int = Field(0, description="The number of the item's slices that the station holds")
+    spans: tuple[tuple[int, int], ...] = Field(
+        (), description="The stretches that those slices cover, each as its first byte and the byte after its last"
+    )
+    share: float | None = Field(None, description="The share of the item's bytes in those slices, if its size is known")
 
 
 class Why(Frozen):
@@ -153,9 +162,11 @@ class Why(Frozen):
     item: str
     summary: str
     size: int | None = None
-    rank: int | None = Field(None, description="The item's rank in the demand, counted from 1")
+    rank: int | None = Field(None, description="The rank in the demand of the item or its best slice, from 1")
     popularity: float | None = None
-    copies: int
-    reach: float = Field(description="The share of users who reach a copy")
+    copies: int = Field(description="The number of stations that hold the item, or some of its slices")
+    reach: float = Field(description="The share of users who reach a copy; with slices, the mean over the item's bytes")
+    slices: int = Field(0, description="The number of different slices of the item that stations hold")
+    share: float | None = Field(None, description="With slices: the share of the item's bytes that some station holds")
     stations: list[StationWhy] = Field(description="A page of the stations, with the holders first")
     total: int

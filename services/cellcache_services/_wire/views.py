@@ -1,5 +1,6 @@
 """The documents that the REST APIs answer with."""
 
+import operator
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import ConfigDict, Field
@@ -193,6 +194,11 @@ class ItemView(Frozen):
     wanted_by: float = Field(description="The share of live stations that want the item")
     held_by: float | None = None
     reach: float = Field(description="The share of users who reach a station that wants it")
+    slices: int = Field(
+        0,
+        description="The number of slices that this row stands for. Its popularity is then that of the best slice, "
+        "and the other figures are means, weighted by popularity",
+    )
 
 
 class ItemPage(Frozen):
@@ -203,12 +209,15 @@ class ItemPage(Frozen):
 
 
 class Holders(Frozen):
-    """The live stations that want or hold one item."""
+    """The live stations that want or hold one item, whole or in part."""
 
     wanted_by: list[str]
     held_by: list[str]
     offered_by: list[str] = Field(
         description="The stations that hold the item, and those without an origin that want it"
+    )
+    slices: dict[str, int] | None = Field(
+        None, description="The number of the item's slices at each station that holds any", exclude_if=operator.not_
     )
 
 
