@@ -108,8 +108,8 @@ class Amount(Frozen):
     """A number of copies, and their bytes if those are known."""
 
     copies: int = Field(0, description="The number of copies. A slice counts as one, and so do all variants of a URL")
-    slices: int = Field(0, description="How many of the copies are slices of large objects")
     bytes: int | None = Field(0, description="The total size of the copies; null if no size is known")
+    slices: int = Field(0, description="How many of the copies are slices of large objects", repr=False)
 
 
 class Preview(Frozen):
