@@ -8,17 +8,19 @@ from types import SimpleNamespace
 
 import pytest
 
+from cellcache_agent._http import encodings, slicing, variants
 from cellcache_agent._peers import relay
 from cellcache_agent._peers.summaries import Summary
 from cellcache_agent._policy.interface import CachePolicy
 from cellcache_agent._station.cache import StationCache
+from cellcache_agent._station.contents import Contents
 from cellcache_agent._station.downloads import Download
 from cellcache_agent._station.hearsay import Hearsay
 from cellcache_agent._station.invalidations import Invalidations
 from cellcache_agent._station.purging import Purger
 from cellcache_agent._store.open_files import OpenFile
 from cellcache_agent._upstream.origin_client import OriginClient
-from tests.support.rig.histories import HostsHistory, history
+from tests.support.rig.histories import HostsHistory, SlicesHistory, history
 from tests.support.simulator import Violation
 
 pytestmark = pytest.mark.slow
@@ -44,6 +46,16 @@ def test_the_promises_hold_with_hosts_a_second_origin_and_every_kind_of_purge():
         except Violation as violation:
             pytest.fail(f"seed {seed}: {violation}")
     assert seen >= {"hit", 200, 206, "mirror", "soft", "tag", "version"}
+
+
+def test_the_promises_hold_with_slices_variants_and_compression():
+    seen = set()
+    for seed in range(25):
+        try:
+            seen.update(history(seed, SlicesHistory))
+        except Violation as violation:
+            pytest.fail(f"seed {seed}: {violation}")
+    assert seen >= {"hit", 200, 206, "cut", "slice", "variants"}
 
 
 def test_a_seed_replays_exactly_in_another_process():
@@ -157,3 +169,35 @@ def test_a_planted_bug_is_caught(monkeypatch, plant, caught_as):
     plant(monkeypatch)
     with pytest.raises(Violation, match=caught_as):
         list(map(history, [*FIRST_SEEDS.get(plant, ()), *range(200)]))
+
+
+def versions_are_not_compared(patch):
+    version_in = slicing.version_in
+    patch.setattr(slicing, "version_in", lambda *given: (found := version_in(*given)) and found._replace(etag='"1"'))
+
+
+def purge_misses_slices(patch):
+    patch.setattr(Contents, "slices_of", lambda *_: [])
+
+
+def any_language_will_do(patch):
+    patch.setattr(variants, "_is_first_choice", lambda *_: True)
+
+
+def nothing_is_decoded(patch):
+    patch.setattr(encodings, "must_be_decoded", lambda *_: False)
+
+
+@pytest.mark.parametrize(
+    ("plant", "caught_as"),
+    [
+        (versions_are_not_compared, "never sent"),
+        (purge_misses_slices, "outlived"),
+        (any_language_will_do, "never sent"),
+        (nothing_is_decoded, "cannot take that"),
+    ],
+)
+def test_a_planted_bug_in_slices_or_variants_is_caught(monkeypatch, plant, caught_as):
+    plant(monkeypatch)
+    with pytest.raises(Violation, match=caught_as):
+        [history(seed, SlicesHistory) for seed in range(100)]

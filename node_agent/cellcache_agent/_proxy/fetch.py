@@ -14,7 +14,7 @@ from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._proxy.exchange import Copy, Exchange, key_for
 from cellcache_agent._proxy.responses import FetchedResponse, Response, StoredResponse
-from cellcache_agent._station.downloads import Download, Downloads, Need
+from cellcache_agent._station.downloads import MAX_REUSED_BYTES, Download, Downloads, Need
 from cellcache_agent._station.invalidations import Invalidations
 from cellcache_agent._store.content_folder import Entry
 from cellcache_agent._types import DeclinedError, FetchError, OriginFailedError, SourceLostError
@@ -139,11 +139,16 @@ def _need(exchange: Exchange, copy: Copy | None) -> Need:
         headers = without(headers, *http_rules.CONDITIONS) | validators
     stored = copy.entry if copy and validators else None
     fetch, may_join = fetch._replace(headers=headers), not exchange.signed
-    part, wants_whole = exchange.slice, cache and cache.wants_whole(exchange.key)
-    if part and request.method == "GET" and (copy.slice if copy else request.version or part.first or not wants_whole):
+    # A short range from the end would cost two slices: one for the length, and the last.
+    is_short_tail = asked[0][0] is None and (asked[0][1] or 0) <= MAX_REUSED_BYTES
+    part, stays_whole = exchange.slice, is_short_tail or (cache and cache.wants_whole(exchange.key))
+    if part and request.method == "GET" and (copy.slice if copy else request.version or part.first or not stays_whole):
         version = None if copy else request.version
         fetch = fetch._replace(slice=part, version=version, is_for_a_range=bool(copy) or "range" in request.headers)
-    return Need(fetch, request.headers, first_byte, stored, may_join, max_age_s=exchange.max_age_s)
+    may_linger = not (cache and cache.config.shared.is_banned(exchange.key.url))
+    return Need(
+        fetch, request.headers, first_byte, stored, may_join, max_age_s=exchange.max_age_s, may_linger=may_linger
+    )
 
 
 def _asks_otherwise(exchange: Exchange, download: Download) -> bool:

@@ -239,7 +239,7 @@ class FetchedResponse(_ContentResponse):
                 pieces, fetched.headers, offset + first, offset + end, self._origins.open, download.need.fetch
             )
 
-        if self.slice:
+        if self.slice or (self.collapsed and download.contains(self._request.headers)):
             return await deliver_slice(writer, self._request, headers, read, self.personal)
         return await deliver(writer, self._request, fetched.status, headers, download.length, read, self.personal)
 

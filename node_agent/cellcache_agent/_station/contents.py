@@ -88,6 +88,8 @@ class Contents:
         if config.terms.banned_prefixes not in ((), before and before.terms.banned_prefixes):
             banned += config.shared.banned_by_prefix.among(self.known_items())
         self.drop_all(banned)
+        if config.terms.banned or config.terms.banned_prefixes:
+            self._filler.downloads.forget_all(lambda each: config.shared.is_banned(each.need.fetch.key.url))
         for item, failure in self.tracked.holdings.failed.items():
             if failure.cause == "room":  # the new plan may have its true size
                 self._retries[item] = self._retries[item]._replace(due_at=0)

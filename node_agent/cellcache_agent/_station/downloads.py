@@ -32,8 +32,9 @@ _NEAR_BYTES = 2**16  # a reader who would wait for more than this asks the origi
 _CROWD, _LINGER_S = 4, 5.0
 #: A slice that no cache keeps lingers too, for the rest of its crowd and for its reader's next range; but only so many.
 _MOST_LINGERING_SLICES = 64
-#: An error that a rule lets us reuse stays in memory as a finished download, so that it takes no room in any cache.
-MAX_ERROR_BYTES = 2**16
+#: An error that a rule lets us reuse stays in memory as a finished download, so that it takes no room in any cache. So
+#: does a small range that is no slice, such as a player's probe, but not for as long.
+MAX_REUSED_BYTES, PART_REUSED_S = 2**16, 60
 _TERMS = ("range", "if-range", *http_rules.CONDITIONS)
 
 
@@ -52,6 +53,8 @@ class Need:
     is_open: bool = True
     #: The greatest age that the client accepts for an answer with a guessed lifetime.
     max_age_s: float = math.inf
+    #: False for a banned object, of which nothing may be kept once its readers have left.
+    may_linger: bool = True
 
     @property
     def terms(self) -> tuple[str | None, ...]:
@@ -216,7 +219,16 @@ class Download:
         is_whole = self.response.status not in (206, 304) if self.is_answered else not any(self.need.terms)
         if is_whole:
             return self.complete or need.first_byte <= self.spool.size + _NEAR_BYTES
-        return need.terms == self.need.terms and not (self.is_answered and self.confirms)
+        is_same = need.terms == self.need.terms and not (self.is_answered and self.confirms)
+        return is_same or (self.complete and self.contains(need.fetch.headers))
+
+    def contains(self, request: Headers) -> bool:
+        """Return whether this is a partial response with all of the one range that is asked for, unconditionally."""
+        first, _, whole = (self.response.status == 206 and fields.part_of(self.response.headers)) or (0, 0, None)
+        if not whole or not request.keys().isdisjoint(("if-range", *http_rules.CONDITIONS)):
+            return False
+        spans = http_rules.ranges_to_send(request, self.response.headers, whole) or []
+        return len(spans) == 1 and first <= spans[0][0] and spans[0][1] <= first + self.spool.size
 
     def suits(self, need: Need, waited: bool) -> bool:
         """Return whether the answer can be shared with this request.
@@ -366,11 +378,16 @@ class Downloads:
     def _idle(self, download: Download) -> None:
         useful = download.is_answered and not (download.error or download.purged or download.spool.gap)
         linger_s = 0.0
-        if useful and (fresh_s := download.metadata.expires - self._clock.wall()) > 0:
-            if download.is_ruled_error and download.complete and download.spool.size <= MAX_ERROR_BYTES:
-                linger_s = fresh_s if download.need.fetch.method == "GET" else 0
+        if useful and download.need.may_linger and (fresh_s := download.metadata.expires - self._clock.wall()) > 0:
+            is_small = (
+                download.complete and download.spool.size <= MAX_REUSED_BYTES and download.need.fetch.method == "GET"
+            )
+            if is_small and download.is_ruled_error:
+                linger_s = fresh_s
             elif download.response.slice:
                 linger_s = _LINGER_S if download.spool.has_spare_room and not download.spool.is_saved else 0
+            elif is_small and download.response.status == 206:
+                linger_s = min(fresh_s, PART_REUSED_S)
             elif download.most_holders >= _CROWD:
                 linger_s = _LINGER_S
         if linger_s:

@@ -337,3 +337,24 @@ async def test_a_capacity_in_slots_keeps_objects_whole(rig):
     rig.origin.pages["/film"] = Page(SIZE)
     await rig.start(overlapping(2), "adaptive", slice_size=SLICE)
     assert (await play(rig))[0] == FILM and held(rig) == {"/film"}
+
+
+async def test_a_small_range_that_is_no_slice_is_reused_for_a_minute(rig):
+    page = await start(rig, stations="a", has_validator=False)
+    assert await play(rig, range=span(5000, 9000)) == (FILM[5000:9000], SLICE + 4000)
+    assert await play(rig, range=span(5000, 9000)) == (FILM[5000:9000], 0)
+    assert await play(rig, range=span(6000, 6002)) == (FILM[6000:6002], 0)
+    assert await play(rig, range=span(6000, 9001)) == (FILM[6000:9001], 3001)
+    await asyncio.sleep(60)
+    assert await play(rig, range=span(6000, 6002)) == (FILM[6000:6002], 2)
+    page.version = 2
+    await rig.reach(rig.coordinator.purge("/film"))
+    assert (await play(rig, range=span(6000, 6100)))[0] == body_of("/film", 2, SIZE)[6000:6100]
+
+
+async def test_a_short_range_from_the_end_fetches_no_slice(rig):
+    await start(rig)
+    rig.origin.answers["/film"] = lambda asked: Answer(
+        FILM[-9:] * (asked["range"] == "bytes=-9"), 206, {"content-range": f"bytes {SIZE - 9}-{SIZE - 1}/{SIZE}"}
+    )
+    assert await play(rig, range="bytes=-9") == (FILM[-9:], 9) and rig.origin.asked["/film"] == 1

@@ -1,11 +1,13 @@
 """A seeded history of users, changes and faults on the rig, and the promises that must hold throughout."""
 
 import asyncio
+import gzip
 import math
 import os
 from collections import Counter
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 
+from cellcache._model.slices import Slice, object_of
 from cellcache_agent._http.messages import TransportError
 from cellcache_agent._peers.peers import SHUNNED_S
 from cellcache_agent._peers.relay import CHECKED_REQUEST_HEADER, REQUEST_HEADER
@@ -18,7 +20,7 @@ from tests.support.simulator import Violation
 ALGORITHMS = ("adaptive",) * 4 + ("hashed-sieve", "qlru-hs", "multi-lru-all", "lru", "robr", "popular")
 _FILM, _CAPACITY, _SPOOL, _STEPS = 600_000, 1_250_000, 700_000, 40
 _ITEMS = (*((f"/film{n}", _FILM) for n in range(4)), *((f"/page{n}", 2000) for n in range(4)))
-_ORIGIN_TIMEOUT_S = 3
+_ORIGIN_TIMEOUT_S, _SLICE = 3, 280_000
 #: A lookup, a relay that trickles, a revalidation and a resumed body can each take their time in turn.
 _ENDS_WITHIN_S = 5 * _ORIGIN_TIMEOUT_S
 _SETTLES_WITHIN_S = 60
@@ -30,6 +32,9 @@ def require(holds, complaint):
 
 
 class History:
+    #: The demand, further flags of the agents, and the requests through the pipeline that one user's may take.
+    _demand, _flags, _most_parts = _ITEMS, (), 1
+
     def __init__(self, seed):
         self.rig, self.counts = Rig(seed), Counter()
         self._random, self._origin, self._sites = self.rig.random, self.rig.origin, self.rig.sites
@@ -48,8 +53,8 @@ class History:
             self._origin.pages[path] = Page(size, headers=headers, has_validator=self._random.random() < 0.8)
         rule = self._random.choice(["no-cache", "max-age=0", "private"])
         self._origin.pages["/own"] = Page(headers={"cache-control": rule}, wait_s=0.3, is_personal=True)
-        flags = {"spool_size": _SPOOL, "origin_timeout": _ORIGIN_TIMEOUT_S}
-        await self.rig.start(overlapping(_CAPACITY, True, _ITEMS), self._algorithm, **flags)
+        flags = {"spool_size": _SPOOL, "origin_timeout": _ORIGIN_TIMEOUT_S, **dict(self._flags)}
+        await self.rig.start(overlapping(_CAPACITY, True, self._demand), self._algorithm, **flags)
         steps = {self._user: 10, self._crowd: 2, self._stalled_users: 2, self._put: 2, self._purge: 1}
         steps |= {self._toggle_fault: 4, self._damage_file: 1} | await self._more_steps()
         for step in self._random.choices([*steps], [*steps.values()], k=_STEPS):
@@ -91,8 +96,9 @@ class History:
         user, oldest = str(next(self.rig.numbers)), self._oldest.get(path, (1, ""))
         got = await self._request(door, path, "GET", stall_s, x_user=user, **headers)
         if got and got.status in (200, 206):
-            self._check_body(path, user, got, *oldest)
-        require(self._relays[user] <= 2, f"a request for {path} was relayed {self._relays[user]} times")
+            self._check_body(path, user, headers, got, *oldest)
+        relays = self._relays[user]
+        require(relays <= 2 * self._most_parts, f"a request for {path} was relayed {relays} times")
 
     def _count_relay(self, headers):
         if relayed := headers.get(REQUEST_HEADER) or headers.get(CHECKED_REQUEST_HEADER):
@@ -103,7 +109,7 @@ class History:
     async def _request(self, door, path, method, stall_s=0, **headers):
         """Returns None if the door is down."""
         try:
-            async with asyncio.timeout(_ENDS_WITHIN_S + stall_s):
+            async with asyncio.timeout(_ENDS_WITHIN_S * self._most_parts + stall_s):
                 response = await self.rig.open(door, path, method, **headers)
                 await asyncio.sleep(stall_s)
                 got = await self.rig.finish(response)
@@ -114,13 +120,18 @@ class History:
         self.counts[("hit" if got.is_hit else got.status) if got.is_whole else "cut"] += 1
         return got
 
-    def _check_body(self, path, user, got, oldest, why):
-        page, first = self._origin.pages[path], 1000 if got.status == 206 else 0
+    def _check_body(self, path, user, asked, got, oldest, why):
+        page = self._origin.pages[path]
+        first = int(asked["range"].removeprefix("bytes=").removesuffix("-")) if got.status == 206 else 0
         if page.is_personal:
             is_own = f"for {user}".encode().startswith(got.body) and got.cookies == [f"user={user}"]
             return require(is_own, f"user {user} got another's answer: {got.body}, {got.cookies}")
         for version in range(page.version, 0, -1):
-            true = body_of(path, version, page.size)[first:]
+            true = body_of(path + asked.get("accept_language", "") * page.has_languages, version, page.size)
+            if "content-encoding" in got.headers:
+                require("accept_encoding" in asked, f"{path} came compressed to a client that cannot take that")
+                true = gzip.compress(true, 1, mtime=0)
+            true = true[first:]
             if true == got.body if got.is_whole else true.startswith(got.body):
                 return require(version >= oldest, f"version {version} of {path} outlived {why}")
         raise Violation(f"{len(got.body)} bytes that the origin never sent were served as {path}")
@@ -190,7 +201,7 @@ class History:
             return nullcontext()
         for path in sorted(self._sites[name].held)[:2]:
             cache.invalidate(path)
-            self._begin(self._get(self._door(), path, after_s=0.1))
+            self._begin(self._get(self._door(), object_of(path), after_s=0.1))
         return _set(cache.summariser, "catch_up", lambda most: True)
 
     def _damage_file(self):
@@ -204,7 +215,8 @@ class History:
         site = self._sites[self._door()]
         if films := site.cache and sorted(item for item in site.held if "film" in item):
             self._at_fault[site.name] = math.inf  # until a neighbour next reads it, which may be never
-            self._begin(self._get(site.name, film := self._random.choice(films), stall_s=0.2, x_reach=site.name))
+            film = self._random.choice(films)
+            self._begin(self._get(site.name, object_of(film), stall_s=0.2, x_reach=site.name))
             self._begin(damage(site.path_of(film)))
 
     # Promises
@@ -276,12 +288,15 @@ class History:
                 and cache.policy.admitted.keys() - site.held,
                 "has not reported what it holds": reported != cache.contents.tracked.holdings.held,
                 "is not believed to hold what it does": cache.has_summaries
-                and any(len(self.rig.believers(name, path)) != 2 * (path in site.held) for path, _ in _ITEMS),
+                and any(len(self.rig.believers(name, path)) != 2 * (path in site.held) for path in self._items()),
                 "shuns a neighbour": len(content.invalidations._peers.by_agent("abc")) < 3,
             }
             if found := [complaint for complaint, is_so in checks.items() if is_so]:
                 return f"{name} {found[0]}"
         return None
+
+    def _items(self):
+        return [path for path, _ in _ITEMS]
 
     async def _check_sharing(self):
         """Where stations use each other's copies, an object that one holds does not come from the origin again."""
@@ -319,6 +334,53 @@ class HostsHistory(History):
             return self._set_hosts()
         coordinator = self.rig.coordinator
         return coordinator.purge(path, soft=True) if kind == "soft" else coordinator.purge(tags=[path])
+
+
+def _slices_of(path):
+    return [(Slice.at(first, _SLICE).id_in(path), min(_SLICE, _FILM - first)) for first in range(0, _FILM, _SLICE)]
+
+
+class SlicesHistory(History):
+    """Films are sliced, and change with no warning. Pages have languages, and are compressed.
+
+    The demand names one film whole, one by its slices, and two not at all.
+    """
+
+    _demand, _flags = (_ITEMS[0], *_slices_of("/film1"), *_ITEMS[4:]), (("slice_size", _SLICE),)
+    _most_parts = 2 * len(_slices_of("/film")) - 1  # a later slice may be tried twice
+
+    async def _more_steps(self):
+        for path, size in _ITEMS:
+            page, chance = self._origin.pages[path], self._random.random
+            page.has_languages, page.compresses = chance() < (0.2 if size == _FILM else 0.6), size < _FILM
+            page.honours_conditions, page.honours_ranges = chance() < 0.5, chance() < 0.9
+        return {self._user: 16, self._change_unannounced: 3}
+
+    def _user(self):
+        choose, path = self._random.choice, self._path()
+        headers = choose([{}, {"range": f"bytes={choose([0, 5, _SLICE, 2 * _SLICE + 5]) if 'film' in path else 5}-"}])
+        headers |= choose([{}, {"accept_encoding": "gzip"}]) | choose([{}, *({"accept_language": x} for x in "xy")])
+        self._begin(self._get(self._door(), path, stall_s=choose([0, 0, 1]), **headers))
+
+    def _change_unannounced(self):
+        """While a user has had only its first slice."""
+
+        async def change(path):
+            self._begin(self._get(self._door(), path, stall_s=1, range="bytes=0-"))
+            await asyncio.sleep(0.5)
+            self._origin.pages[path].version += 1
+
+        self._begin(change(self._random.choice(_ITEMS[:4])[0]))
+
+    def _items(self):
+        return super()._items() + [item for path, _ in _ITEMS[:4] for item, _ in _slices_of(path)]
+
+    def _check_blame(self, site):
+        super()._check_blame(site)
+        if store := site.cache and site.cache.store:
+            self.counts.update(
+                ["slice"] * bool(store.slices) + ["variants"] * any(store.entries(i)[1:] for i in store.rows)
+            )
 
 
 @contextmanager
