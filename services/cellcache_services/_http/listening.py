@@ -8,6 +8,8 @@ from contextlib import suppress
 from cellcache._errors import InputError, os_refusal
 
 _UNREAD_MS = 300_000  # a client that reads nothing for this long is dropped, which frees what it held
+#: The kernel would take megabytes that it cannot send yet. A door would fetch those for a viewer who has left.
+_UNSENT_BYTES = 2**18
 
 
 def raise_file_limit() -> None:
@@ -38,6 +40,8 @@ def listen(host: str, port: int, ipv6_only: bool = False) -> socket.socket:
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     if hasattr(socket, "TCP_USER_TIMEOUT"):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNREAD_MS)
+    if hasattr(socket, "TCP_NOTSENT_LOWAT"):
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
     return listener
 
 
