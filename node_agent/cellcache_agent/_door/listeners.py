@@ -199,7 +199,7 @@ class Doors(_Listener):
             raise FetchError("a door passes requests for a path to its own origins, and nothing else", 405)
         if self._under_way > MAX_USERS_AT_ONCE:
             raise FetchError(f"over {MAX_USERS_AT_ONCE:,} requests are under way", 503)
-        if "via" in headers and self._origins.via in headers["via"]:
+        if self._origins.has_sent(headers):
             raise FetchError("the request has been here before: an origin leads back to this door", 508)
         written, redirected = _with_query(path, scope)
         target = without_dots(written) if "/." in path or "/%2" in path else written

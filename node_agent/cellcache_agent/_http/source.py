@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
@@ -12,6 +13,9 @@ from cellcache_agent._http.digests import checked
 from cellcache_agent._http.fields import Headers
 from cellcache_agent._types import CacheKey, Metadata, Version
 from cellcache_services._wire.host_table import Behaviour
+
+_TEXT_TARGET = re.compile(r"[^?]*(/|\.(html?|css|m?js|json|map|xml|svg|txt|m3u8|mpd|vtt|wasm|ttf|otf))(\?|$)", re.I)
+_TEXT_TYPES = ("text/", "application/json")
 
 
 class Fetch(NamedTuple):
@@ -34,6 +38,11 @@ class Fetch(NamedTuple):
     version: Version | None = None
     #: True if a part of the object was asked for, which suggests that it is large.
     is_for_a_range: bool = False
+
+    @property
+    def is_for_text(self) -> bool:
+        """True if the URL's ending or `Accept` suggests a small body that compresses well."""
+        return bool(_TEXT_TARGET.match(self.target)) or self.headers.get("accept", "").startswith(_TEXT_TYPES)
 
     @property
     def is_repeatable(self) -> bool:

@@ -13,6 +13,7 @@ from yarl import URL
 from cellcache._model.keys import NO_RULES
 from cellcache_agent._http import fields, http_rules, variants
 from cellcache_agent._http.digests import ASK_FOR_CHECKSUM, promised_digests
+from cellcache_agent._http.encodings import GZIP
 from cellcache_agent._http.messages import BodyStream, ConnectError, HttpClient, TransportError
 from cellcache_agent._http.source import Fetch, SourceResponse
 from cellcache_agent._types import (
@@ -34,7 +35,7 @@ class OriginClient:
     """Sends a fetch to one origin, follows its redirects if asked to, and records what it cost."""
 
     def __init__(self, timeout_s: float, name: str, client: HttpClient, clock: Clock, record: Recorder) -> None:
-        self.timeout_s, self.via = timeout_s, f"1.1 {name}"
+        self.timeout_s, self.name, self.via = timeout_s, name, f"1.1 {name}"
         self._client, self._clock, self._record = client, clock, record
 
     async def open(self, base: str, fetch: Fetch) -> SourceResponse:
@@ -53,7 +54,10 @@ class OriginClient:
     def _headers(self, fetch: Fetch) -> dict[str, str]:
         # The client writes UTF-8, so this gives the origin the bytes that the user sent.
         headers = {name: value.encode("latin-1").decode(errors="replace") for name, value in fetch.headers.items()}
-        headers["via"] = f"{headers['via']}, {self.via}" if "via" in headers else self.via
+        # Unless it is told otherwise, nginx compresses nothing for a request with `Via`. RFC 8586 finds a loop as well.
+        wants_gzip = headers.get("accept-encoding") == GZIP and fetch.is_for_text
+        field, own = ("cdn-loop", self.name) if wants_gzip else ("via", self.via)
+        headers[field] = f"{headers[field]}, {own}" if field in headers else own
         if (host := fetch.behaviour.entry) and host.names:
             headers.setdefault(variants.FORWARDED_HOST, host.names[0])
         if host_header := fetch.behaviour.settings.host_header:

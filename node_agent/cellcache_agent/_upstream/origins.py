@@ -14,6 +14,7 @@ from yarl import URL
 from cellcache._model.keys import split_host, target_of
 from cellcache._model.slices import object_of
 from cellcache_agent._http import fields, http_rules
+from cellcache_agent._http.fields import Headers
 from cellcache_agent._http.source import Fetch, SourceResponse
 from cellcache_agent._types import Clock, FetchError, OriginFailedError, OriginUnreachableError, SourceLostError
 from cellcache_agent._upstream.failover import first_answer
@@ -43,6 +44,10 @@ class Origins:
             self.table = HostTable(shared.hosts and shared.hosts.stored, shared.terms.key_rules, self._routes)
             self.hosts_digest = shared.hosts_digest
             self.health.keep_only(self.table.all_origins())
+
+    def has_sent(self, headers: Headers) -> bool:
+        """Return whether a request comes from this agent itself."""
+        return self._client.name in headers.get("via", "") or self._client.name in headers.get("cdn-loop", "")
 
     def is_in_force(self, behaviour: Behaviour, target: str) -> bool:
         """Return False if new settings have come since a request began. Its key may then stand for other content."""

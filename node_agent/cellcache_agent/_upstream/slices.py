@@ -14,7 +14,6 @@ range, and a response that proves to be large is cut off after its first slice.
 
 from __future__ import annotations
 
-import re
 from collections import OrderedDict
 from dataclasses import replace
 
@@ -26,8 +25,6 @@ from cellcache_agent._types import Clock, OriginFailedError
 from cellcache_agent._upstream.origins import Origins
 
 UNSLICED_FOR_S, MOST_UNSLICED = 600, 10_000
-_TEXT_TARGET = re.compile(r"[^?]*(/|\.(html?|css|m?js|json|map|xml|svg|txt|m3u8|mpd|vtt|wasm|ttf|otf))(\?|$)", re.I)
-_TEXT_TYPES = ("text/", "application/json")
 _FROM_S3 = "x-amz-request-id"
 #: With these, the origin has no longer the version that was asked for, or no longer sends ranges of it.
 _OUTDATING = (200, 206, 404, 410, 412, 416)
@@ -46,7 +43,7 @@ class SlicingOrigins:
             return await self._of_version(fetch, part)
         if not part or self._clock.monotonic() < self._unsliced_until.get(_mark_of(fetch), 0):
             return await self._origins.open(fetch)
-        if not fetch.is_for_a_range and (_is_text(fetch) or fetch.behaviour.origins in self._object_stores):
+        if not fetch.is_for_a_range and (fetch.is_for_text or fetch.behaviour.origins in self._object_stores):
             return _cut_if_large(await self._origins.open(fetch), fetch, part)
 
         response = await self._origins.open(fetch._replace(headers=slicing.with_range(fetch.headers, *part)))
@@ -89,10 +86,6 @@ class SlicingOrigins:
 def _mark_of(fetch: Fetch) -> int:
     """Stand for a URL. What a user with a login or a cookie is sent says nothing about other users."""
     return hash((fetch.key.url, "cookie" in fetch.headers or http_rules.has_credentials(fetch.headers)))
-
-
-def _is_text(fetch: Fetch) -> bool:
-    return bool(_TEXT_TARGET.match(fetch.target)) or fetch.headers.get("accept", "").startswith(_TEXT_TYPES)
 
 
 def _cut_if_large(response: SourceResponse, fetch: Fetch, part: Slice) -> SourceResponse:

@@ -190,3 +190,12 @@ async def test_a_body_that_expands_a_thousand_times_is_decoded_in_little_memory(
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert size == 50_000_000 and peak < 10**6
+
+
+@pytest.mark.parametrize("target", ["/app.js", "/film"])
+async def test_a_request_for_text_has_no_via_and_a_loop_is_still_found(rig, target):
+    await start(rig, stations="a")
+    await rig.get("a", target)
+    assert ("via" in rig.origin.last_headers) == (target == "/film")
+    await rig.restart("a", origin="http://a")
+    assert (await rig.get("a", f"{target}?again")).status == 508
