@@ -77,8 +77,8 @@ class Pipeline:
         response, outcome = await self._respond(exchange)
         outcome.head_s = self.clock.monotonic() - began
         if response.slice and request.is_users:
-            outdate = partial(self.fetcher.outdate_version, exchange)
-            response = SlicedResponse(exchange, self.origins, response, partial(self._open_slice, exchange), outdate)
+            further, outdate = partial(self._open_slice, exchange), partial(self.fetcher.outdate_version, exchange)
+            response = SlicedResponse(exchange, self.origins, response, outcome.head_s, further, outdate)
         try:
             await response.deliver(writer)
         except (FetchError, SourceLostError) as error:

@@ -4,9 +4,8 @@ Each slice is a request of its own through the pipeline, so it is looked up, rou
 
 1. The first slice gives the head, and with it the version. Every later slice is asked for by that version.
 2. If the version cannot be had any more, its copies in reach are dropped, and the response is cut.
-3. A slice is asked for before the reader gets to it. This *lead* grows whenever the reader had to wait for a slice to
-   begin, and shrinks when one lay ready for long. Only the reader's progress asks for slices, so a reader that has
-   stalled or left asks for none.
+3. Slices are asked for a little ahead of the reader. Only its progress does that, so a reader that has stalled or left
+   asks for none.
 """
 
 from __future__ import annotations
@@ -21,13 +20,12 @@ from cellcache_agent._http import fields, slicing
 from cellcache_agent._http.digests import DigestError, checked, promised_digests
 from cellcache_agent._proxy.deliver import ResponseWriter, deliver
 from cellcache_agent._proxy.exchange import Exchange
+from cellcache_agent._proxy.lead import Lead
 from cellcache_agent._proxy.responses import Response
 from cellcache_agent._types import FetchError, Outcome, Provenance, SourceLostError, Version
 from cellcache_agent._upstream.origins import Origins
 from cellcache_agent._upstream.resuming import resumed
 
-#: The least and the greatest lead, in slices. A slice that lay ready for `_IDLE_S` was asked for too early.
-_LEAST_LEAD, MOST_LEAD, _IDLE_S = 0.25, 3, 1.0
 #: Takes the slice, its bytes that are wanted, and the version. The caller must close the response.
 OpenSlice = Callable[[Slice, tuple[int, int], Version], Awaitable[Response]]
 
@@ -41,7 +39,6 @@ class _Part:
         self.headers: Mapping[str, str] = {}
         self.personal: list[tuple[str, str]] = []
         self.pieces: AsyncGenerator[bytes] | None = None
-        self.ready_at = 0.0
 
     async def whole(
         self, status: int, headers: Mapping[str, str], body: bytes = b"", more: Iterable[tuple[str, str]] = ()
@@ -71,17 +68,19 @@ class SlicedResponse(Response):
         exchange: Exchange,
         origins: Origins,
         first: Response,
+        head_s: float,
         open_slice: OpenSlice,
         outdate: Callable[[str], Awaitable[None]],
     ) -> None:
-        """Take over the `first` response. `outdate` drops the copies in reach that have a validator."""
+        """Take over the `first` response, which took `head_s`. `outdate` drops the copies in reach with a validator."""
         assert first.slice is not None
         self._exchange, self._origins, self._open_slice, self._outdate = exchange, origins, open_slice, outdate
         self._slice_bytes, self._first_response = first.slice.end - first.slice.first, first
         self._first: _Part | None = None
         self._ahead: dict[int, asyncio.Task[_Part]] = {}
-        # A player leaves its range open, and often leaves. Any other client has asked for what it wants.
-        self._lead = _LEAST_LEAD if exchange.request.headers.get("range", "").endswith("-") else 1
+        self._now, is_open_ended = exchange.clock.monotonic, exchange.request.headers.get("range", "").endswith("-")
+        self._lead = Lead(self._slice_bytes, is_open_ended, self._now())
+        self._lead.note_latency(head_s)
         self.hit, self._from = first.hit, Provenance("origin")
         self.bytes_from: Counter[Provenance] = Counter()
 
@@ -119,26 +118,25 @@ class SlicedResponse(Response):
 
     async def _of_slices(self, position: int, end: int) -> AsyncGenerator[bytes]:
         while position < end:
-            span = self._span_at(position, end)
+            span, asked_at = self._span_at(position, end), self._now()
             with closing(part := await self._take(span)):
+                self._lead.note_wait(self._now() - asked_at)
                 assert part.pieces is not None
                 self.hit &= part.response.hit
                 self._from = Provenance(part.response.source or "origin", part.response.via)
-                self._read_ahead(position, end)
                 async with aclosing(part.pieces):
                     async for piece in part.pieces:
                         position += len(piece)
                         yield piece
-                        self._read_ahead(position, end, span[1])
+                        self._read_ahead(span[1], position + int(self._lead.after(len(piece), self._now())), end)
             if position != span[1]:
                 raise FetchError("a slice has another length than it says")
 
     def _span_at(self, position: int, end: int) -> tuple[int, int]:
         return position, min(Slice.at(position, self._slice_bytes).end, end)
 
-    def _read_ahead(self, position: int, end: int, following: int | None = None) -> None:
-        following = following or self._span_at(position, end)[1]
-        for first in range(following, min(end, int(position + self._lead * self._slice_bytes) + 1), self._slice_bytes):
+    def _read_ahead(self, following: int, through: int, end: int) -> None:
+        for first in range(following, min(through + 1, end), self._slice_bytes):
             if first not in self._ahead:
                 self._ahead[first] = asyncio.create_task(self._open(self._span_at(first, end)))
 
@@ -146,10 +144,8 @@ class SlicedResponse(Response):
         """Return the part with these bytes. Raises SourceLostError if the origin has no slices of our version."""
         part, self._first = self._first, None
         if task := self._ahead.get(span[0]):
-            was_ready, part = task.done(), await asyncio.shield(task)
+            part = await asyncio.shield(task)
             del self._ahead[span[0]]
-            is_early = self._exchange.clock.monotonic() > part.ready_at + _IDLE_S
-            self._lead = max(_LEAST_LEAD, min(MOST_LEAD, self._lead + (not was_ready) - is_early))
         if part and part.has(span, self._version):
             return part
         if part:  # the first slice had only the head for us, or a failure may have passed
@@ -165,9 +161,10 @@ class SlicedResponse(Response):
         raise SourceLostError
 
     async def _open(self, span: tuple[int, int]) -> _Part:
+        began = self._now()
         response = await self._open_slice(Slice.at(span[0], self._slice_bytes), span, self._version)
         await response.deliver(part := _Part(response, self._piece_bytes))
-        part.ready_at = self._exchange.clock.monotonic()
+        self._lead.note_latency(self._now() - began)
         return part
 
     def _stop_reading_ahead(self) -> None:

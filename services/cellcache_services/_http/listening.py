@@ -9,7 +9,7 @@ from cellcache._errors import InputError, os_refusal
 
 _UNREAD_MS = 300_000  # a client that reads nothing for this long is dropped, which frees what it held
 #: The kernel would take megabytes that it cannot send yet. A door would fetch those for a viewer who has left.
-_UNSENT_BYTES = 2**18
+_UNSENT_BYTES = 2**17
 
 
 def raise_file_limit() -> None:

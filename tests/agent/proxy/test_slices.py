@@ -10,7 +10,7 @@ import pytest
 
 from cellcache import Network
 from cellcache._model.slices import Slice, object_of
-from cellcache_agent._proxy.sliced import MOST_LEAD
+from cellcache_agent._proxy.lead import MOST_LEAD
 from tests.support.origins import Answer
 from tests.support.rig import Page, analysis_of, body_of, overlapping
 
