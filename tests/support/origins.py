@@ -10,13 +10,14 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import pytest
 
 from cellcache_cli._testbed.processes import Child, free_ports, stop_all
 from tests.support.files import ROOT
-from tests.support.testbeds import eventually
+from tests.support.testbeds import eventually, http
 
 
 def body_of(item, size=2000):
@@ -29,7 +30,8 @@ def listening(port):
 
 
 @contextmanager
-def nginx(folder, servers, port):
+def nginx(folder, servers, port, with_master=False):
+    """One process, unless `with_master`. Only a master starts the process that keeps a cache within its size."""
     program = shutil.which("nginx") or shutil.which("nginx", path="/usr/sbin")
     if not program:
         pytest.skip("nginx is not installed")
@@ -37,7 +39,8 @@ def nginx(folder, servers, port):
     spools = "".join(
         f"{kind}_temp_path {folder}/{kind};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     )
-    main = f"daemon off; master_process off; user {getpass.getuser()}; pid {folder}/pid; error_log stderr; "
+    main = f"daemon off; master_process {'on' if with_master else 'off'}; "
+    main += f"user {getpass.getuser()}; pid {folder}/pid; error_log stderr; "
     main += "worker_rlimit_nofile 8192; events { worker_connections 4096; }"
     (folder / "nginx.conf").write_text(f"{main} http {{ access_log off; {spools} {servers} }}")
     child = Child("nginx", [program, "-e", "stderr", "-c", folder / "nginx.conf"], {}, folder)
@@ -55,6 +58,44 @@ def nginx_origin(folder, more="", before=""):
     (folder / "files").mkdir(parents=True, exist_ok=True)
     server = f"listen 127.0.0.1:{port}; root {folder}/files; default_type video/mp4; sendfile on; tcp_nopush on;"
     return nginx(folder, f"{before} server {{ {server} {more} }}", port)
+
+
+class Sent(NamedTuple):
+    """One response of an origin. `first` is where its body begins in the file, and `size` counts the bytes sent."""
+
+    path: str
+    status: int
+    first: int
+    size: int
+    encoding: str
+
+
+class LoggedOrigin:
+    """An nginx on the folder `files`, whose log tells what it has sent."""
+
+    def __init__(self, url, folder):
+        self.url, self.files, self._log = url, folder / "files", folder / "sent"
+
+    def sent(self, path=None):
+        """nginx logs a response when it ends, so this waits until none is under way."""
+        eventually(lambda: "Writing: 1 " in http.get(f"{self.url}/nginx-status").text, 60)
+        lines = [line.split("|") for line in self._log.read_text().splitlines()]
+        return [
+            Sent(name, int(status), int(re.match(r"(?:bytes (\d+))?", span)[1] or 0), int(size), encoding)
+            for name, status, span, size, encoding in lines
+            if path in (None, name)
+        ]
+
+    def bytes_sent(self, path=None):
+        return sum(each.size for each in self.sent(path))
+
+
+@contextmanager
+def logged_origin(folder, more=""):
+    fields = "$uri|$status|$sent_http_content_range|$body_bytes_sent|$sent_http_content_encoding"
+    own = f"access_log {folder}/sent sent; expires 1h; location = /nginx-status {{ stub_status; access_log off; }}"
+    with nginx_origin(folder, f"{own} {more}", f"log_format sent escape=none '{fields}';") as url:
+        yield LoggedOrigin(url, folder)
 
 
 def nginx_in_front(folder, agent_url, state, door_url="http://127.0.0.1:1", before=""):
