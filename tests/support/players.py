@@ -20,6 +20,22 @@ _PLAY_AND_SEEK = """async (url) => {
   await Promise.race([failed, passes(10.2)]);
   return video.duration;
 }"""
+_PICTURES = """async ([url, times]) => {
+  const video = Object.assign(document.createElement("video"), { src: url, muted: true, crossOrigin: "anonymous" });
+  const failed = new Promise((_, reject) => (video.onerror = () => reject(video.error.message)));
+  const event = (name) => Promise.race([failed, new Promise((done) => video.addEventListener(name, done))]);
+  const canvas = document.createElement("canvas"), pictures = [];
+  await event("loadeddata");
+  for (const time of times) {
+    video.currentTime = time;
+    await event("seeked");
+    canvas.getContext("2d").drawImage(video, 0, 0);
+    pictures.push(canvas.toDataURL());
+  }
+  video.removeAttribute("src");
+  video.load();
+  return pictures;
+}"""
 _FETCH = "(urls) => Promise.all(urls.map(async (url) => (await (await fetch(url)).arrayBuffer()).byteLength))"
 
 
@@ -65,6 +81,11 @@ def frames_of(source, *options):
 def packets_of(source, *options):
     """Without decoding them, so that many players fit on one machine."""
     return _checksums(*options, "-i", source, "-c", "copy")
+
+
+def pictures_in(page, url, times):
+    """What Chromium shows after a seek to each of these seconds."""
+    return page.evaluate(_PICTURES, [url, times])
 
 
 def check_all(door, media, browser, origin):
