@@ -99,3 +99,19 @@ def test_links_give_each_policy_a_mean_cost_and_each_link_its_bytes(tmp_path):
     assert nearest["links"] == [{"a": "x", "b": "y", "bytes": 7}, {"a": "y", "b": "z", "bytes": 7}]
     assert (alone["mean_cost"], alone["backhaul_bytes"], alone["link_bytes"]) == (10, 21, 0)
     assert all(text in run("simulate", *options).stdout for text in ("Mean cost", "Link bytes", "x - y"))
+
+
+def test_a_logs_ranges_are_replayed_as_slices_if_capacities_are_in_bytes(tmp_path):
+    (tmp_path / "sites.csv").write_text("id,x,y\na,0,0\n")
+    (log := tmp_path / "log.csv").write_text(
+        "url,status,client,content_range,bytes\n" + "/film,206,c,bytes 0-1/9000000,2\n" * 3
+    )
+    options = ["simulate", tmp_path / "sites.csv", "--crs", "metres", "--radius", 9, "--trace", log, "--policy", "lru"]
+    table = run(*options, "--capacity", "1GB").stdout
+    assert "Ranges were replayed as slices of 4,194,304 bytes: 3 requests for slices, which sent users 6" in table
+    whole = run_json(*options, "--capacity", "1GB", "--slice-size", 0)
+    assert (whole["requests"], whole["backhaul_bytes"], "slice_bytes" in whole) == (1, 9_000_000, False)
+    slots = run(*options, "--capacity", 5, "--slice-size", "1MiB")
+    assert ("Ranges were" in slots.stdout, "--slice-size has no effect" in slots.stderr) == (False, True)
+    assert "64KiB to 8MiB" in run(*options, "--slice-size", "1GB", expect=2).stderr
+    assert "3, which simulate can replay as slices" in run("inspect", log).stdout

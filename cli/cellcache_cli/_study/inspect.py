@@ -32,6 +32,10 @@ def inspect(
     found["left_out"] = Lines(f"{reason}: {count:,}" for reason, count in found["left_out"].items()) or None
     found["format"] = None if found["format"] == found["container"] else found["format"]
     found["files"] = found["files"] if found["files"] > 1 else None
+    if "ranges" in found:
+        found["ranges"] = (
+            f"{found['ranges']:,}, which simulate can replay as slices" if found["ranges"] else "none located"
+        )
     if "times" in found:
         import numpy as np
 

@@ -9,6 +9,7 @@ import typer
 
 import cellcache
 from cellcache._algorithms import policy_called
+from cellcache._model.slices import DEFAULT_SLICE_BYTES
 from cellcache._units import requests_or_duration
 from cellcache_cli._options import DelayOptions, Inputs, Json, Plot, Seed, Stations, option
 from cellcache_cli._output import label_of, note, print_json, print_table, progress_line, warn
@@ -101,6 +102,16 @@ def simulate(
             metavar="FILE",
         ),
     ] = None,
+    slice_size: Annotated[
+        str | None,
+        option(
+            "Requests",
+            "Replay a log's ranges as slices of this size, from 64KiB to 8MiB, if capacities are in bytes. "
+            "0 replays whole objects.",
+            metavar="SIZE",
+            show_default=f"{DEFAULT_SLICE_BYTES // 2**20}MiB",
+        ),
+    ] = None,
     requests: Annotated[int | None, option("Requests", "Generate this many requests after the warm-up.", min=1)] = None,
     lifetime: Annotated[
         float | None, option("Requests", "Make each generated item's popularity rise and fade over this many requests.")
@@ -123,8 +134,10 @@ def simulate(
 ) -> None:
     """Replay requests against online policies and placements."""
     from cellcache._files.writers import check_plot_path
+    from cellcache._online.slicing import slice_bytes_of
 
     check_plot_path(plot)
+    slice_bytes = slice_bytes_of(DEFAULT_SLICE_BYTES if slice_size is None else slice_size)
     if (trace is None) == (requests is None) or (trace and lifetime):
         raise cellcache.InputError("give either --trace FILE, or --requests N and perhaps --lifetime")
     every = [*cellcache.POLICIES, *(cellcache.LINK_POLICIES if inputs.links else ())]
@@ -157,7 +170,8 @@ def simulate(
     else:
         if (inputs.demand, inputs.zipf, inputs.items, inputs.sizes) != (None,) * 4:
             warn("--demand, --zipf, --items and --sizes have no effect with --trace")
-        traffic = cellcache.Traffic.read(trace, **inputs.reading_demand())
+        sliced_at = slice_bytes if network.capacity_in_bytes else 0
+        traffic = cellcache.Traffic.read(trace, slice_size=sliced_at, **inputs.reading_demand())
     with progress_line() as show:
         replays = cellcache.simulate(
             network,
@@ -166,6 +180,8 @@ def simulate(
             progress=lambda done, total: show(f"{done:,} of {total:,} requests"),
             **options,
         )
+    if slice_size and slice_bytes and not replays[0].slice_bytes:
+        warn("--slice-size has no effect without capacities in bytes and a --trace that logs its ranges")
     files = placement or []
     replays[len(replays) - len(files) :] = [
         replace(r, policy=f) for r, f in zip(replays[len(replays) - len(files) :], files, strict=True)
@@ -181,6 +197,11 @@ def _show(results: list[dict[str, Any]]) -> None:
     print(f"{first['requests']:,} requests after {first['warmup']:,} of warm-up, placed by {first['placed_by']}.")
     if first["unplaced"]:
         print(f"{first['unplaced']:,} more had no station in reach.")
+    if "slice_bytes" in first:
+        print(
+            f"Ranges were replayed as slices of {first['slice_bytes']:,} bytes: "
+            f"{first['slice_requests']:,} requests for slices, which sent users {first['sent_bytes']:,} bytes."
+        )
     labels = {"hit_ratio": "Hit ratio", "byte_hit_ratio": "Byte hit ratio", "mean_delay": "Mean delay, s"}
     labels["mean_cost"] = "Mean cost"
     measures = list(first["intervals"])

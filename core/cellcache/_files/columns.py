@@ -68,6 +68,15 @@ _DETAILS = {
     "agent": "useragent httpuseragent csuseragent clientrequestuseragent requestuseragent useragentoriginal agent",
     "part": "contentrange senthttpcontentrange downstreamcontentrange httprange requestrange",
 }
+# These roles say which bytes a response had. Their names say nothing about what kind of file has them.
+_OF_RANGES = {
+    "range": "sccontentrange responsecontentrange range httprange requestrange csrange byterange rangeheader",
+    "range_start": "scrangestart rangestart rangefirst firstbyte startbyte bytestart byteoffset offset",
+    "range_end": "scrangeend rangeend rangelast lastbyte endbyte byteend",
+    "sent": "bodybytessent edgeresponsebodybytes downstreamcontentsize bodybytes bytessent sentbytes scbytes "
+    "responsebytes responsesize edgeresponsebytes rangelength length",
+    "whole_size": "wholesize",
+}
 # These roles matter only with links. Their names say nothing about what kind of file has them.
 _OF_LINKS = {
     "a": "a from source src start nodea sitea node1 site1 u fromnode fromsite",
@@ -77,17 +86,18 @@ _OF_LINKS = {
     "origin_cost": "origincost origincostms",
     "label": "label name",
 }
-ROLES = (*_NAMES, *_DETAILS, *(role for role in _OF_LINKS if role != "label"))
-_ALIASES = {role: names.split() for role, names in (_NAMES | _DETAILS | _OF_LINKS).items()}
+ROLES = (*_NAMES, *_DETAILS, *_OF_RANGES, *(role for role in _OF_LINKS if role != "label"))
+_ALIASES = {role: names.split() for role, names in (_NAMES | _DETAILS | _OF_RANGES | _OF_LINKS).items()}
 #: In a nested field, these roles match the end of the name, as in `request.uri`. Very common names do not match there.
-_NESTED, _TOO_COMMON = {"item", "size", "time", *_DETAILS}, {"id", "name", "title", "key", "file", "position", "date"}
+_NESTED = {"item", "size", "time", *_DETAILS, *_OF_RANGES}
+_TOO_COMMON = {"id", "name", "title", "key", "file", "position", "date", "offset", "length"}
 _DEGREES = dict.fromkeys(("deg", "degrees", "dd", "dms", "wgs84", "decimal"), 1.0)
 UNITS = {
     **dict.fromkeys(("lat", "lon", "azimuth", "beamwidth"), _DEGREES | {"°": 1.0}),
     "signal": {"dbm": 1.0},
     **dict.fromkeys(("x", "y", "radius"), LENGTHS),
     "capacity": SIZES | SLOTS,
-    "size": SIZES,
+    **dict.fromkeys(("size", "range_start", "range_end", "sent", "whole_size"), SIZES),
     "time": dict.fromkeys(("s", "ms", "us", "ns", "utc"), 1.0),
     "weight": dict.fromkeys(("pct", "percent"), 1.0),
 }

@@ -16,6 +16,7 @@ from cellcache._files import columns
 from cellcache._files.containers.opening import Opened, OwnDocument
 from cellcache._files.containers.source import open_stream
 from cellcache._files.demand.catalog import Requests
+from cellcache._files.demand.ranges import Ranges
 from cellcache._files.demand.readers import DemandReader, all_opened
 from cellcache._files.documents import item_records, outline_records, records_of
 from cellcache._files.placements import placement_in
@@ -52,7 +53,8 @@ class Inspection:
     left_out: dict[str, int] = field(default_factory=dict)  #: rows that are not demand, by reason
     warnings: list[str]
     #: By kind: `stations`, `bounds` (west, south, east, north), `units`, `regions` and `samples`;
-    #: or `nodes` and `links`; or `items`, `requests`, `most_popular` and `times`.
+    #: or `nodes` and `links`; or `items`, `requests`, `most_popular`, `times` and `ranges`, which counts the
+    #: requests for a range whose bytes are logged.
     details: dict[str, Any] = field(default_factory=dict)
 
 
@@ -145,11 +147,13 @@ def _demand(each: Iterable[Opened], reading: Reading, listing: bool) -> _Found:
         if batch.times is not None:
             spans[:] = min([batch.times.min(), *spans]), max([batch.times.max(), *spans])
 
-    demand = (reader := DemandReader(reading)).demand(each, watch)
+    ranges = Ranges(replayed=False)
+    demand = (reader := DemandReader(reading, ranges)).demand(each, watch)
     reading.format = ", ".join(reader.formats)
     details = {"items": len(demand), "most_popular": demand.names(range(min(5, len(demand))))}
     found: dict[str, Any] = details | ({} if reader.has_lists else {"requests": int(demand._weights.sum())})
     found |= ({"times": list(map(float, spans))} if spans else {}) | {"sizes": demand.sizes is not None}
+    found |= {} if reader.has_lists else {"ranges": ranges.located}
     return "demand" if reader.has_lists else "trace", found, item_records(demand) if listing else []
 
 

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 import numpy as np
 
-from cellcache._arrays import Floats
+from cellcache._arrays import Floats, Ints
 from cellcache._errors import InputError
 from cellcache._online.traffic import Traffic
 
@@ -33,11 +33,11 @@ class Clock:
                 "give a trace with a time column, or a rate in requests a second (--rate)"
             )
 
-    def times(self, begin: int, end: int) -> Floats:
-        """Return the times of the requests from number `begin` up to `end`."""
+    def times(self, requests: Ints) -> Floats:
+        """Return the times of the requests with these numbers."""
         if self._times is None:
-            return np.arange(begin, end) / self._rate
-        return np.asarray(self._times[begin:end] - self._times[0], np.float64)
+            return requests / self._rate
+        return np.asarray(self._times[requests] - self._times[0], np.float64)
 
     def requests_within(self, duration: timedelta) -> int:
         if self._times is None:

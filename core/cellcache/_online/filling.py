@@ -19,7 +19,18 @@ from cellcache._compiled import called, flag, hot, lean, whole
 from cellcache._model.delay import Rates, seconds_for
 from cellcache._model.network import Network
 from cellcache._online.caches import NONE, SPARE, CachePool, empty_caches, find, grown
-from cellcache._online.loop import FILLED, SECONDS, WRITTEN, Choice, Chunk, count_cost, count_request, preload, route
+from cellcache._online.loop import (
+    FILLED,
+    SECONDS,
+    WRITTEN,
+    Choice,
+    Chunk,
+    count_cost,
+    count_request,
+    preload,
+    route,
+    sent_for,
+)
 from cellcache._online.routes import has_links
 from cellcache._online.routing import HOLDS, NO_ROOM, NOWHERE, WANTS
 
@@ -173,8 +184,8 @@ def _serve(stock: Stock, rates: Rates, choice: Choice, chunk: Chunk, begin: int,
             choice.standings[place] = standing
             holders += standing == HOLDS
         chosen = route(choice, chunk.routes, row, item, flag(True))
-        count_request(totals, size, holders > 0)
-        totals[SECONDS] += _seconds(rates, size, holders, in_reach)
+        count_request(totals, chunk, request, holders > 0)
+        totals[SECONDS] += _seconds(rates, sent_for(chunk, request), holders, in_reach)
         if has_links(chunk.routes):
             count_cost(totals, chunk, request, chosen, holders > 0)
         if chosen != NOWHERE and not holders:
@@ -182,6 +193,7 @@ def _serve(stock: Stock, rates: Rates, choice: Choice, chunk: Chunk, begin: int,
             copy = stock.copy_at[find(stock.finder, home, item)]
             copies[copy].held = True
             totals[WRITTEN] += size
+            totals[FILLED] += size - sent_for(chunk, request)
             if copy == stations[home].filling:
                 _begin_next(stations, copies, home, now)
             else:

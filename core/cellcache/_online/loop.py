@@ -20,6 +20,7 @@ from cellcache._online.orders.sieve import admit_sieve, promote_sieve
 from cellcache._online.policy import Eviction, RequestContext, recent_extremes
 from cellcache._online.routes import Routes, carry, door_to, has_links
 from cellcache._online.routing import choose
+from cellcache._online.slicing import Cuts
 
 lean_when_compiled(seconds_for, hashed_rank, weighted_rank, outranks, choose, built_in=True)
 _seconds, _saved = hot(seconds_for), hot(saved_by_copy)
@@ -30,9 +31,10 @@ REFUSED = -1
 # These are set for each policy, so Numba compiles only the branches that the policy uses.
 _callee: Any = None
 _PASSED = _SINGLE = _HASHED = _BY_SIZE = _COUNTED = _RANKED = _SIEVE = _S3_FIFO = False
-#: The entries of a row of totals. `FILLED` is the part of `WRITTEN` that was fetched for no user's miss.
-#: Only a network with links has the rest: the requests' costs, and from `LINKS` on the bytes that crossed each link.
-REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED, COST, LINKS = range(9)
+#: The entries of a row of totals. `BYTES` are those that users got. `FILLED` is the part of `WRITTEN` that no user's
+#: miss needed. Only a replay of slices counts `SLICES`, and in `MISSED` those of the current request that missed.
+#: Only a network with links has the requests' `COST`, and from `LINKS` on the bytes that crossed each link.
+REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED, COST, SLICES, MISSED, LINKS = range(11)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
 
 
@@ -45,6 +47,12 @@ class Chunk(NamedTuple):
     reach: Ragged  # the stations that cover the user
     homes: Ints  # the station that the trace names; empty if it names none
     routes: Routes
+    cuts: Cuts
+
+
+def request_numbers(chunk: Chunk, begin: int, end: int, played: int) -> Ints:
+    """Return the numbers, in the whole replay, of the users' requests in a stretch that comes after `played` others."""
+    return chunk.cuts.requests[begin:end] if len(chunk.cuts.requests) else np.arange(played, played + end - begin)
 
 
 class Choice(NamedTuple):
@@ -104,6 +112,22 @@ def roll(dice: NDArray[np.uint64]) -> float:
 
 
 @hot
+def is_sliced(chunk: Chunk) -> bool:
+    return len(chunk.cuts.sent) > 0
+
+
+@hot
+def sent_for(chunk: Chunk, request: int) -> float:
+    """Return the bytes that the user got."""
+    return float(chunk.cuts.sent[request] if is_sliced(chunk) else chunk.sizes[request])
+
+
+@hot
+def pick_for(chunk: Chunk, request: int, dice: NDArray[np.uint64]) -> float:
+    return float(chunk.cuts.picks[request]) if is_sliced(chunk) else roll(dice)
+
+
+@hot
 def home_of(chunk: Chunk, request: int, first: int, in_reach: int, pick: float) -> int:
     """Return the index, among the stations in reach, of the one that the user asks.
 
@@ -126,11 +150,25 @@ def route(choice: Choice, routes: Routes, row: int, item: int, by_cost: bool) ->
 
 
 @hot
-def count_request(totals: Floats, size: float, is_hit: bool) -> None:
+def count_request(totals: Floats, chunk: Chunk, request: int, is_hit: bool) -> None:
+    """Count a request. One that was cut counts at its last slice, and is a hit if all its slices were."""
+    sent = sent_for(chunk, request)
+    totals[BYTES] += sent
+    totals[HIT_BYTES] += sent * is_hit
+    if is_sliced(chunk):
+        totals[SLICES] += 1
+        totals[MISSED] += not is_hit
+        if not chunk.cuts.is_last[request]:
+            return
+        is_hit, totals[MISSED] = totals[MISSED] == 0, 0
     totals[REQUESTS] += 1
-    totals[BYTES] += size
     totals[HITS] += is_hit
-    totals[HIT_BYTES] += size * is_hit
+
+
+@hot
+def add_cost(totals: Floats, chunk: Chunk, request: int, cost: float) -> None:
+    """Add to the requests' costs. One that was cut costs the mean of its slices, weighted by the bytes sent."""
+    totals[COST] += cost * chunk.cuts.shares[request] if is_sliced(chunk) else cost
 
 
 @hot
@@ -141,13 +179,13 @@ def count_cost(totals: Floats, chunk: Chunk, request: int, chosen: int, is_hit: 
     """
     routes, row = chunk.routes, chunk.rows[request]
     if chosen < 0:
-        totals[COST] += routes.origin_cost[row]
+        add_cost(totals, chunk, request, routes.origin_cost[row])
         return whole(chunk.reach.values[chunk.reach.start[row]])
     at = routes.stations.start[row] + chosen
     station = whole(routes.stations.values[at])
     door = door_to(routes.paths, chunk.reach, row, station)
-    totals[COST] += routes.costs[at] + (0.0 if is_hit else routes.paths.origin_cost[station])
-    carry(routes.paths, door, station, chunk.sizes[request], totals[LINKS:])
+    add_cost(totals, chunk, request, routes.costs[at] + (0.0 if is_hit else routes.paths.origin_cost[station]))
+    carry(routes.paths, door, station, sent_for(chunk, request), totals[LINKS:])
     return door
 
 
@@ -211,7 +249,7 @@ def _replay(
         in_reach = chunk.reach.start[chunk.rows[request] + 1] - first
         if in_reach == 0:
             continue
-        pick = roll(setting.dice) if in_reach > 1 else 0.0
+        pick = pick_for(chunk, request, setting.dice) if in_reach > 1 else 0.0
         takes, home = whole(size) if setting.in_bytes else 1, home_of(chunk, request, first, in_reach, pick)
         if _HASHED:
             home = _hashed_to(members, first, in_reach, setting, item)
@@ -229,13 +267,17 @@ def _replay(
             found[at] = find(caches, members[first + at] & NONE, item)
             copies += found[at] != NONE
 
-        seconds = _seconds(rates, size, copies, in_reach)
+        sent = sent_for(chunk, request)
+        waited += _seconds(rates, sent, copies, in_reach)
         kept, added = _saved(rates, size, copies, in_reach), _saved(rates, size, copies + 1, in_reach)
         turn = int(pick * copies)
-        requests, hits, waited = requests + 1, hits + (copies > 0), waited + seconds
-        volume, hit_volume = volume + size, hit_volume + size * (copies > 0)
+        if is_sliced(chunk):
+            count_request(totals, chunk, request, copies > 0)
+        else:  # the same sums, which are faster in registers
+            requests, hits = requests + 1, hits + (copies > 0)
+            volume, hit_volume = volume + size, hit_volume + size * (copies > 0)
         if has_links(chunk.routes) and not copies:
-            totals[COST] += chunk.routes.origin_cost[chunk.rows[request]]
+            add_cost(totals, chunk, request, chunk.routes.origin_cost[chunk.rows[request]])
 
         for at in range(in_reach):
             station, node = members[first + at] & NONE, found[at] & NONE
@@ -291,7 +333,7 @@ def _replay(
                         admit(caches, station, item, takes)
                     written += size
                     # On a miss, the download passes through the station that the user asked.
-                    filled += size * ((copies > 0) | (at != home))
+                    filled += size - sent * ((copies == 0) & (at == home))
     for entry, amount in enumerate((1.0 * requests, 1.0 * hits, volume, hit_volume, waited, written, filled)):
         totals[entry] += amount
     return end

@@ -11,7 +11,19 @@ from cellcache._arrays import Floats, Ints
 from cellcache._compiled import called, flag, hot, lean, whole
 from cellcache._online.caches import NONE, SPARE, CachePool, admit, find, promote
 from cellcache._online.hashing import hashed_rank
-from cellcache._online.loop import COST, LINKS, WRITTEN, Choice, Chunk, count_request, home_of, roll, route
+from cellcache._online.loop import (
+    FILLED,
+    LINKS,
+    WRITTEN,
+    Choice,
+    Chunk,
+    add_cost,
+    count_request,
+    home_of,
+    pick_for,
+    route,
+    sent_for,
+)
 from cellcache._online.orders.ranked import admit_ranked, promote_ranked
 from cellcache._online.orders.s3_fifo import admit_s3_fifo, promote_s3_fifo
 from cellcache._online.orders.sieve import admit_sieve, promote_sieve
@@ -56,14 +68,18 @@ def serve(caches: CachePool, setting: PathSetting, chunk: Chunk, begin: int, end
         server = length - 1
         while server >= 0 and find(caches, path[server], item) == NONE:
             server -= 1
-        count_request(totals, size, server >= 0)
+        count_request(totals, chunk, request, server >= 0)
         # A miss costs what the origin does from the user's site, even if its bytes go round by the path.
-        totals[COST] += setting.cost_of[path[server]] if server >= 0 else routes.origin_cost[row]
+        add_cost(totals, chunk, request, setting.cost_of[path[server]] if server >= 0 else routes.origin_cost[row])
         if server >= 0:
             _promote(caches, setting.eviction, path[server], find(caches, path[server], item))
-        if server >= 0 or (length and setting.most_copies):
-            carry(routes.paths, door, path[max(server, 0)], size, totals[LINKS:])
-        for at in range(server + 1, min(length, server + 1 + setting.most_copies)):
+        sent, keepers = sent_for(chunk, request), min(length - server - 1, setting.most_copies)
+        if server >= 0 or keepers:
+            carry(routes.paths, door, path[max(server, 0)], size if keepers else sent, totals[LINKS:])
+        if keepers and sent < size:  # the rest of a slice goes only as far as the last station that keeps it
+            carry(routes.paths, door, path[server + keepers], sent - size, totals[LINKS:])
+            totals[FILLED] += (size - sent) * (server < 0)
+        for at in range(server + 1, server + 1 + keepers):
             _admit(caches, setting.eviction, path[at], item, takes)
             totals[WRITTEN] += size
     return end
@@ -89,7 +105,7 @@ def _target(caches: CachePool, setting: PathSetting, chunk: Chunk, request: int,
     if len(setting.gateways) and not setting.hashed:
         return whole(setting.gateways[hashed_rank(whole(0), item) % len(setting.gateways)])
     first = chunk.reach.start[row]
-    home = home_of(chunk, request, first, chunk.reach.start[row + 1] - first, roll(setting.dice))
+    home = home_of(chunk, request, first, chunk.reach.start[row + 1] - first, pick_for(chunk, request, setting.dice))
     return whole(chunk.reach.values[first + home])
 
 

@@ -15,7 +15,8 @@ from cellcache._online.loop import Chunk
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.routes import Paths, Routes
 from cellcache._online.sampling import Aliases
-from cellcache._online.traffic import Traffic
+from cellcache._online.slicing import UNCUT
+from cellcache._online.traffic import CHUNK, Traffic
 
 _NO_HOMES = np.zeros(0, np.int64)
 
@@ -28,7 +29,7 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
     """Yield the requests in chunks, with the stations that each request reaches.
 
     A request that names a station comes from one of that station's regions. The region is drawn as if users chose
-    evenly among the stations in reach.
+    evenly among the stations in reach. All the slices of a request come from one place.
     """
     links, network = network.links, network.without_links()
     items_random, random = np.random.default_rng(seed).spawn(2)
@@ -48,6 +49,7 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
     asking = network._shares / network._regions.lengths()
     before = np.append(0, np.cumsum(asking[network._regions_of.values])) if len(known) else np.zeros(1)
 
+    done = 0
     for columns in traffic._columns(total, items_random):
         items: Ints = np.ascontiguousarray(columns["item"], np.int64)
         reach, homes, routes = regions, _NO_HOMES, everywhere
@@ -65,8 +67,16 @@ def chunks(network: Network, traffic: Traffic, total: int, seed: int) -> Iterato
             rows, routes = np.arange(len(items)), Routes.of(reach, links, routes.paths)
         else:
             rows = aliases.draw(random, len(items))
-        sizes = traffic._sizes_of(items, USUAL_SIZE)
-        yield Chunk(items, sizes, rows.astype(np.int64, copy=False), reach, homes, routes)
+        rows = rows.astype(np.int64, copy=False)
+        if slicing := traffic._slicing:
+            picks = random.random(len(items))
+            for slices, cuts in slicing.cut(items, columns["first"], columns["length"], picks, done, CHUNK):
+                own = cuts.requests - done
+                asked = homes[own] if len(homes) else homes
+                yield Chunk(slices, slicing.sizes_of(slices), rows[own], reach, asked, routes, cuts)
+        else:
+            yield Chunk(items, traffic._sizes_of(items, USUAL_SIZE), rows, reach, homes, routes, UNCUT)
+        done += len(items)
 
 
 def named_requests(network: Network, traffic: Traffic, seed: int) -> Iterator[tuple[str, list[str]]]:

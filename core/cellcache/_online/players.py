@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterable
+from itertools import chain
 from typing import Protocol, get_args
 
 import numpy as np
@@ -129,18 +131,30 @@ def fixed_player(name: str, placement: PlacementLike, network: Network, traffic:
         if network.links
         else Player(OnlinePolicy(name, _never), network, traffic, delay, 0)
     )
-    number = traffic._number
     if unknown := [name for name in placement if name not in network._index]:
         raise InputError(f"the placement names stations that the network lacks: {quoted(unknown)}")
-    listed = ((network._index[name], number(item)) for name, items in Placement(placement).items() for item in items)
-    copies = [(station, item) for station, item in listed if item is not None]
+    listed = Placement(placement).items()
+    copies = [(network._index[name], item) for name, ids in listed for item in _items_at(name, ids, network, traffic)]
     stations, items = np.array(copies, np.int64).reshape(-1, 2).T.copy()
     sizes = traffic._sizes_of(items, USUAL_SIZE)
     takes = sizes.astype(np.int64) if network.capacity_in_bytes else np.ones(len(items), np.int64)
     for station in np.flatnonzero(np.bincount(stations, takes, len(network)) > network.capacity)[:1]:
-        raise InputError(f"the placement overfills station {network.ids[station]!r}")
+        raise _overfilled(network.ids[station])
     while player.caches.counters[SPARE] < len(copies):
         player.caches = grown(player.caches)
     preload(player.caches, stations, items, takes)
     player.unbilled = float(sizes.sum())
     return player
+
+
+def _items_at(station: str, ids: Iterable[str], network: Network, traffic: Traffic) -> Iterable[int]:
+    runs = list(map(traffic._items_called, ids))
+    if slicing := traffic._slicing:  # refuse a huge object before its slices are listed
+        least_bytes = slicing.slice_bytes * sum(len(run) - 1 for run in runs if run)
+        if least_bytes > network.capacity[network._index[station]]:
+            raise _overfilled(station)
+    return dict.fromkeys(chain.from_iterable(runs))
+
+
+def _overfilled(station: str) -> InputError:
+    return InputError(f"the placement overfills station {station!r}")

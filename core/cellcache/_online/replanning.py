@@ -22,7 +22,7 @@ from cellcache._model.objective import Objective
 from cellcache._model.placement import in_catalog, named
 from cellcache._online.clock import Clock
 from cellcache._online.filling import Filling
-from cellcache._online.loop import Chunk
+from cellcache._online.loop import Chunk, request_numbers
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.tally import Tally
 from cellcache._online.traffic import Traffic
@@ -99,9 +99,9 @@ class ReplanningPlayer:
         self._due_at, self._settled_at = math.inf, math.inf
 
     def play(self, chunk: Chunk, begin: int, end: int, totals: Floats) -> None:
-        began, first = time.perf_counter(), self._played
-        times = self._clock.times(first, first + end - begin)
-        ticks = times if self._timed else np.arange(first, first + end - begin, dtype=np.float64)
+        began, requests = time.perf_counter(), request_numbers(chunk, begin, end, self._played)
+        times = self._clock.times(requests)
+        ticks = times if self._timed else requests.astype(np.float64)
         items, rows = chunk.items[begin:end], chunk.rows[begin:end]
         placed = chunk.reach.start[rows + 1] > chunk.reach.start[rows]
         self._filling.serve(chunk, begin, times[:0], totals)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from cellcache._algorithms import policy_called
-from cellcache._arrays import Floats
+from cellcache._arrays import Floats, Ints
 from cellcache._errors import InputError
 from cellcache._model.delay import Delay
 from cellcache._model.links import Links
@@ -24,7 +24,19 @@ from cellcache._model.objective import Objective, checked_objective
 from cellcache._model.placement import PlacementLike
 from cellcache._online.adaptive.player import AdaptivePlayer
 from cellcache._online.clock import Clock
-from cellcache._online.loop import BYTES, COST, FILLED, HIT_BYTES, HITS, LINKS, REQUESTS, SECONDS, WRITTEN, Chunk
+from cellcache._online.loop import (
+    BYTES,
+    COST,
+    FILLED,
+    HIT_BYTES,
+    HITS,
+    LINKS,
+    REQUESTS,
+    SECONDS,
+    SLICES,
+    WRITTEN,
+    Chunk,
+)
 from cellcache._online.path_policy import path_policy
 from cellcache._online.placing import chunks, placed_by
 from cellcache._online.players import Contestant, PathPlayer, Player, fixed_player
@@ -56,6 +68,11 @@ class Replay:
     backhaul_bytes: int | None = None
     backhaul_bytes_per_request: float | None = None  #: compare with `Evaluation.backhaul_bytes`
     backhaul_items: int | None = None  #: set only if there are no sizes
+    #: Set only if ranges were replayed as slices: the slice size, the requests for slices into which the users'
+    #: `requests` were cut, and the bytes that users got. A request is then a hit if all its slices are.
+    slice_bytes: int | None = None
+    slice_requests: int | None = None
+    sent_bytes: int | None = None
     #: With links: the mean cost of a user's request, in their unit. There is then no `mean_delay`.
     mean_cost: float | None = None
     #: With links: the bytes that crossed them, counted once for each link, and each link as `a`, `b` and its `bytes`.
@@ -100,6 +117,8 @@ def simulate(
         raise InputError(f"the warm-up must be from 0 to less than the {total:,} requests there are")
     if network.capacity_in_bytes and traffic._sizes is None:
         raise InputError("capacities are in bytes, but the requests have no sizes; give sizes, or count slots")
+    if traffic._slicing and not network.capacity_in_bytes:
+        raise InputError("slices need capacities in bytes; give those, or read the trace without a slice size")
     listed = [policies] if isinstance(policies, str) else policies
     delay = delay or (objective if isinstance(objective, Delay) else Delay())
     players = [_player(contender, network, traffic, delay, seed, clock, objective) for contender in listed]
@@ -108,22 +127,25 @@ def simulate(
     link_count = len(network.links.costs) if network.links else 0
     totals, done = np.zeros((len(players), len(edges) - 1, LINKS + link_count)), 0
 
-    def play(at: int, chunk: Chunk, begin: int, end: int) -> None:
+    def play(at: int, chunk: Chunk, bounds: Ints, begin: int, end: int) -> None:
         if done + begin == 0:  # an empty call compiles, and is not timed
             players[at].play(chunk, 0, 0, totals[at, 0])
-        for window, (first, last) in enumerate(pairwise(np.clip(edges - done, begin, end).tolist())):
+        for window, (first, last) in enumerate(pairwise(np.clip(bounds, begin, end).tolist())):
             if last > first:
                 players[at].play(chunk, first, last, totals[at, window])
 
     with ThreadPoolExecutor(cores()) if len(players) > 1 else nullcontext() as pool:
         for chunk in chunks(network, traffic, total, seed):
             # A short replay can be slow too, so it goes in steps for the sake of the progress.
-            count, step = len(chunk.items), max(_LEAST_STEP, total // _STEPS)
+            count, cut_from = len(chunk.items), chunk.cuts.requests
+            step = max(_LEAST_STEP, max(total, count) // _STEPS)
+            bounds = cut_from.searchsorted(edges) if len(cut_from) else edges - done
             for begin in range(0, count, step):
                 end = min(begin + step, count)
-                list((pool.map if pool else map)(partial(play, chunk=chunk, begin=begin, end=end), range(len(players))))
+                stretch = partial(play, chunk=chunk, bounds=bounds, begin=begin, end=end)
+                list((pool.map if pool else map)(stretch, range(len(players))))
                 if progress:
-                    progress(done + end, total)
+                    progress(int(cut_from[end - 1]) + 1 if len(cut_from) else done + end, total)
             done += count
     return [
         _result(player, rows, edges.tolist(), traffic, network.links)
@@ -139,7 +161,7 @@ def _requests_of(warmup: int | timedelta, clock: Clock, traffic: Traffic) -> int
         raise InputError("the warm-up must be 0s or longer")
     count = clock.requests_within(warmup)
     if count >= len(traffic) and not traffic._generated:
-        length = timedelta(seconds=clock.times(len(traffic) - 1, len(traffic))[0])
+        length = timedelta(seconds=clock.times(np.array([len(traffic) - 1]))[0])
         raise InputError(f"the warm-up leaves no request to measure: the last comes after {duration_text(length)}")
     return count
 
@@ -174,7 +196,8 @@ def _result(player: Contestant, windows: Floats, edges: list[int], traffic: Traf
     ratios = {"hit_ratio": (HITS, REQUESTS)} | ({"byte_hit_ratio": (HIT_BYTES, BYTES)} if sized else {})
     if links or sized:
         ratios |= {"mean_cost": (COST, REQUESTS)} if links else {"mean_delay": (SECONDS, REQUESTS)}
-    means = {name: float(total[part] / total[whole]) for name, (part, whole) in ratios.items()}
+    wholes = np.maximum(total, 1)  # responses without a body have no bytes
+    means = {name: float(total[part] / wholes[whole]) for name, (part, whole) in ratios.items()}
     spread = stdtrit(_BATCHES - 1, 0.975) * np.sqrt(_BATCHES)
     used, backhaul = windows[:, REQUESTS] > 0, total[BYTES] - total[HIT_BYTES] + total[FILLED]
     return Replay(
@@ -189,10 +212,13 @@ def _result(player: Contestant, windows: Floats, edges: list[int], traffic: Traf
         backhaul_bytes=int(backhaul) if sized else None,
         backhaul_bytes_per_request=float(backhaul / total[REQUESTS]) if sized else None,
         backhaul_items=None if sized else round(backhaul / USUAL_SIZE),
+        slice_bytes=slicing.slice_bytes if (slicing := traffic._slicing) else None,
+        slice_requests=int(total[SLICES]) if slicing else None,
+        sent_bytes=int(total[BYTES]) if slicing else None,
         mean_cost=means.get("mean_cost"),
         **(_on_links(links, total[LINKS:], sized) if links else {}),
         intervals={
-            name: float(spread * np.std(batches[:, part] - means[name] * batches[:, whole], ddof=1) / total[whole])
+            name: float(spread * np.std(batches[:, part] - means[name] * batches[:, whole], ddof=1) / wholes[whole])
             for name, (part, whole) in ratios.items()
         },
         seconds=player.seconds,
@@ -200,7 +226,10 @@ def _result(player: Contestant, windows: Floats, edges: list[int], traffic: Traf
         unplaced=edges[-1] - warmup - int(total[REQUESTS]),
         warmup=warmup,
         over_time={"requests": np.array(edges[1:], float)[used].tolist()}
-        | {name: (windows[used, part] / windows[used, whole]).tolist() for name, (part, whole) in ratios.items()},
+        | {
+            name: (windows[used, part] / np.maximum(windows[used, whole], 1)).tolist()
+            for name, (part, whole) in ratios.items()
+        },
     )
 
 

@@ -13,15 +13,20 @@ from numpy.typing import ArrayLike
 from cellcache._arrays import Floats, Ints
 from cellcache._errors import InputError
 from cellcache._files.demand.catalog import ItemCounts
+from cellcache._files.demand.ranges import Ranges
 from cellcache._files.demand.readers import DemandReader, all_opened
 from cellcache._files.reading import ReadOptions, Sources
 from cellcache._model.demand import Demand
+from cellcache._model.slices import SLICE_MARK
 from cellcache._online.sampling import Aliases
+from cellcache._online.slicing import Slicing, slice_bytes_of
 
 CHUNK = 2**16
 _FREE_REPEATS, _MAX_MEAN_REPEAT = 2**22, 100  # each request takes room in the spool
-#: A stretch of requests: `item`, and perhaps `station`, or `x` and `y`.
+#: A stretch of requests: `item`, and perhaps `station`, or `x` and `y`, and perhaps those of `_WHOLE`.
 Columns = dict[str, Any]
+#: The columns for ranges, with their values in a request for a whole item.
+_WHOLE = {"first": 0.0, "length": np.inf, "further": False}
 
 
 class Traffic:
@@ -40,6 +45,8 @@ class Traffic:
         self._stations: Sequence[str] = ()
         self._degrees: bool | None = None
         self._times: Floats | None = None  # each request's time, in seconds
+        #: If it is set, a replay's items are slices, while `_columns`, `_number` and `_sizes` are of their objects.
+        self._slicing: Slicing | None = None
 
     def __len__(self) -> int:
         return self._count
@@ -101,15 +108,18 @@ class Traffic:
         return traffic
 
     @classmethod
-    def read(cls, source: Sources, **options: Unpack[ReadOptions]) -> Traffic:
+    def read(cls, source: Sources, *, slice_size: float | str = 0, **options: Unpack[ReadOptions]) -> Traffic:
         """Read one or more traces or access logs, and sort the requests stably by time.
 
+        With a `slice_size`, such as the agents' "4MiB", a trace that logs its ranges is replayed as slices of that
+        size, which needs capacities in bytes. Otherwise the ranges of a viewing are one request for the whole item.
         Memory grows with the trace's length only if it needs sorting.
         """
+        ranges = Ranges(replayed=True) if (slice_bytes := slice_bytes_of(slice_size)) else None
         spool, stations = _Spool(), ItemCounts()
         degrees = None
         with all_opened(source, options) as (each, reading):
-            catalog = (reader := DemandReader(reading)).catalog
+            catalog = (reader := DemandReader(reading, ranges)).catalog
             for batch in reader.requests(each, detailed=True):
                 if batch.weights is not None:
                     raise InputError("it is a popularity list, not a trace; give it as --demand, with --requests N")
@@ -120,27 +130,60 @@ class Traffic:
                     if degrees not in (None, batch.positions[2]):
                         raise InputError("of it and the files before it, one is in degrees and the other in metres")
                     columns["x"], columns["y"], degrees = batch.positions
+                if batch.further is not None:
+                    columns |= {"first": batch.first_bytes, "length": batch.lengths, "further": batch.further}
+                    if spool.count and "first" not in spool.names:
+                        spool = spool.rewritten(_with_ranges)
+                elif "first" in spool.names:
+                    columns = _with_ranges(columns)
                 for part in [columns] if batch.repeats is None else _repeated(columns, batch.repeats):
                     spool.append(part)
                     if spool.count > _FREE_REPEATS + _MAX_MEAN_REPEAT * reading.count:
                         raise InputError(
                             f"its rows repeat over {_MAX_MEAN_REPEAT} times on average, which is the limit"
                         )
+            if ranges and ranges.unlocated:
+                spool = spool.rewritten(_located if ranges.located else _viewings)
             if not spool.in_order:
                 reading.warn("it was not in time order, and has been sorted")
                 spool.sort()
             index = {name: number for number, name in enumerate(catalog.names)}
-            traffic = cls(
-                spool.count, lambda items: [catalog.names[item] for item in items], index.get, catalog.sizes(reading)
-            )
+            sizes = catalog.sizes(reading)
+            traffic = cls(spool.count, lambda items: [catalog.names[item] for item in items], index.get, sizes)
+            if ranges and ranges.located and sizes is not None:
+                traffic._slicing = Slicing(slice_bytes, catalog.names, sizes)
+                traffic._names = traffic._slicing.names
         traffic._columns, traffic._stations, traffic._degrees = lambda total, _: spool.chunks(), stations.names, degrees
         traffic._times = spool.times()
         return traffic
 
+    def _items_called(self, name: str) -> range:
+        """Return the items that an id in a placement stands for. A sliced object's key stands for all its slices."""
+        if (number := self._number(name)) is not None:
+            return self._slicing.all_of(number) if self._slicing else range(number, number + 1)
+        key, _, span = name.rpartition(SLICE_MARK)
+        if self._slicing and (number := self._number(key)) is not None:
+            return self._slicing.one_of(number, span)
+        return range(0)
+
     def _sizes_of(self, items: Ints, usual: float) -> Floats:
+        if self._slicing:
+            return self._slicing.sizes_of(items)
         if self._sizes is None:
             return np.full(len(items), usual)
         return self._sizes[items % len(self._sizes) if self._generated else items]
+
+
+def _with_ranges(columns: Columns) -> Columns:
+    return columns | {name: np.full(len(columns["item"]), value) for name, value in _WHOLE.items()}
+
+
+def _located(columns: Columns) -> Columns:
+    return {name: column[~np.isnan(columns["first"])] for name, column in columns.items()}
+
+
+def _viewings(columns: Columns) -> Columns:
+    return {name: column[~columns["further"]] for name, column in columns.items() if name not in _WHOLE}
 
 
 def _repeated(columns: Columns, repeats: Floats) -> Iterator[Columns]:
@@ -160,12 +203,22 @@ class _Spool:
         self._record = np.dtype([])
         weakref.finalize(self, self._file.close)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._record.names or ()
+
+    def rewritten(self, change: Callable[[Columns], Columns]) -> _Spool:
+        spool = _Spool()
+        for columns in self.chunks():
+            spool.append(change(columns))
+        return spool
+
     def append(self, columns: Columns) -> None:
         records = np.rec.fromarrays(
             list(columns.values()), dtype=[(name, column.dtype) for name, column in columns.items()]
         )
         if self.count and records.dtype.names != self._record.names:
-            own, before = (", ".join(each.names or ()) for each in (records.dtype, self._record))
+            own, before = (", ".join(name for name in each if name not in _WHOLE) for each in (columns, self.names))
             raise InputError(f"its requests have {own}, and those before them have {before}")
         self._record, self.count = records.dtype, self.count + len(records)
         if "time" in columns and len(records):
@@ -181,7 +234,7 @@ class _Spool:
 
     def times(self) -> Floats | None:
         """Return the requests' times, or None. They are memory-mapped, so they take no memory until they are used."""
-        if "time" not in (self._record.names or ()):
+        if "time" not in self.names:
             return None
         self._file.flush()
         return np.asarray(np.memmap(self._file, self._record, "r")["time"])
@@ -190,4 +243,4 @@ class _Spool:
         for begin in range(0, self.count, CHUNK):
             self._file.seek(begin * self._record.itemsize)
             records = np.frombuffer(self._file.read(CHUNK * self._record.itemsize), self._record)
-            yield {name: records[name].copy() for name in self._record.names or ()}
+            yield {name: records[name].copy() for name in self.names}

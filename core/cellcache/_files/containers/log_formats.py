@@ -16,6 +16,9 @@ _ADDRESS = re.compile(r"(\d{1,3}\.){3}\d{1,3}(:\d+)?,?|[\da-f]*:[\da-f]*:[\da-f:
 _CLOCK = re.compile(r"\d\d:\d\d:\d\d(\.\d+)?")
 _HOST = re.compile(r"[\w.-]*[A-Za-z][\w.-]*(:\d+)?|[\d.]+:\d+")
 _COMBINED = '"$request" $status $body_bytes_sent "$http_referer" "$http_user_agent"'
+#: What an agent's access log has after the combined format. Earlier releases end the line before the range.
+_AGENT_SIGN = re.compile(rf"\d* {_QUOTED} {_QUOTED} {_QUOTED} \S+ {_QUOTED} [a-z_-]+ \d+\.\d{{4}} \d+\.\d{{4}}( |$)")
+_AGENT_FIELDS = '"$door" $served_from "$host_label" $result $head_s $duration_s "$sent_http_content_range" $whole_size'
 _ISO_TIME = r"\d{4}-\d\d-\d\d[Tt][\d:.]+[Zz]?"
 #: The start of a line of AWS's Classic Load Balancer. An Application Load Balancer puts the protocol before it.
 _BALANCED = rf"{_ISO_TIME} \S+ \S+:\d+ \S+ ([-\d.]+ ){{3}}"
@@ -101,6 +104,8 @@ def log_template(format: str, lines: Sequence[str]) -> Template:
         return template_of(f'{front}[$time_local] $frontend $backend $timers $status $bytes_sent $details "$request"')
     middle = _usual([each["middle"].split() for each in found])
     between = "".join("$host " if _is_domain(word) else f"$after_time{at} " for at, word in enumerate(middle, 1))
+    if any(_AGENT_SIGN.match(each["tail"]) for each in found):
+        return template_of(f"{front}[$time_local] {between}{_COMBINED} {_AGENT_FIELDS}")
     third = [quoted[2].strip('"').split(",")[0] for each in found if (quoted := re.findall(_QUOTED, each["tail"]))[2:]]
     forwarded = ' "$http_x_forwarded_for"' * any(map(is_address, third))
     return template_of(f"{front}[$time_local] {between}{_COMBINED}{forwarded}")

@@ -23,6 +23,7 @@ _JSON_START = re.compile(r'\s*(?:(?://|#|```).*\s*)?(\{\s*["}]|\[\s*([\[\]{"]|-?
 _MAX_COLUMNS, _MAX_DEPTH = 1_000, 4
 #: The keys that lead to a field.
 FieldPath = tuple[str, ...]
+_CADDY_RANGE = ("request", "headers", "Range")
 
 
 class _Repeated(dict[str, Any]):
@@ -151,6 +152,9 @@ def records_grid(records: Iterable[tuple[int, Any]], sample_size: int | None) ->
     keys = list(dict.fromkeys(key for _, record in sample for key in _flat(record)))[:_MAX_COLUMNS]
     inner = (path for _, record in sample[:1000] for path in _nested(_flat(record), ()))
     nested = list(dict.fromkeys(inner))[: _MAX_COLUMNS - len(keys)]
+    # Caddy logs only the headers that a request has, and the first range may come after the sample.
+    if "resp_headers" in keys and _CADDY_RANGE not in nested:
+        nested.append(_CADDY_RANGE)
     paths = [*((key,) for key in keys), *nested]
 
     def rows() -> Iterator[Row]:

@@ -28,6 +28,10 @@ class Requests:
     times: Floats | None = None
     stations: Sequence[str] | None = None
     positions: tuple[Floats, Floats, bool] | None = None  # x, y and whether in degrees
+    # Only for a replay of ranges: the bytes that were sent, as in `Spans`, and whether the row continues a viewing.
+    first_bytes: Floats | None = None
+    lengths: Floats | None = None
+    further: Flags | None = None
 
 
 class ItemCounts:
@@ -56,6 +60,13 @@ class ItemCounts:
             self._seen_in_part[numbers[batch.in_part]] = True
         if batch.sizes is not None:
             np.maximum.at(self._sizes, numbers, batch.sizes)  # a smaller response was truncated
+
+    def raise_sizes(self, least: Floats) -> Ints:
+        """Make the first items at least so large, and return those that grew."""
+        count = min(len(least), len(self.names))
+        grown = np.flatnonzero(least[:count] > self._sizes[:count])
+        self._sizes[grown] = least[grown]
+        return grown
 
     def sizes(self, reading: Reading) -> Floats | None:
         sizes = np.ceil(self._sizes[: len(self.names)])

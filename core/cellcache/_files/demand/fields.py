@@ -27,6 +27,7 @@ _KNOWN_BY_A_COLUMN = [
     ("nginx", "size", "body_bytes_sent"),
 ]
 _OF_TRAEFIK = ("DownstreamStatus", "DownstreamContentSize", "OriginStatus", "RouterName", "StartUTC")
+_WHOLE_SIZES = ("object", "obj", "file", "item")
 _MOST_HOSTS = 30  # in a sample; a column called `host` with more holds the clients
 
 
@@ -41,6 +42,7 @@ def fields_of(table: Table) -> Fields:
     lines = holds_request_lines(table, found["item"])
     optional = {
         "size": _find(table, "size", lambda cell: not isinstance(cell, dict)),
+        "whole_size": _find(table, "whole_size", is_number),
         "time": _time(table, is_log),
         "repeat": None if "weight" in found else _find(table, "repeat", is_number),
     }
@@ -77,6 +79,11 @@ def _check_format(table: Table) -> None:
         table.reading.warn(f"it has a header, which was used in place of --format {asked}")
     elif asked in EVIDENT_FORMATS and asked != found:
         raise InputError(f"its format is {found}, not {asked}; leave out --format")
+
+
+def gives_whole_sizes(size: Column) -> bool:
+    """Return whether a column of sizes has the item's, as `object_size` does, and not the response's."""
+    return size.name.lower().startswith(_WHOLE_SIZES)
 
 
 def holds_request_lines(table: Table, item: Column) -> bool:

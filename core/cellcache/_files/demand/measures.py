@@ -29,7 +29,7 @@ class Measures:
 
     def __init__(self, table: Table, fields: Fields) -> None:
         self._table, self._fields, self._told_of_sizes = table, fields, False
-        amounts = fields.keys() & {"weight", "rank", "size", "repeat"}
+        amounts = fields.keys() & {"weight", "rank", "size", "whole_size", "repeat"}
         self._numbers = {role: table.numbers(role, fields[role]) for role in amounts}
         self.time_positions = [fields["time"].position] if "time" in fields else []
         day = columns.named(table.header, "date")
@@ -62,17 +62,17 @@ class Measures:
             faults.setdefault(place, f"{self._fields['repeat'].name} is not a whole number from 1 to {_MAX_REPEAT:,}")
         return counts
 
-    def sizes(self, batch: RowBatch) -> Floats | None:
+    def sizes(self, batch: RowBatch, role: str = "size") -> Floats | None:
         """Return each row's size, or 0 where it is unknown. A request without a size still counts."""
-        if "size" not in self._fields:
+        if role not in self._fields:
             return None
-        number = self._numbers["size"]
+        number = self._numbers[role]
 
         def read(cell: Any) -> float:
             return 0 if as_text(cell).strip().lower() in _NO_SIZE else number(cell)
 
         odd: Faults = {}
-        sizes = self._amounts("size", batch, odd, read)
+        sizes = self._amounts(role, batch, odd, read)
         if odd:
             self._pass_over(odd)
         return np.where(sizes > 0, sizes, 0)

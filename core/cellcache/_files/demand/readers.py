@@ -15,6 +15,7 @@ from cellcache._files.containers.opening import Opened, OwnDocument
 from cellcache._files.demand.catalog import ItemCounts, Requests
 from cellcache._files.demand.naming import Naming
 from cellcache._files.demand.parts import contents
+from cellcache._files.demand.ranges import Ranges
 from cellcache._files.demand.rows import TableRequests
 from cellcache._files.demand.viewings import Viewings
 from cellcache._files.documents import own_item_records
@@ -72,10 +73,10 @@ def own_demand(data: bytes) -> Demand | None:
 
 
 class DemandReader:
-    """Gathers the requests of any number of files in one catalog."""
+    """Gathers the requests of any number of files in one catalog, and what they say of ranges in `ranges`."""
 
-    def __init__(self, reading: Reading) -> None:
-        self.catalog, self._reading = ItemCounts(), reading
+    def __init__(self, reading: Reading, ranges: Ranges | None = None) -> None:
+        self.catalog, self._reading, self._ranges = ItemCounts(), reading, ranges
         self._naming, self._viewings = Naming(self.catalog, reading), Viewings()
         #: The formats read so far, and whether any file was a list or a trace.
         self.formats: dict[str, None] = {}
@@ -111,7 +112,7 @@ class DemandReader:
             if reading.has_parts and not (content.sample or content.is_log):
                 continue
             self._last = content
-            for batch in TableRequests(content, self._naming, self._viewings, detailed):
+            for batch in TableRequests(content, self._naming, self._viewings, detailed, self._ranges):
                 self.has_lists |= batch.weights is not None
                 self.has_traces |= batch.weights is None
                 self.catalog.add(batch)
@@ -119,6 +120,8 @@ class DemandReader:
             self.formats[reading.format or reading.container] = None
         self._naming.finish()
         reading.require_rows()
+        if self._ranges:
+            self._ranges.finish(self.catalog, reading)
         self._remark_on_what_counts()
 
     def _remark_on_what_counts(self) -> None:

@@ -15,16 +15,16 @@ from cellcache._files.containers.batches import CellLookup, RowBatch
 from cellcache._files.containers.grid import LogGrid
 from cellcache._files.demand import rule, viewings
 from cellcache._files.demand.catalog import Requests
-from cellcache._files.demand.fields import fields_of, holds_request_lines
+from cellcache._files.demand.fields import fields_of, gives_whole_sizes, holds_request_lines
 from cellcache._files.demand.filtering import filters, parts_of_request
 from cellcache._files.demand.measures import Faults, Measures, each_read
 from cellcache._files.demand.naming import Naming
+from cellcache._files.demand.ranges import FURTHER, RangeColumns, Ranges
 from cellcache._files.demand.targets import targets_of
 from cellcache._files.reading import BadCell
 from cellcache._files.sites.positions import Positions
 from cellcache._files.table import TOTALS, Table
 
-_WHOLE_SIZES = ("object", "obj", "file", "item")  # `object_size` is the item's size, not the response's
 _CLIENTS_HAVE_PORTS = ("haproxy", "alb", "elb")
 _MAX_REASONS = 50
 
@@ -32,10 +32,12 @@ _MAX_REASONS = 50
 class TableRequests:
     """Filters each batch: first by `--where`, then by the rule for demand, then by dropping unreadable rows.
 
-    With `detailed`, times, stations and positions are read as well.
+    With `detailed`, times, stations and positions are read as well. With `ranges`, so are the bytes that were sent.
     """
 
-    def __init__(self, table: Table, naming: Naming, seen: viewings.Viewings, detailed: bool) -> None:
+    def __init__(
+        self, table: Table, naming: Naming, seen: viewings.Viewings, detailed: bool, ranges: Ranges | None
+    ) -> None:
         self._table, self._reading, self._naming, self._viewings = table, table.reading, naming, seen
         self.fields = fields_of(table)
         self._measures, self._detailed = Measures(table, self.fields), detailed
@@ -56,6 +58,10 @@ class TableRequests:
         self._wanted |= (
             {self._station.position} if self._station else set(self._positions.used if self._positions else ())
         )
+        self._ranges = ranges
+        self._range_columns = RangeColumns(table, self.fields) if ranges and not is_list else None
+        self._wanted |= self._range_columns.positions if self._range_columns else set()
+        self._replays_ranges = bool(self._range_columns and ranges and ranges.replayed)
 
     def __iter__(self) -> Iterator[Requests]:
         for batch in self._table.batches(self._wanted):
@@ -72,6 +78,8 @@ class TableRequests:
         answers = self._outcomes(batch) if self._outcomes else np.full(len(batch), rule.WHOLE)
         batch, answers = batch.only(self._passed(batch, answers, faults)), answers[answers >= 0]
         values = self._values(batch, answers, faults)
+        range_faults = faults if self._replays_ranges else {}
+        spans = self._range_columns.spans(batch, answers, range_faults) if self._range_columns else None
         usable = ~np.isin(batch.places, list(faults))
         if self._positions and "x" in values:
             x, y, places = values["x"][usable], values["y"][usable], batch.places[usable].tolist()
@@ -85,8 +93,18 @@ class TableRequests:
         usable &= self._passed(batch, items, faults)
         for place in sorted(faults):
             self._reading.skip(place, faults[place])
+        further = np.zeros(len(batch), np.bool_)
         if (parts := usable & (answers == rule.PART)).any():
-            usable[parts] = self._begin_viewings(batch.only(parts), items[parts], values.get("times"), parts)
+            further[parts] = ~self._begin_viewings(batch.only(parts), items[parts], values.get("times"), parts)
+        if self._ranges and spans:
+            self._ranges.add(items[usable], spans.only(usable), further[usable])
+        elif self._ranges:
+            self._ranges.add_unread(int(np.count_nonzero(usable & ~further)), has_ranges=bool(parts.any()))
+        if not self._replays_ranges:
+            self._reading.left_out += {FURTHER: int(np.count_nonzero(further))}
+            usable &= ~further
+        elif spans:
+            values |= {"first_bytes": spans.first, "lengths": spans.lengths, "further": further}
         kept = {name: column[usable] for name, column in values.items()}
         placed = (kept.pop("x"), kept.pop("y"), self._positions.degrees) if self._positions and "x" in kept else None
         return Requests(items[usable], **kept, positions=placed, in_part=answers[usable] == rule.PART)
@@ -112,8 +130,10 @@ class TableRequests:
 
     def _sizes(self, batch: RowBatch, answers: Ints) -> Floats | None:
         sizes = self._measures.sizes(batch)
-        if sizes is not None and not self.fields["size"].name.lower().startswith(_WHOLE_SIZES):
+        if sizes is not None and not gives_whole_sizes(self.fields["size"]):
             sizes[answers != rule.WHOLE] = 0
+        if (stated := self._measures.sizes(batch, "whole_size")) is not None:
+            sizes = stated if sizes is None else np.where(stated > 0, stated, sizes)
         if self._whole_sizes:
             return np.maximum(self._whole_sizes(batch), 0.0 if sizes is None else sizes)
         return sizes
@@ -130,14 +150,12 @@ class TableRequests:
     def _begin_viewings(self, parts: RowBatch, items: Ints, times: Floats | None, rows: Flags) -> Flags:
         if self._viewers and "client" in self.fields:
             seconds = self._measures.seconds(parts, {}) if times is None else times[rows]
-            begun = self._viewings.begun(items, self._viewers(parts), seconds)
-        elif self._beginnings:
-            begun = self._beginnings(parts) > 0
-        else:
+            return self._viewings.begun(items, self._viewers(parts), seconds)
+        if self._beginnings:
+            return self._beginnings(parts) > 0
+        if not self._replays_ranges:
             self._reading.warn("it names no clients, so each range (status 206) counts; give --column client=NAME")
-            begun = np.ones(len(parts), np.bool_)
-        self._reading.left_out += {"further range of a viewing": int(np.count_nonzero(~begun))}
-        return begun
+        return np.ones(len(parts), np.bool_)
 
     def _outcome_reader(self) -> Callable[..., int]:
         roles = [role for role in ("status", "method", "operation") if role in self.fields]

@@ -18,7 +18,18 @@ from cellcache._online.adaptive.plan_intake import prefetch, set_planned
 from cellcache._online.adaptive.roles import KEEPER, UNTOLD, assign_roles
 from cellcache._online.adaptive.state import CacheState, CacheStates, StateFields
 from cellcache._online.adaptive.stride import passes_by
-from cellcache._online.loop import FILLED, SECONDS, WRITTEN, Choice, Chunk, count_cost, count_request, roll, route
+from cellcache._online.loop import (
+    FILLED,
+    SECONDS,
+    WRITTEN,
+    Choice,
+    Chunk,
+    count_cost,
+    count_request,
+    roll,
+    route,
+    sent_for,
+)
 from cellcache._online.routes import has_links
 from cellcache._online.routing import NOWHERE
 
@@ -102,8 +113,8 @@ def serve(
             claims[at] = _claim_on(states, setting.claim_index, station, item)
             standings[at] = standing_for(claims[at], states.counters[station].capacity)
             copies += claims[at] & HELD
-        count_request(totals, size, copies > 0)
-        totals[SECONDS] += _seconds(setting.rates, size, copies, in_reach)
+        count_request(totals, chunk, request, copies > 0)
+        totals[SECONDS] += _seconds(setting.rates, sent_for(chunk, request), copies, in_reach)
 
         # Where every copy costs the same, it makes no difference which one serves.
         chosen, own, radius = whole(NOWHERE), whole(0), 0.0
@@ -126,7 +137,7 @@ def serve(
                     _note_change(setting.claim_index, station, state.key[state.order[position]])
                 _note_change(setting.claim_index, station, item)
                 totals[WRITTEN] += size
-                totals[FILLED] += size * (role != KEEPER)
+                totals[FILLED] += size - sent_for(chunk, request) * (role == KEEPER)
     return end
 
 

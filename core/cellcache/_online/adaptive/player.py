@@ -22,7 +22,7 @@ from cellcache._online.adaptive.earnings import CELLS
 from cellcache._online.adaptive.plan_intake import PlannedItems, take_plan
 from cellcache._online.adaptive.state import empty_states, for_compiled_code, widened
 from cellcache._online.clock import Clock
-from cellcache._online.loop import FILLED, WRITTEN, Choice, Chunk
+from cellcache._online.loop import FILLED, WRITTEN, Choice, Chunk, request_numbers
 from cellcache._online.policy import USUAL_SIZE
 from cellcache._online.replanning import REPORTING_S, SETTLING_S, replanned
 from cellcache._online.tally import Tally
@@ -80,7 +80,7 @@ class AdaptivePlayer:
         if begin == end:
             loop.begin(self.states)
             return self._serve(chunk, begin, end, totals)
-        began, times = time.perf_counter(), self._clock.times(self._played, self._played + end - begin)
+        began, times = time.perf_counter(), self._clock.times(request_numbers(chunk, begin, end, self._played))
         at = 0
         while at < len(times):
             if self._settled_at <= times[at]:
