@@ -4,7 +4,7 @@ from datetime import timedelta
 
 import pytest
 
-from cellcache import POLICIES, Delay, InputError, Network, Replan, Traffic, simulate
+from cellcache import Delay, InputError, Network, Replan, Traffic, simulate
 from cellcache._online.placing import named_requests
 from tests.support.logs import written
 from tests.support.ranges import LOGS, SLICE, Asked, measures, plain_lru, slices_of, some_ranges
@@ -64,14 +64,13 @@ def test_a_probe_that_misses_costs_a_slice_and_serves_two_bytes(contender):
 def test_every_contender_counts_each_request_and_each_byte_once():
     requests = some_ranges(600, stations="abc")
     network = Network.from_regions([("ab", 1), ("bc", 1)], capacity=15 * SLICE, capacity_in_bytes=True)
-    contenders = [*POLICIES[:2], "adaptive", Replan(100, ideal=True), {"a": ["/4.mp4"]}]
+    contenders = ["lru", "multi-lru-all", "adaptive", Replan(100, ideal=True), {"a": ["/4.mp4"]}]
     for replay in simulate(network, traffic_of(requests), contenders):
         assert (replay.requests, replay.sent_bytes) == (len(requests), sum(r.sent for r in requests))
         assert replay.hits > 0
         # Whatever is stored or missed has come from the origin.
-        assert replay.backhaul_bytes >= max(
-            replay.bytes_written, round(replay.sent_bytes * (1 - replay.byte_hit_ratio))
-        )
+        missed = round(replay.sent_bytes * (1 - replay.byte_hit_ratio))
+        assert replay.backhaul_bytes >= max(replay.bytes_written, missed)
 
 
 def test_the_slices_of_a_request_come_in_at_one_door():
@@ -82,14 +81,11 @@ def test_the_slices_of_a_request_come_in_at_one_door():
 
 
 def test_a_placement_holds_every_slice_of_a_url_and_just_the_slices_that_it_names():
-    traffic, second = (
-        at_doors(film((0, 2), (SLICE, SLICE + 9), (FILM - 1, FILM))),
-        f"/film#bytes={SLICE}-{2 * SLICE - 1}",
-    )
-    beyond = f"/film#bytes={20 * SLICE}-{21 * SLICE - 1}"
+    traffic = at_doors(film((0, 2), (SLICE, SLICE + 9), (FILM - 1, FILM)))
+    second, beyond = (f"/film#bytes={at * SLICE}-{(at + 1) * SLICE - 1}" for at in (1, 20))
     whole, one = simulate(apart(FILM), traffic, [{"a": ["/film", second]}, {"a": [second, beyond]}])
     assert (whole.hits, whole.backhaul_bytes) == (3, FILM)
-    assert (one.hits, one.backhaul_bytes) == (1, SLICE + 2 + 1)
+    assert (one.hits, one.backhaul_bytes) == (1, 2 * SLICE + 5)
     for capacity in (FILM - 1, SLICE):
         with pytest.raises(InputError, match="overfills station 'a'"):
             simulate(apart(capacity), traffic, [{"a": ["/film"]}])
@@ -111,7 +107,7 @@ def test_links_carry_the_bytes_that_are_sent_or_kept_and_costs_are_weighted_by_b
     network = apart(FILM, "ab").with_links([("a", "b", 2)], 10)
     traffic = at_doors(film((SLICE - 3, SLICE + 1), station="b"))
     (fixed,) = simulate(network, traffic, [{"a": [f"/film#bytes=0-{SLICE - 1}"]}])
-    assert (fixed.mean_cost, fixed.link_bytes, fixed.backhaul_bytes) == ((3 * 2 + 1 * 10) / 4, 3, SLICE + 1)
+    assert (fixed.mean_cost, fixed.link_bytes, fixed.backhaul_bytes) == ((3 * 2 + 1 * 10) / 4, 3, 2 * SLICE)
     traffic = at_doors(film((0, 2)) + film((0, 2), station="b"))
     kept, alone = simulate(network, traffic, ["nearest-replica:gateways=0", "lru"])
     assert (kept.mean_cost, kept.link_bytes, kept.backhaul_bytes) == ((10 + 2) / 2, SLICE, SLICE)

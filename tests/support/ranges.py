@@ -82,7 +82,7 @@ def plain_lru(requests, capacity, warmup=0, step=SLICE):
                 cache.move_to_end(name)
                 continue
             all_hit = False
-            total["backhaul_bytes"] += size if size <= capacity else sent
+            total["backhaul_bytes"] += size
             if size <= capacity:
                 cache[name] = size
                 total["bytes_written"] += size

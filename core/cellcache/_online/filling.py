@@ -193,7 +193,6 @@ def _serve(stock: Stock, rates: Rates, choice: Choice, chunk: Chunk, begin: int,
             copy = stock.copy_at[find(stock.finder, home, item)]
             copies[copy].held = True
             totals[WRITTEN] += size
-            totals[FILLED] += size - sent_for(chunk, request)
             if copy == stations[home].filling:
                 _begin_next(stations, copies, home, now)
             else:

@@ -31,10 +31,11 @@ REFUSED = -1
 # These are set for each policy, so Numba compiles only the branches that the policy uses.
 _callee: Any = None
 _PASSED = _SINGLE = _HASHED = _BY_SIZE = _COUNTED = _RANKED = _SIEVE = _S3_FIFO = False
-#: The entries of a row of totals. `BYTES` are those that users got. `FILLED` is the part of `WRITTEN` that no user's
-#: miss needed. Only a replay of slices counts `SLICES`, and in `MISSED` those of the current request that missed.
+#: The entries of a row of totals. `BYTES` are those that users got. `FILLED` is the part of `WRITTEN` that was fetched
+#: for no user's miss. Only a replay of slices counts `SLICES`, in `MISSED` those of the current request that missed,
+#: and in `UNSENT` the bytes of missed slices that their users did not get.
 #: Only a network with links has the requests' `COST`, and from `LINKS` on the bytes that crossed each link.
-REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED, COST, SLICES, MISSED, LINKS = range(11)
+REQUESTS, HITS, BYTES, HIT_BYTES, SECONDS, WRITTEN, FILLED, COST, SLICES, MISSED, UNSENT, LINKS = range(12)
 _STEP, _INCREMENT, _DROPPED_BITS = np.uint64(6364136223846793005), np.uint64(1442695040888963407), np.uint64(11)
 
 
@@ -158,6 +159,7 @@ def count_request(totals: Floats, chunk: Chunk, request: int, is_hit: bool) -> N
     if is_sliced(chunk):
         totals[SLICES] += 1
         totals[MISSED] += not is_hit
+        totals[UNSENT] += 0.0 if is_hit else chunk.sizes[request] - sent
         if not chunk.cuts.is_last[request]:
             return
         is_hit, totals[MISSED] = totals[MISSED] == 0, 0
@@ -267,8 +269,7 @@ def _replay(
             found[at] = find(caches, members[first + at] & NONE, item)
             copies += found[at] != NONE
 
-        sent = sent_for(chunk, request)
-        waited += _seconds(rates, sent, copies, in_reach)
+        waited += _seconds(rates, sent_for(chunk, request), copies, in_reach)
         kept, added = _saved(rates, size, copies, in_reach), _saved(rates, size, copies + 1, in_reach)
         turn = int(pick * copies)
         if is_sliced(chunk):
@@ -333,7 +334,7 @@ def _replay(
                         admit(caches, station, item, takes)
                     written += size
                     # On a miss, the download passes through the station that the user asked.
-                    filled += size - sent * ((copies == 0) & (at == home))
+                    filled += size * ((copies > 0) | (at != home))
     for entry, amount in enumerate((1.0 * requests, 1.0 * hits, volume, hit_volume, waited, written, filled)):
         totals[entry] += amount
     return end

@@ -12,7 +12,6 @@ from cellcache._compiled import called, flag, hot, lean, whole
 from cellcache._online.caches import NONE, SPARE, CachePool, admit, find, promote
 from cellcache._online.hashing import hashed_rank
 from cellcache._online.loop import (
-    FILLED,
     LINKS,
     WRITTEN,
     Choice,
@@ -78,7 +77,6 @@ def serve(caches: CachePool, setting: PathSetting, chunk: Chunk, begin: int, end
             carry(routes.paths, door, path[max(server, 0)], size if keepers else sent, totals[LINKS:])
         if keepers and sent < size:  # the rest of a slice goes only as far as the last station that keeps it
             carry(routes.paths, door, path[server + keepers], sent - size, totals[LINKS:])
-            totals[FILLED] += (size - sent) * (server < 0)
         for at in range(server + 1, server + 1 + keepers):
             _admit(caches, setting.eviction, path[at], item, takes)
             totals[WRITTEN] += size

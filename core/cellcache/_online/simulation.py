@@ -34,6 +34,7 @@ from cellcache._online.loop import (
     REQUESTS,
     SECONDS,
     SLICES,
+    UNSENT,
     WRITTEN,
     Chunk,
 )
@@ -199,7 +200,7 @@ def _result(player: Contestant, windows: Floats, edges: list[int], traffic: Traf
     wholes = np.maximum(total, 1)  # responses without a body have no bytes
     means = {name: float(total[part] / wholes[whole]) for name, (part, whole) in ratios.items()}
     spread = stdtrit(_BATCHES - 1, 0.975) * np.sqrt(_BATCHES)
-    used, backhaul = windows[:, REQUESTS] > 0, total[BYTES] - total[HIT_BYTES] + total[FILLED]
+    used, backhaul = windows[:, REQUESTS] > 0, total[BYTES] - total[HIT_BYTES] + total[UNSENT] + total[FILLED]
     return Replay(
         policy=player.name,
         requests=int(total[REQUESTS]),

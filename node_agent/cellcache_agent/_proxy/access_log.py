@@ -1,4 +1,7 @@
-"""A line for each answer to a user, in the combined log format, which `--demand` reads."""
+"""A line for each answer to a user, which `--demand` and `--trace` read.
+
+The line is in the combined log format. Further fields follow, and a new one goes last, so that older lines still read.
+"""
 
 from __future__ import annotations
 
@@ -42,7 +45,8 @@ class AccessLog:
             f'{quote(outcome.client, ":") or "-"} - - [{_stamp(int(self._clock.wall()))}] "{asked}" '
             f'{outcome.status} {outcome.body_bytes} "{referer}" "{agent}" '
             f'"{_escaped(outcome.station)}" {outcome.source or "-"} '
-            f'"{outcome.host}" {outcome.result} {outcome.head_s:.4f} {outcome.duration_s:.4f}\n'
+            f'"{outcome.host}" {outcome.result} {outcome.head_s:.4f} {outcome.duration_s:.4f} '
+            f'"{_escaped(outcome.content_range) or "-"}" {outcome.size or "-"}\n'
         ).encode()
         return None
 

@@ -137,7 +137,7 @@ def serve(
                     _note_change(setting.claim_index, station, state.key[state.order[position]])
                 _note_change(setting.claim_index, station, item)
                 totals[WRITTEN] += size
-                totals[FILLED] += size - sent_for(chunk, request) * (role == KEEPER)
+                totals[FILLED] += size * (role != KEEPER)
     return end
 
 
