@@ -107,6 +107,11 @@ def test_headers_in_the_bytes_sent_reach_no_further_slice():
     assert "the size of 1 item is not logged" in said
 
 
+@pytest.mark.parametrize(("cell", "sent"), [("0", 0), ("0.0", 0), ("-", 0), ("", 10), ("n/a", 10), ("4", 4)])
+def test_a_range_was_sent_in_full_only_if_the_bytes_sent_are_unknown(cell, sent):
+    assert replayed(f"url,range,bytes\n/a,bytes 0-9/100,{cell}\n".encode())[0].sent_bytes == sent
+
+
 @pytest.mark.parametrize("odd", ["bytes=0-1,5-9", "bytes 9-2/100", "bytes 0-200/100", "bytes */100", "items=0-1", "-0"])
 def test_a_range_whose_bytes_are_unknown_is_left_out_and_counted(odd):
     replay, said = replayed(f'url,status,range,bytes\n/a,206,bytes 0-1/100,2\n/a,206,"{odd}",2\n'.encode())

@@ -36,6 +36,10 @@ class RowBatch:
         """Return a column as numbers, with NaN for each cell that needs the full parser."""
         return plain_numbers(self.cells(position), fractions=False)
 
+    def are_empty(self, position: int) -> Flags:
+        """Return a mask of the cells that have nothing, or the `-` that a log writes for nothing."""
+        return np.array([cell in (None, "", "-") for cell in self.cells(position)], np.bool_)
+
     def only(self, kept: Flags) -> RowBatch:
         if kept.all():
             return self

@@ -62,6 +62,10 @@ class SpanBatch(RowBatch):
     def whole_numbers(self, position: int) -> Floats:
         return _whole_numbers(self.data, self.spans, self.rows, position)
 
+    def are_empty(self, position: int) -> Flags:
+        begin, end = self.spans[self.rows, position].T
+        return np.asarray((end == begin) | ((end == begin + 1) & (self.data[begin] == _DASH)))
+
     def only(self, kept: Flags) -> SpanBatch:
         return SpanBatch(self.places[kept], self.data, self.spans, self.rows[kept])
 

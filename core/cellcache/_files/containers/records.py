@@ -23,7 +23,7 @@ _JSON_START = re.compile(r'\s*(?:(?://|#|```).*\s*)?(\{\s*["}]|\[\s*([\[\]{"]|-?
 _MAX_COLUMNS, _MAX_DEPTH = 1_000, 4
 #: The keys that lead to a field.
 FieldPath = tuple[str, ...]
-_CADDY_RANGE = ("request", "headers", "Range")
+_CADDY_RANGE: FieldPath = ("request", "headers", "Range")
 
 
 class _Repeated(dict[str, Any]):

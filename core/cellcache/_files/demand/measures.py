@@ -89,6 +89,8 @@ class Measures:
         position, number = self._fields[role].position, self._numbers[role]
         amounts = batch.whole_numbers(position) * number(1)
         amounts[amounts < 0] = np.nan
+        if read and (unread := np.isnan(amounts)).any():  # a whole column may be empty, which is no work for Python
+            amounts[unread] = np.where(batch.only(unread).are_empty(position), read(""), np.nan)
         _fill_in(amounts, batch, lambda rest: rest.cells(position), read or number, faults)
         for place, amount in zip(batch.places[amounts < 0].tolist(), amounts[amounts < 0].tolist(), strict=True):
             faults.setdefault(place, f"{role} {amount:g} is negative")

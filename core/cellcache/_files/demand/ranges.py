@@ -12,7 +12,7 @@ import numpy as np
 
 from cellcache._arrays import Flags, Floats, Ints
 from cellcache._errors import counted, quoted
-from cellcache._files.cells import as_text, is_blank
+from cellcache._files.cells import as_text
 from cellcache._files.containers.batches import RowBatch
 from cellcache._files.demand import rule
 from cellcache._files.demand.catalog import ItemCounts
@@ -26,7 +26,7 @@ MAX_SLICED_SIZE = 2**40
 #: The reason for leaving out a range that continues a viewing.
 FURTHER = "further range of a viewing"
 _UNKNOWN = "range of unknown bytes"
-_OFFSETS = ("range_start", "range_end")
+_NUMBERS = ("range_start", "range_end", "sent")
 #: `Content-Range` or `Range`. A W3C log writes a space as `+` or `%20`, and a table may leave out the unit.
 _RANGE = re.compile(r"(?:bytes(?:[ =+]|%20|%3D) ?|^)(\d{0,40}) ?- ?(\d{0,40})(?:/(\d{1,40}|\*))?(?![\d,./-])", re.I)
 
@@ -75,7 +75,7 @@ class RangeColumns:
     def __init__(self, table: Table, fields: Fields) -> None:
         self._has_status = "status" in fields
         own = {column.position for role, column in fields.items() if role in ("item", "time", "weight", "rank")}
-        found = {role: table.find(role) for role in ("part", "range", *_OFFSETS)}
+        found = {role: table.find(role) for role in ("part", "range", "range_start", "range_end")}
         self._columns = {role: column for role, column in found.items() if column and column.position not in own}
         if not self._columns.keys() - {"range_end"}:
             self._columns = {}
@@ -88,7 +88,7 @@ class RangeColumns:
         self._columns |= {"sent": sent} if sent else {}
         self._sent, self._whole = (column and Measures(table, {"size": column}) for column in (sent, whole))
         self.positions = {column.position for column in (*self._columns.values(), whole) if column}
-        self._numbers = {role: table.numbers(role, self._columns[role]) for role in self._columns.keys() & _OFFSETS}
+        self._numbers = {role: table.numbers(role, self._columns[role]) for role in self._columns.keys() & _NUMBERS}
         table.reading.roles |= {role: column.name for role, column in self._columns.items()}
 
     def __bool__(self) -> bool:
@@ -113,7 +113,7 @@ class RangeColumns:
     def _with_a_range(self, batch: RowBatch) -> Flags:
         roles = self._columns.keys() - {"sent", "range_end"}
         cells = (batch.cells(self._columns[role].position) for role in roles)
-        filled = [[not (is_blank(cell) or cell == "-") for cell in each] for each in cells]
+        filled = [[as_text(cell).strip() not in ("", "-") for cell in each] for each in cells]
         return np.asarray(np.any(filled, axis=0), np.bool_)
 
     def _ranges(self, batch: RowBatch) -> Floats:
@@ -146,8 +146,10 @@ class RangeColumns:
         sent = self._sent.sizes(batch) if self._sent else None
         if sent is None:
             return np.full(len(batch), math.inf)
-        cells = batch.only(none := sent == 0).cells(self._columns["sent"].position)
-        sent[none] = [0 if as_text(cell).strip() in ("0", "-") else math.inf for cell in cells]
+        position, unread = self._columns["sent"].position, sent == 0
+        unread[unread] = batch.only(unread).whole_numbers(position) != 0
+        number, cells = self._numbers["sent"], batch.only(unread).cells(position)
+        sent[unread] = [0 if cell == "-" or _or_nan(number, cell) == 0 else math.inf for cell in cells]
         return np.ceil(sent)
 
 
