@@ -3,6 +3,7 @@ from datetime import timedelta
 import pytest
 
 import cellcache
+from cellcache._model.slices import DEFAULT_SLICE_BYTES
 from tests.support.command import run, run_json
 from tests.support.files import ROOT
 from tests.support.references import SMALL10
@@ -108,7 +109,7 @@ def test_a_logs_ranges_are_replayed_as_slices_if_capacities_are_in_bytes(tmp_pat
     )
     options = ["simulate", tmp_path / "sites.csv", "--crs", "metres", "--radius", 9, "--trace", log, "--policy", "lru"]
     table = run(*options, "--capacity", "1GB").stdout
-    assert "Ranges were replayed as slices of 4,194,304 bytes: 3 requests for slices, which sent users 6" in table
+    assert f"replayed as slices of {DEFAULT_SLICE_BYTES:,} bytes: 3 requests for slices, which sent users 6" in table
     whole = run_json(*options, "--capacity", "1GB", "--slice-size", 0)
     assert (whole["requests"], whole["backhaul_bytes"], "slice_bytes" in whole) == (1, 9_000_000, False)
     slots = run(*options, "--capacity", 5, "--slice-size", "1MiB")

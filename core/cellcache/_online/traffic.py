@@ -111,7 +111,7 @@ class Traffic:
     def read(cls, source: Sources, *, slice_size: float | str = 0, **options: Unpack[ReadOptions]) -> Traffic:
         """Read one or more traces or access logs, and sort the requests stably by time.
 
-        With a `slice_size`, such as the agents' "4MiB", a trace that logs its ranges is replayed as slices of that
+        With a `slice_size`, such as "2MiB", a trace that logs its ranges is replayed as slices of that
         size, which needs capacities in bytes. Otherwise the ranges of a viewing are one request for the whole item.
         Memory grows with the trace's length only if it needs sorting.
         """
