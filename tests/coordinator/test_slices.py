@@ -149,31 +149,36 @@ def test_a_released_agent_is_offered_no_slice_and_the_others_keep_theirs(algorit
 
 
 #: The later slices are not in the catalog.
-HELD = {"a": [*slices("/v/film", [0, 1, 9]), *SEQUEL], "b": [*slices("/v/film", [1, 8]), "/page/0"], "c": ["/v/film"]}
+HELD = {
+    "a": [*slices("/v/film", [0, 1, 9]), *SEQUEL],
+    "b": [*slices("/v/film", [1, 8]), "/page/0"],
+    "c": ["/v/film", FILM[2]],
+}
 
 
 @pytest.mark.parametrize("action", ["purge", "ban"])
 @pytest.mark.parametrize(
     ("named", "held"),
     [
-        ({"target": "/v/film"}, {"a": 3, "b": 2, "c": 1}),
-        ({"target": "v/film"}, {"a": 3, "b": 2, "c": 1}),
-        ({"target": "https://www.example.net/v/%66ilm"}, {"a": 3, "b": 2, "c": 1}),
-        ({"target": FILM[4]}, {"a": 3, "b": 2, "c": 1}),
-        ({"prefixes": ["/v/film"]}, {"a": 6, "b": 2, "c": 1}),
-        ({"target": "/page/0"}, {"b": 1}),
+        ({"target": "/v/film"}, {"a": (1, 3), "b": (1, 2), "c": (1, 2)}),
+        ({"target": "v/film"}, {"a": (1, 3), "b": (1, 2), "c": (1, 2)}),
+        ({"target": "https://www.example.net/v/%66ilm"}, {"a": (1, 3), "b": (1, 2), "c": (1, 2)}),
+        ({"target": FILM[4]}, {"a": (1, 3), "b": (1, 2), "c": (1, 2)}),
+        ({"prefixes": ["/v/film"]}, {"a": (2, 6), "b": (1, 2), "c": (1, 2)}),
+        ({"target": "/page/0"}, {"b": (1, 1)}),
     ],
 )
-def test_a_job_counts_the_slices_of_what_it_names(action, named, held):
-    record = order(state_of(scenario_of(), **HELD), action=action, **named).record(2)
-    assert (record.held, record.counts_slices) == (held, "a" in held)
-    assert not any("#" in each for each in record.targets)
+def test_a_job_finds_the_slices_of_what_it_names_and_counts_objects(action, named, held):
+    job = order(state := state_of(scenario_of(), **HELD), action=action, **named)
+    found = {name: len(job.search.among(each.catalog, each.held)) for name, each in stocks_of(state).items()}
+    assert {name: (objects, found[name]) for name, objects in job.record(2).held.items()} == held
+    assert not any("#" in each for each in job.record(2).targets)
 
 
 def test_a_pin_by_prefix_takes_objects_and_a_pattern_takes_slices():
     state = state_of(scenario_of(), **HELD | {"c": slices("/v/new", [3])})
     assert order(state, action="pin", prefixes=["/v/"]).record(2).targets == ("/v/film", "/v/film2", "/v/new")
-    assert order(state, action="purge", patterns=["*2"]).record(2).held == {"a": 3}
+    assert order(state, action="purge", patterns=["*2"]).record(2).held == {"a": 1}
 
 
 def test_a_preview_weighs_slices_by_their_size():

@@ -29,6 +29,11 @@ class StationCopies(NamedTuple):
         others = (name for name in items.others if object_of(name) != name)
         return ItemSet(items.numbers & self.catalog.slices.numbers, others)
 
+    def objects_among(self, items: ItemSet) -> int:
+        """Count the items as an agent does for a purge: an object and all its slices are one."""
+        slices = self.slices_among(items)
+        return len((items - slices) | self.catalog.set_of(set(map(object_of, self.catalog.listed(slices)))))
+
 
 def stocks_of(state: NetworkState) -> dict[str, StationCopies]:
     stocks = {}

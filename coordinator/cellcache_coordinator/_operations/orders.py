@@ -20,7 +20,6 @@ from cellcache_coordinator._scenario.scenario import Scenario
 from cellcache_coordinator._scenario.store import Change, Parts
 from cellcache_services._wire.config import Sweep
 from cellcache_services._wire.features import Feature
-from cellcache_services._wire.items import ItemSet
 from cellcache_services._wire.jobs import JobRequest, Pin, Rules
 
 
@@ -53,10 +52,7 @@ class JobOrder:
         self.search = CopySearch(ids, self._sweep)
         self._labels = [*self._items, *(f"{each}*" for each in self._prefixes), *(each.text for each in self._patterns)]
         self._labels += [f"tag {tag}" for tag in request.tags]
-        dropped = {name: found for name, stock in stocks.items() if (found := self._to_drop(name, stock))}
-        self._held = {name: len(found) for name, found in dropped.items()}
-        may_go = {name: stock.held for name, stock in stocks.items()} if request.tags else dropped
-        self._counts_slices = any(stocks[name].slices_among(items) for name, items in may_go.items())
+        self._held = {name: count for name, stock in stocks.items() if (count := self._to_drop(name, stock))}
         if request.action == "pin" and self._sweep:
             self._items = list(dict.fromkeys([*self._items, *map(scenario.id_for, self._known())]))
         self.change = Change(f"{request.action} {quoted(self._labels, 3)}", self._edit, check=self._check)
@@ -80,18 +76,17 @@ class JobOrder:
             start=self._pin().start,
             end=self._pin().end,
             held=self._held,
-            counts_slices=self._counts_slices,
             changed=self._changed,
             soft=request.soft,
             widened=request.soft
             and not all(Feature.SOFT_PURGES.works_at(s.feature_level) for s in self._stocks.values()),
         )
 
-    def _to_drop(self, name: str, stock: StationCopies) -> ItemSet | None:
+    def _to_drop(self, name: str, stock: StationCopies) -> int:
         action = self._request.action
         if action == "ban" or (action == "purge" and stock.has_origin):
-            return self.search.among(stock.catalog, stock.held)
-        return stock.held if action == "drain" and name in self._items else None
+            return stock.objects_among(self.search.among(stock.catalog, stock.held))
+        return stock.objects_among(stock.held) if action == "drain" and name in self._items else 0
 
     def _known(self) -> list[str]:
         """Return the items in the demand or at a station that match the prefixes. An origin cannot list its items."""

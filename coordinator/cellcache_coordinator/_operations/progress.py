@@ -47,7 +47,6 @@ class JobRecord(Frozen):
     end: float | None = None
     #: The copies to be dropped, by the stations' last reports before the job.
     held: dict[str, int] = Field(default_factory=dict)
-    counts_slices: bool = False  # some of those copies are slices, or with tags may be
     changed: bool = True  # False if the rules were already so
     #: For a purge: whether it is soft, and whether some agent cannot do that and drops its copies.
     soft: bool = False
@@ -93,7 +92,6 @@ class Progress:
             total=total,
             stations=stations,
             matched=self._matched,
-            counts_slices=record.counts_slices,
             down=sum(each == "down" for each in stations.values()),
             summary=self._summary(outcome, done, total),
             reasons=_reasons(stations) if outcome != "superseded" else (),
@@ -168,9 +166,7 @@ class Progress:
         return f"failed: {failed[min(failed)]}" + f" ({quoted(sorted(failed), 2)})" * (len(self._items) > 1)
 
     def _summary(self, outcome: JobState, done: int, total: int) -> str:
-        record = self._record
-        unit = ("copy or slice", "copies and slices") if record.counts_slices else ("copy", "copies")
-        copies = counted(self._matched, *unit)
+        record, copies = self._record, counted(self._matched, "copy", "copies")
         where = f"{done:,} of {counted(total, 'station')}"
         if outcome == "superseded":
             return "A later job has undone it."
@@ -193,7 +189,9 @@ class Progress:
         if self._matched:
             return f"Dropped {copies}; done at {where}."
         if (expected := sum(record.held.values())) and outcome != "done":
-            return f"About {counted(expected, *unit)} to {'mark' if record.soft else 'drop'}; done at {where}."
+            return (
+                f"About {counted(expected, 'copy', 'copies')} to {'mark' if record.soft else 'drop'}; done at {where}."
+            )
         hint = " A * is no wildcard: give a prefix or a pattern." * (
             record.action != "drain" and "*" in "".join(record.named[:1])
         )

@@ -165,12 +165,10 @@ class ItemExplainer:
 
     def _why_unwanted(self, name: str, station: int) -> str:
         scenario, policy = self._scenario, self._scenario.policy
+        if name in self._holding and policy.adapts():
+            return "users asked for " + ("it" if name in self._where.offering_whole else "these slices")
         if name in self._holding:
-            return (
-                "users asked for it"
-                if policy.adapts()
-                else "it is no longer wanted, and stays until its room is needed"
-            )
+            return "it is no longer wanted, and stays until its room is needed"
         if self._general:
             return self._general
         if self._item in scenario.rules.absent:

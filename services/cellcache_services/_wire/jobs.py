@@ -98,8 +98,11 @@ class Job(Frozen):
     stations: dict[str, str] = Field(
         description="The progress at each station: done, pending, down, or failed with the reason"
     )
-    matched: int = Field(0, description="The copies that a purge, ban or drain dropped, or that a pin has in place")
-    counts_slices: bool = Field(False, description="True if `matched` may include slices, each as one copy")
+    matched: int = Field(
+        0,
+        description="The copies that a purge, ban or drain dropped, or that a pin has in place. "
+        "A station's slices and variants of one URL count as one",
+    )
     summary: str = Field("", description="The outcome so far, in a sentence")
     reasons: tuple[str, ...] = Field((), description="The reasons why the job is not done")
     down: int = Field(0, description="The number of stations that are down, and will do the job when they return")
