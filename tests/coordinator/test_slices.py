@@ -54,7 +54,7 @@ DEMAND = Demand.from_weights({name: 1 / rank for rank, name in enumerate(NAMES, 
 
 def scenario_of(algorithm="robr", capacity=4 * SLICE, in_bytes=True, **rules):
     network = Network.from_regions(REGIONS, capacity=capacity, capacity_in_bytes=in_bytes)
-    analysis = Analysis(PlanningInputs(network, DEMAND), Rules(**rules), {"/v/film": 6 * SLICE})
+    analysis = Analysis(PlanningInputs(network, DEMAND), Rules(**rules))
     return Scenario(1, "r", Policy(algorithm=algorithm), analysis)
 
 
@@ -124,7 +124,15 @@ def test_a_pinned_object_counts_as_a_hit_for_each_of_its_slices():
     assert state_of(after, a=["/v/film"]).status(0).hit_probability == pytest.approx(0.5 * share)
     preview = ChangeImpact(before, after, stocks_of(state_of(before, a=FILM, b=FILM, c=FILM)), None).fields(share)
     assert preview["hit_probability"] == pytest.approx(share)
-    assert (preview["fetched"].copies, preview["fetched"].slices, preview["dropped"].slices) == (3, 0, 18)
+    assert dict(preview["fetched"]) == {"copies": 3, "bytes": 3 * 6 * SLICE, "slices": 0}
+    assert preview["dropped"].slices == 18
+
+
+def test_a_pin_is_refused_if_the_slices_in_the_demand_show_that_it_cannot_fit():
+    pin = order(state_of(scenario_of()), action="pin", target="/v/film")
+    pin.change.check(scenario_of(pinned=["/v/film"], capacity=6 * SLICE))
+    with pytest.raises(cellcache.InputError, match="do not fit station 'a'"):
+        pin.change.check(scenario_of(pinned=["/v/film"], capacity=6 * SLICE - 1))
 
 
 @pytest.mark.parametrize("algorithm", ["robr", "adaptive", "independent"])

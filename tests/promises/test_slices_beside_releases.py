@@ -89,6 +89,8 @@ def test_nothing_is_sliced_beside_a_released_agent_and_no_slice_is_lost(code_of,
         at_level(bed, 2)
         assert inventory(old.url, "old")["wanted"] == ["/page"]
         assert "the demand's slices get no room there" in " ".join(client.status().features.not_carried_out)
+        why = client.why("/film")
+        assert "No slice is used below feature level 3" in why.summary and "earlier release" in why.stations[-1].reason
         urls = [bed.doors["a"], bed.doors["b"], content_url(old.url, "old", "")]
         eventually(lambda: {each for url in urls for each in sources(f"{url}/other", other)} == {"HIT"})
         for url in urls:

@@ -2,7 +2,7 @@
 
 import gzip
 import random
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from tests.support.origins import nginx_origin
@@ -60,6 +60,16 @@ def held_of(bed, prefix):
     every = {name: inventory(agent.url, name)["held"] for agent in bed.agents for name in agent.stations}
     found = {name: sorted(item for item in items if item.startswith(prefix)) for name, items in every.items()}
     return {name: items for name, items in found.items() if items}
+
+
+def on_disk(bed, body):
+    """The stations whose agents have a file with a slice of this body."""
+    slices, found = {body[first : first + SLICE] for first in range(0, len(body), SLICE)}, set()
+    for agent in bed.agents:
+        for file in (bed.folder / agent.child.name / "content").iterdir():
+            with suppress(FileNotFoundError):
+                found.update(agent.stations if file.read_bytes() in slices else ())
+    return found
 
 
 def watch(bed, target, body, doors):

@@ -17,6 +17,7 @@ from cellcache_coordinator._monitor.faults import no_room_for
 from cellcache_coordinator._monitor.network_state import NetworkState
 from cellcache_coordinator._operations.whereabouts import Whereabouts, share_of, spans_of
 from cellcache_coordinator._scenario.directory import Directory
+from cellcache_services._wire.features import Feature
 from cellcache_services._wire.messages import Found, Lookup, LookupAnswer, NotKept
 from cellcache_services._wire.operations import StationWhy, Why
 
@@ -101,6 +102,8 @@ class ItemExplainer:
             return f"It is at {held}, in reach of {reach:.0%} of users."
         what, whole = counted(len(slices), "slice"), len(self._where.offering_whole)
         what += f" and {counted(whole, 'whole copy', 'whole copies')}" * bool(whole)
+        if not Feature.SLICES.works_at(self._state.feature_levels.level):
+            return f"It is at {held}, in {what}. No slice is used below feature level {Feature.SLICES.level}."
         if share is None:
             return f"It is at {held}, in {what}."
         return f"It is at {held}, in {what}: {_percent(share)} of its bytes, and a user reaches {_percent(reach)}."
@@ -127,6 +130,10 @@ class ItemExplainer:
             return self._general
         if item in scenario.analysis.pinning.unfit.get(station, ()):
             return f"it is pinned, but {no_room_for(item, scenario)}"
+        is_sliced = self._rank != self._whole_rank or self._where.slices
+        is_involved = name in self._holding or name in self._wanting
+        if is_sliced and not (is_involved or Feature.SLICES.works_at(account.feature_level)):
+            return "its agent is of an earlier release, and keeps no slices"
         if name not in self._wanting:
             return self._why_unwanted(name, station)
         if name not in self._where.wanting_whole:

@@ -35,7 +35,8 @@ class Analysis:
             self.network = inputs.network.with_capacity(capacity, inputs.network.capacity_in_bytes)
         if both := Selection(rules.banned, rules.banned_prefixes).among(rules.ever_pinned()):
             raise InputError(f"{quoted(both)} cannot be both pinned and banned")
-        self.pinning = pinning = Pinning(self.network, inputs.demand, rules, pin_sizes or {})
+        sizes = {item: inputs.size_by_slices(item) for item in rules.ever_pinned()} | dict(pin_sizes or {})
+        self.pinning = pinning = Pinning(self.network, inputs.demand, rules, sizes)
         network, demand, pinned = (
             pinning.network_left,
             with_pinned_items(inputs.demand, pinning.sizes),

@@ -14,6 +14,7 @@ from cellcache._model.demand import weights_of
 from cellcache._model.keys import NO_RULES, has_slices, slices_by_object
 from cellcache._model.network import Overlap
 from cellcache._model.objective import Objective
+from cellcache._model.slices import split_slice
 from cellcache._planners.problem import Problem
 from cellcache_services._wire.catalog import Catalog
 from cellcache_services._wire.config import Neighbour, Surroundings
@@ -65,6 +66,13 @@ class PlanningInputs:
     def slices_of(self, item: str) -> list[int]:
         """Return the ranks of an object's slices, the most popular first."""
         return self.slices.get(NO_RULES.key_of(item), []) if self.has_slices else []
+
+    def size_by_slices(self, item: str) -> int:
+        """Return the end of an object's last slice in the demand, or 0. The object has at least that many bytes."""
+        if self.demand.sizes is None or not (ranks := self.slices_of(item)):
+            return 0
+        parts = (split_slice(name)[1] for name in self.demand.names(ranks))
+        return max(part.first + int(size) for part, size in zip(parts, self.demand.sizes[ranks], strict=True) if part)
 
     def numbering(self, problem: Problem) -> Numbering:
         """Return a numbering of all the problem's candidates, with enough spare items to outlast changes of rules."""

@@ -20,6 +20,7 @@ from tests.support.films import (
     film_origin,
     held_of,
     in_languages,
+    on_disk,
     watch,
 )
 from tests.support.operating import CALM, ctl, ended
@@ -60,11 +61,15 @@ def with_variants(bed, target):
     return eventually(lambda: len(held := held_of(bed, target)) == bed.client.why(target).copies and held)
 
 
-def is_recut(bed, target):
-    """Return whether every door serves a new version. Its end is asked for first, since nothing may be left of it."""
-    body = bed.origin.add(target, FILM_BYTES + 1)
-    ends = [fetch(door + target, {"Range": f"bytes={3 * SLICE}-"})[1] for door in bed.doors.values()]
-    return ends == [body[3 * SLICE :]] * 3 and all(fetch(door + target)[1] == body for door in bed.doors.values())
+def recut(bed, target):
+    """Put a new version at the origin. A plan may fetch a purged slice again at once, and this tells the two apart."""
+    return bed.origin.add(target, FILM_BYTES + 1)
+
+
+def is_served(bed, target, body, doors="abc"):
+    """The end is asked for first, so that the first slice cannot be what reveals a new version."""
+    ends = {fetch(bed.doors[door] + target, {"Range": f"bytes={3 * SLICE}-"})[1] for door in doors}
+    return ends == {body[3 * SLICE :]} and all(fetch(bed.doors[door] + target)[1] == body for door in doors)
 
 
 @pytest.mark.parametrize(
@@ -78,40 +83,52 @@ def is_recut(bed, target):
 )
 def test_a_purge_drops_every_slice_and_no_other(bed, target, named):
     watched(bed, bystander := f"/other{target}")
-    _, held = watched(bed, target)
-    others, dropped = held_of(bed, bystander), bed.client.dry_run().start_job("purge", **named).dropped
-    assert (dropped.copies, dropped.slices) == (0 if "tags" in named else sum(map(len, held.values())),) * 2
+    old, held = watched(bed, target)
+    assert on_disk(bed, old) >= held.keys()
+    new, others = recut(bed, target), held_of(bed, bystander)
+
+    def is_previewed():
+        dropped, slices = bed.client.dry_run().start_job("purge", **named).dropped, held_of(bed, target).values()
+        return dropped.copies == dropped.slices == (0 if "tags" in named else sum(map(len, slices)))
+
+    eventually(is_previewed)
     job = ended(bed, bed.client.start_job("purge", **named))
-    assert job.summary == f"Dropped {len(held)} copies; done at 3 of 3 stations."
-    assert (held_of(bed, target), held_of(bed, bystander)) == ({}, others)
-    assert is_recut(bed, target)
+    assert job.state == "done" and len(held) <= job.matched <= 3  # a plan may have added a station
+    eventually(lambda: not on_disk(bed, old))
+    assert all(set(items) <= set(held_of(bed, bystander)[name]) for name, items in others.items())
+    assert is_served(bed, target, new)
 
 
 def test_a_trigger_purges_slices_and_variants(bed):
-    watched(bed, "/trigger/film")
+    old, _ = watched(bed, "/trigger/film")
     with_variants(bed, "/menu/trigger")
+    recut(bed, "/trigger/film")
+    before = len(bed.origin.sent("/menu/trigger"))
     urls = [f"https://www.example.net{path}" for path in ("/trigger/film", "/menu/trigger")]
     command = {"cdn-path": ["AS64496:1"], "trigger": {"type": "purge", "content.urls": urls}}
     headers = {"Authorization": f"Bearer {bed.token}", "Content-Type": "application/cdni; ptype=ci-trigger-command"}
     made = http.post(f"{bed.url}/v1/triggers", content=json.dumps(command), headers=headers).raise_for_status()
     eventually(lambda: http.get(made.url.join(made.headers["location"])).json()["status"] == "complete")
-    assert held_of(bed, "/trigger/") == held_of(bed, "/menu/trigger") == {}
-    before = len(bed.origin.sent("/menu/trigger"))
+    eventually(lambda: not on_disk(bed, old))
     in_languages(bed, "c", "/menu/trigger")
     eventually(lambda: len(bed.origin.sent("/menu/trigger")) >= before + len(LANGUAGES))
 
 
 def test_a_soft_purge_has_the_origin_confirm_slices_and_variants_without_sending_them(bed):
-    (body, held), pages = watched(bed, "/soft/film"), with_variants(bed, "/menu/soft")
-    before = len(bed.origin.sent())
+    body, _ = watched(bed, "/soft/film")
+    with_variants(bed, "/menu/soft")
     job = ended(bed, bed.client.start_job("purge", targets=["/soft/film", "/menu/soft"], soft=True))
-    assert job.summary.startswith(f"Marked {len(held) + len(pages)} copies as stale")
-    assert fetch(bed.doors["c"] + "/soft/film", {"Range": f"bytes={4 * SLICE}-"})[1] == body[4 * SLICE :]
+    assert re.match("Marked [456] copies as stale", job.summary)
+    assert fetch(bed.doors["c"] + "/soft/film")[1] == body
     in_languages(bed, "c", "/menu/soft")
-    eventually(lambda: [each.target for each in bed.origin.sent()[before:]].count("/menu/soft") == len(LANGUAGES))
-    assert {each[:2] for each in bed.origin.sent()[before:]} == {("/soft/film", 304), ("/menu/soft", 304)}
+
+    def confirmed(target):
+        return sum(each.status == 304 for each in bed.origin.sent(target))
+
+    eventually(lambda: confirmed("/soft/film") and confirmed("/menu/soft") == len(LANGUAGES))
+    assert len(held_of(bed, "/soft/film")["c"]) == FILM_SLICES
     ended(bed, bed.client.start_job("purge", "/soft/film", soft=True))
-    assert is_recut(bed, "/soft/film")
+    assert is_served(bed, "/soft/film", recut(bed, "/soft/film"))
 
 
 def test_a_ban_drops_every_slice_and_keeps_them_out_of_the_plan(bed):
@@ -122,8 +139,8 @@ def test_a_ban_drops_every_slice_and_keeps_them_out_of_the_plan(bed):
         return any("/banned/film#" in item for item in bed.client.station("c").wanted)
 
     eventually(is_planned, 60)
-    copies = len(with_variants(bed, "/menu/banned")) + len(held_of(bed, "/banned/"))
-    assert ended(bed, bed.client.start_job("ban", targets=["/banned/film", "/menu/banned"])).matched == copies
+    with_variants(bed, "/menu/banned")
+    assert 4 <= ended(bed, bed.client.start_job("ban", targets=["/banned/film", "/menu/banned"])).matched <= 6
     for door in "abcabc":
         assert fetch(bed.doors[door] + "/banned/film")[1] == body
         assert not in_languages(bed, door, "/menu/banned")
@@ -139,23 +156,21 @@ def test_a_pin_keeps_a_large_object_whole_and_a_page_in_every_language(bed):
     eventually(lambda: all(in_languages(bed, door, "/menu/pinned") for door in "abc"))
     # The pin's own fill named no language. `b` is served from `a`.
     eventually(lambda: [each.variants for each in bed.client.why("/menu/pinned").stations][::2] == [4, 4])
-    before = len(bed.origin.sent())
+    before = bed.origin.sent(("/pinned/", "/menu/pinned"))
     for door in "abc":
         assert in_languages(bed, door, "/menu/pinned")
         assert fetch(bed.doors[door] + "/pinned/film", {"Range": "bytes=70000-200000"})[1] == body[70_000:200_001]
     why = bed.client.why("/pinned/film")
     assert [(each.reason, each.size) for each in why.stations] == [("it is pinned", FILM_BYTES)] * 3
-    assert why.reach == pytest.approx(1) and len(bed.origin.sent()) == before
+    assert why.reach == pytest.approx(1) and bed.origin.sent(("/pinned/", "/menu/pinned")) == before
     assert not bed.client.status().problems
 
 
 def test_a_put_through_a_door_invalidates_every_slice_in_reach(bed):
     old, _ = watched(bed, "/put/film")
     http.put(bed.doors["a"] + "/put/film", content=(new := old[::-1] + b"and more")).raise_for_status()
-    eventually(lambda: not held_of(bed, "/put/").keys() & {"a", "b"})
-    for door in "ab":
-        assert fetch(bed.doors[door] + "/put/film", {"Range": f"bytes={3 * SLICE}-"})[1] == new[3 * SLICE :]
-        assert fetch(bed.doors[door] + "/put/film")[1] == new
+    eventually(lambda: on_disk(bed, old) <= {"c"})
+    assert is_served(bed, "/put/film", new, "ab")
 
 
 def test_why_says_who_holds_which_bytes(bed, page):
