@@ -14,7 +14,7 @@ FILM_BYTES, FILM_SLICES = 5 * SLICE + 1000, 6
 LANGUAGES = {"en": b"Hello " * 500, "fr": b"Bonjour " * 500, "de": b"Guten Tag " * 500}
 SCRIPT = b"console.log('the same line');\n" * 1000
 _SERVER = """
-access_log %s/sent.log sent; expires 1h; dav_methods PUT; gzip_static on; gzip_proxied any;
+access_log %s/sent.log sent; expires 1h; dav_methods PUT; gzip_static on;
 location /tagged/ { add_header Surrogate-Key sport; }
 location /menu/ { add_header Vary Accept-Language; try_files /menu.$http_accept_language /menu.en =404; }
 location /app.js { gzip_vary on; }

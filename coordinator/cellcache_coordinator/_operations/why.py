@@ -193,7 +193,8 @@ class ItemExplainer:
         if scenario.draws:
             return "the station did not draw it"
         if self._rank != self._whole_rank:
-            return "its slices add less here than other items"
+            in_bytes = scenario.network.capacity_in_bytes
+            return "its slices add less here than other items" if in_bytes else "slices need a capacity in bytes"
         share, others = self._neighbour_coverage(station)
         if others and policy.traits.negotiated:
             return f"{share:.0%} of the station's users reach it at {quoted(others, 3)}, and other items add more here"
