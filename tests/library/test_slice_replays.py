@@ -67,7 +67,7 @@ def test_every_contender_counts_each_request_and_each_byte_once():
     contenders = ["lru", "multi-lru-all", "adaptive", Replan(100, ideal=True), {"a": ["/4.mp4"]}]
     for replay in simulate(network, traffic_of(requests), contenders):
         assert (replay.requests, replay.sent_bytes) == (len(requests), sum(r.sent for r in requests))
-        assert replay.hits > 0
+        assert replay.hits > 0 and 0 < replay.mean_delay < 1  # though some responses have no body
         # Whatever is stored or missed has come from the origin.
         missed = round(replay.sent_bytes * (1 - replay.byte_hit_ratio))
         assert replay.backhaul_bytes >= max(replay.bytes_written, missed)

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints
-from cellcache._compiled import called, flag, hot, lean, whole
-from cellcache._model.delay import Rates, seconds_for
+from cellcache._compiled import called, flag, lean, whole
+from cellcache._model.delay import Rates
 from cellcache._model.network import Network
 from cellcache._online.caches import NONE, SPARE, CachePool, empty_caches, find, grown
 from cellcache._online.loop import (
@@ -27,14 +27,13 @@ from cellcache._online.loop import (
     Chunk,
     count_cost,
     count_request,
+    delay_of,
     preload,
     route,
-    sent_for,
 )
 from cellcache._online.routes import has_links
 from cellcache._online.routing import HOLDS, NO_ROOM, NOWHERE, WANTS
 
-_seconds = hot(seconds_for)
 _COPY = np.dtype(
     [("item", np.int64), ("size", np.float64), ("takes", np.int64), ("fill_s", np.float64), ("held", np.bool_)],
     align=True,
@@ -185,7 +184,7 @@ def _serve(stock: Stock, rates: Rates, choice: Choice, chunk: Chunk, begin: int,
             holders += standing == HOLDS
         chosen = route(choice, chunk.routes, row, item, flag(True))
         count_request(totals, chunk, request, holders > 0)
-        totals[SECONDS] += _seconds(rates, sent_for(chunk, request), holders, in_reach)
+        totals[SECONDS] += delay_of(chunk, request, rates, holders, in_reach)
         if has_links(chunk.routes):
             count_cost(totals, chunk, request, chosen, holders > 0)
         if chosen != NOWHERE and not holders:

@@ -124,6 +124,12 @@ def sent_for(chunk: Chunk, request: int) -> float:
 
 
 @hot
+def delay_of(chunk: Chunk, request: int, rates: Rates, copies: int, in_reach: int) -> float:
+    """Return the seconds that the user waits. A response without a body takes as long as one of a byte."""
+    return float(_seconds(rates, max(sent_for(chunk, request), 1.0), copies, in_reach))
+
+
+@hot
 def pick_for(chunk: Chunk, request: int, dice: NDArray[np.uint64]) -> float:
     return float(chunk.cuts.picks[request]) if is_sliced(chunk) else roll(dice)
 
@@ -269,7 +275,7 @@ def _replay(
             found[at] = find(caches, members[first + at] & NONE, item)
             copies += found[at] != NONE
 
-        waited += _seconds(rates, sent_for(chunk, request), copies, in_reach)
+        waited += delay_of(chunk, request, rates, copies, in_reach)
         kept, added = _saved(rates, size, copies, in_reach), _saved(rates, size, copies + 1, in_reach)
         turn = int(pick * copies)
         if is_sliced(chunk):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cellcache._arrays import Floats, Ints, Ragged
 from cellcache._compiled import compiled, flag, hot, lean, lean_when_compiled, view, whole
-from cellcache._model.delay import Rates, seconds_for
+from cellcache._model.delay import Rates
 from cellcache._online.adaptive import admission, earnings, plan_intake, roles, stride
 from cellcache._online.adaptive import state as records
 from cellcache._online.adaptive.admission import HELD, claim_on, standing_for, take_request
@@ -26,9 +26,9 @@ from cellcache._online.loop import (
     Chunk,
     count_cost,
     count_request,
+    delay_of,
     roll,
     route,
-    sent_for,
 )
 from cellcache._online.routes import has_links
 from cellcache._online.routing import NOWHERE
@@ -37,7 +37,6 @@ from cellcache._online.routing import NOWHERE
 lean_when_compiled(*records.COMMON_RULES, *roles.COMMON_RULES, *earnings.COMMON_RULES, built_in=True)
 lean_when_compiled(*stride.COMMON_RULES, *admission.COMMON_RULES, built_in=True)
 lean_when_compiled(*earnings.RARE_RULES, *admission.RARE_RULES, *plan_intake.RARE_RULES, built_in=False)
-_seconds = hot(seconds_for)
 _UNSIGNED = whole(2**31 - 1)  # a mask that lets the compiler drop its checks for negative indices
 _BITS_A_CLAIM, _MEMOS_A_CLAIM, _FORGOTTEN = 16, 4, -(2**63)
 # The passes of `sole_shares` over an item's copies.
@@ -114,7 +113,7 @@ def serve(
             standings[at] = standing_for(claims[at], states.counters[station].capacity)
             copies += claims[at] & HELD
         count_request(totals, chunk, request, copies > 0)
-        totals[SECONDS] += _seconds(setting.rates, sent_for(chunk, request), copies, in_reach)
+        totals[SECONDS] += delay_of(chunk, request, setting.rates, copies, in_reach)
 
         # Where every copy costs the same, it makes no difference which one serves.
         chosen, own, radius = whole(NOWHERE), whole(0), 0.0
