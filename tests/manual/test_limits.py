@@ -9,7 +9,7 @@ from cellcache_coordinator._settings import CoordinatorSettings
 from cellcache_services._credentials import Credential
 from tests.manual.pages import DOCS, rows_of
 
-UNITS = {"": 1, "s": 1, "times": 1, "km": 1000, "KiB": 2**10, "MiB": 2**20}
+UNITS = {"": 1, "s": 1, "times": 1, "km": 1000, "KiB": 2**10, "MiB": 2**20, "TiB": 2**40}
 
 
 def constants(package):
@@ -54,6 +54,7 @@ def limits_in_the_code():
         "Files in": core("_files.containers.archives:_MAX_MEMBERS"),
         "An upload": coordinator("_service:MAX_UPLOAD_BYTES")
         + core("_files.containers.source:MAX_UNPACKED_UPLOAD_BYTES"),
+        "An object whose": core("_files.demand.ranges:MAX_SLICED_SIZE"),
         "Variables": core("_planners.exact:MAX_VARIABLES"),
         "The body": [
             *(rule("POST", path).max_body_bytes for path in ("/v1/plans", "/v1/jobs")),

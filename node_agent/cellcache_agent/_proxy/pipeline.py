@@ -118,9 +118,8 @@ class Pipeline:
         client = asked.client._replace(behind_nginx=False)
         request = asked._replace(headers=headers, client=client, redirected=False, slice=part, version=version)
         cache, deadline = self.caches.by_station.get(asked.station), self._deadline(request, self.clock.monotonic())
-        return (await self._respond(Exchange(request, cache, first.key, False, math.inf, deadline, self.clock, part)))[
-            0
-        ]
+        exchange = Exchange(request, cache, first.key, False, math.inf, deadline, self.clock, part)
+        return (await self._respond(exchange))[0]
 
     def _begin(self, request: Request, now: float) -> Exchange:
         cache = self.caches.by_station.get(request.station)
@@ -230,17 +229,15 @@ def _may_be_sliced(exchange: Exchange) -> bool:
 def _is_demand(exchange: Exchange, response: Response) -> bool:
     """Return whether a request counts for the item that answers it.
 
-    A later range of a whole object does not, unless it has brought all of a small one from the origin.
+    A later range of a whole object does not, unless the object is as small as a slice, which a miss fetches in full.
     """
     request = exchange.request
     if response.is_error or not exchange.may_be_demand:
         return False
     if response.slice or request.version:
         return response.slice is not None
-    download, part = response.download, exchange.slice
-    return request.is_new or bool(
-        part and download and download.can_be_kept and 0 < response.size <= part.end - part.first
-    )
+    is_small = exchange.slice is not None and 0 < response.size <= exchange.slice.end - exchange.slice.first
+    return request.is_new or (is_small and (response.download is None or response.download.can_be_kept))
 
 
 def _without_idle_cookies(request: Request) -> Request:

@@ -18,8 +18,7 @@ async def live_and_replayed(rig, capacity, algorithm, contender, seed, crosses=T
     await rig.start(overlapping(capacity, True, stations="a"), algorithm, slice_size=SLICE, access_log=log)
     for _ in range(80):
         path = dice.choice(["/film", "/film", *SIZES])
-        # A door does not tell its policy of a later range of a whole object, and a replay does.
-        first = dice.choice([0, dice.randrange(SIZES[path])]) if SIZES[path] > SLICE else 0
+        first = dice.choice([0, dice.randrange(SIZES[path])])
         last = first + dice.choice([1, dice.randrange(3 * SLICE)])
         last = last if crosses else min(last, first | (SLICE - 1))
         answers.append(await rig.get("a", path, range=f"bytes={first}-{last}"))
