@@ -53,7 +53,7 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "The origin is failing; cellcache ctl status says where and how"}
       - alert: CellcacheSitesDisagree
-        expr: max by (kind) (cellcache_problem{kind=~"origins-differ|flags-overruled|hosts-outdated|capacity"}) == 1
+        expr: max by (kind) (cellcache_problem{kind=~"origins-differ|slices-differ|flags-overruled|hosts-outdated|capacity"}) == 1
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "An agent's flags, hosts or disk do not fit the network; cellcache ctl status says which"}

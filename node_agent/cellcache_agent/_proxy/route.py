@@ -64,6 +64,8 @@ class Router:
             self._check_handed_over(exchange)
         if cache is None or not request.is_users or not (cache.policy.polls or cache.policy.uses_summaries):
             return None
+        if cache.holds_as_pin(exchange.key):  # so it lacks only this variant, and must keep that too
+            return None
         reach = await self._surveyed(exchange, cache)
         for _ in range(_MOST_STATIONS_ASKED if reach.others else 0):
             if cache.has_summaries and not reach.holders:

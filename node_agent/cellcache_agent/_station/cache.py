@@ -133,6 +133,9 @@ class StationCache:
         """Return whether the station holds the item, or is fetching it."""
         return (item := self.id_for(*key)) in self.store.rows or item in self.contents.filling
 
+    def holds_as_pin(self, key: CacheKey) -> bool:
+        return bool(self.store.trusted_entries(key.item)) and self.config.catalog.key(key.item) in self.config.pinned
+
     def wants_whole(self, key: CacheKey) -> bool:
         """Return whether a pin, the plan or the policy waits for the object as one item."""
         return key.item not in self.store.rows and bool(

@@ -154,8 +154,8 @@ def test_a_pin_keeps_a_large_object_whole_and_a_page_in_every_language(bed):
     job = ended(bed, bed.client.start_job("pin", "/menu/pinned", prefixes=["/pinned/"]))
     assert (job.state, job.matched, bed.client.rules().pinned) == ("done", 6, ("/menu/pinned", "/pinned/film"))
     eventually(lambda: all(in_languages(bed, door, "/menu/pinned") for door in "abc"))
-    # The pin's own fill named no language. `b` is served from `a`.
-    eventually(lambda: [each.variants for each in bed.client.why("/menu/pinned").stations][::2] == [4, 4])
+    # The pin's own fill named no language.
+    eventually(lambda: [each.variants for each in bed.client.why("/menu/pinned").stations] == [4, 4, 4])
     before = bed.origin.sent(("/pinned/", "/menu/pinned"))
     for door in "abc":
         assert in_languages(bed, door, "/menu/pinned")

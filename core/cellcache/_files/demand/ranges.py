@@ -45,6 +45,8 @@ class Spans(NamedTuple):
 
 
 class _Range(NamedTuple):
+    """The bytes that one cell names."""
+
     first: float  # negative if it counts from the item's end
     length: float  # infinite if the range runs to the item's end
     end: float = 0  # only if the response gave it, since a client may ask for more than there is
