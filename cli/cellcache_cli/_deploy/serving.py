@@ -87,7 +87,7 @@ class ContentOptions:
         str | None, _setting("The disk space for shared downloads that are not kept in the cache.", "2GB")
     ] = None
     slice_size: Annotated[
-        str | None, _setting("Fetch and keep larger objects in slices of this size, the same at every site.", "2MiB")
+        str | None, _setting("Fetch and keep larger objects in slices of this size, the same at every site.", "1MiB")
     ] = None
     access_log: Annotated[
         Path | None, _setting("Append a line to this file for each response. --demand can read the file.")

@@ -1,6 +1,6 @@
 """Slices: the parts, at fixed offsets, in which a large object is fetched and kept.
 
-A slice is an item of its own. Its id is its object's key with its bytes, as in `/film.mp4#bytes=0-2097151`, and names
+A slice is an item of its own. Its id is its object's key with its bytes, as in `/film.mp4#bytes=0-1048575`, and names
 no version. No key has a `#`, so no request can name a slice. Since the id gives the bytes and not just an index,
 stations that cut at different sizes cannot mistake each other's slices.
 """
@@ -11,7 +11,7 @@ import re
 from typing import NamedTuple
 
 #: An object of more bytes than one slice is sliced.
-DEFAULT_SLICE_BYTES, LEAST_SLICE_BYTES, MOST_SLICE_BYTES = 2**21, 2**16, 2**23
+DEFAULT_SLICE_BYTES, LEAST_SLICE_BYTES, MOST_SLICE_BYTES = 2**20, 2**16, 2**23
 SLICE_MARK = "#bytes="
 _SLICE_ID = re.compile(rf"((?:/|https?://)[^#]*){SLICE_MARK}(0|[1-9][0-9]{{0,14}})-([1-9][0-9]{{0,14}})")
 

@@ -104,7 +104,9 @@ class Exchange:
                 cache.invalidate(item)
                 return None
             entry = lifetimes.shortened(held, behaviour) if behaviour.entry else held
-            use = http_rules.use_for(entry, request.headers, self.clock.wall(), self.max_age_s)
+            # A fill takes any variant, since one that a user has asked for is better than the origin's default.
+            judged = entry.model_copy(update={"selector": ""}) if request.for_fill else entry
+            use = http_rules.use_for(judged, request.headers, self.clock.wall(), self.max_age_s)
             if use is Use.NOT_FOR_THIS:
                 continue
             if request.version:  # the bytes of a version never go stale, and only the origin knows which is current

@@ -7,8 +7,8 @@ wasted, so the lead is also limited by what the reader has taken so far.
 
 from __future__ import annotations
 
-#: In slices: the greatest lead, and the greatest at the start of a range that has an end.
-MOST_LEAD, _FIRST_LEAD = 4, 2
+#: The greatest lead, in slices and in bytes. A range that has an end may begin with half of it.
+MOST_LEAD, _MOST_LEAD_BYTES = 8, 2**23
 #: A player leaves its range open, and most viewers leave early. Its lead is at most this share of what it has read.
 _OPEN_RANGE_SHARE = 1 / 32
 #: Latencies vary, and a hit must not make us forget the last miss.
@@ -19,7 +19,8 @@ class Lead:
     """The lead of one response."""
 
     def __init__(self, slice_bytes: int, is_open_ended: bool, now: float) -> None:
-        self._slice_bytes, self._is_open_ended, self._reading_since = slice_bytes, is_open_ended, now
+        self._most_bytes = min(MOST_LEAD * slice_bytes, _MOST_LEAD_BYTES)
+        self._is_open_ended, self._reading_since = is_open_ended, now
         self._read_bytes, self._latency_s = 0, 0.0
 
     def note_latency(self, seconds: float) -> None:
@@ -36,5 +37,5 @@ class Lead:
         if self._is_open_ended:
             earned = _OPEN_RANGE_SHARE * self._read_bytes
         else:
-            earned = _FIRST_LEAD * self._slice_bytes + self._read_bytes
-        return min(needed, earned, MOST_LEAD * self._slice_bytes)
+            earned = self._most_bytes / 2 + self._read_bytes
+        return min(needed, earned, self._most_bytes)

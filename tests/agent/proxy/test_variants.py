@@ -88,6 +88,17 @@ async def test_a_plan_keeps_the_variants_that_users_ask_for(rig):
     assert rig.sites["a"].cache.contents.tracked.holdings.sizes == {"/page": 4 * 2000}
 
 
+async def test_a_fill_copies_the_variant_that_a_neighbour_has(rig):
+    await start(rig)
+    await rig.get("a", "/page", accept_language="de", x_reach="a")
+    await rig.until(lambda: "b" in rig.believers("a", "/page"))
+    cache = rig.sites["b"].cache
+    cache.carry_out(cache.policy.adopt("/page", 2000))
+    await rig.until(lambda: rig.sites["b"].held)
+    got = await rig.get("b", "/page", accept_language="de", x_reach="b")
+    assert (got.body, got.is_hit, rig.origin.asked["/page"]) == (body_of("/pagede"), True, 1)
+
+
 @pytest.mark.parametrize(
     ("asked", "is_hit"),
     [("de", True), ("fr;q=0.5, DE", True), ("de, fr", False), ("fr, de;q=0.9", False), ("de;q=0", False), ("", False)],
