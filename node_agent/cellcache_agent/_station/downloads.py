@@ -31,7 +31,7 @@ _NEAR_BYTES = 2**16  # a reader who would wait for more than this asks the origi
 # Viewers of one event do not all arrive within the milliseconds that a download may take.
 _CROWD, _LINGER_S = 4, 5.0
 #: A slice that no cache keeps lingers too, for the rest of its crowd and for its reader's next range; but only so many.
-_MOST_LINGERING_SLICES = 64
+_MOST_LINGERING_SLICES = 12
 #: An error that a rule lets us reuse stays in memory as a finished download, so that it takes no room in any cache. So
 #: does a small range that is no slice, such as a player's probe, but not for as long.
 MAX_REUSED_BYTES, PART_REUSED_S = 2**16, 60
