@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from cellcache_agent._http import encodings, fields
+from cellcache_agent._http import encodings, slicing
 from cellcache_agent._store.store import Store
 from cellcache_services._wire.messages import StoredCopy, StoredSlices
 
@@ -22,20 +22,13 @@ def copy_in(store: Store, item: str, now: float) -> StoredCopy | None:
 
 def slices_in(store: Store, key: str, now: float) -> StoredSlices | None:
     held = {item: entries[0] for item in store.slices.get(key, ()) if (entries := store.trusted_entries(item))}
-    parts = sorted(filter(None, (fields.part_of(each.headers) for each in held.values())))
-    if not parts:
+    if not held:
         return None
-    spans = [parts[0][:2]]
-    for first, end, _ in parts:
-        if first > spans[-1][1]:
-            spans.append((first, end))
-        spans[-1] = (spans[-1][0], max(end, spans[-1][1]))
     latest = max(held.values(), key=lambda each: each.born)
+    version = slicing.version_in(latest.headers, latest.size)
     return StoredSlices(
-        count=len(held),
         size=sum(map(store.size_of, held)),
-        object_size=max(length or 0 for _, _, length in parts),
+        object_size=version.length if version else 0,
         age_s=now - latest.born,
         fresh_s=latest.expires - now,
-        spans=tuple(spans),
     )

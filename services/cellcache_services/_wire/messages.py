@@ -150,14 +150,11 @@ class StoredCopy(Frozen):
 class StoredSlices(Frozen):
     """The slices of one object that a station holds."""
 
-    count: Count
     size: Count  # of these slices together
     object_size: Count
     #: The times of the slice that the origin confirmed last, as in `StoredCopy`.
     age_s: float
     fresh_s: float
-    #: The stretches of bytes that they cover, each as its first byte and the byte after its last.
-    spans: tuple[tuple[Count, Count], ...]
 
 
 class NotKept(Frozen):
