@@ -134,7 +134,7 @@ def fetches(folder, origin):
     def cold(regions, disk_bytes=DISK_BYTES):
         with (
             tempfile.TemporaryDirectory(dir=folder) as own,
-            sites(Path(own), regions, disk_bytes, policy={"learn_every_s": LEARN_EVERY_S}, origin=far_origin) as bed,
+            sites(Path(own), regions, disk_bytes, LEARN_EVERY_S, origin=far_origin) as bed,
         ):
             yield bed, list(bed.doors.values())
 
@@ -176,10 +176,9 @@ def downloads(folder, origin, names):
             for kind, link in ORIGINS.items()
         }
         own = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=folder)))
-        settings = {"route": ",".join(f"/{kind}/={url}" for kind, url in urls.items())}
-        settings |= {"policy": {"learn_every_s": 3600}}
+        routes = ",".join(f"/{kind}/={url}" for kind, url in urls.items())
         beds = [
-            stack.enter_context(sites(own / name, [names], 2000 * MB, code, **settings))
+            stack.enter_context(sites(own / name, [names], 2000 * MB, learn_every_s=3600, code=code, route=routes))
             for name, code in (("released", Code(folder / "released")), ("today", NEW))
         ]
         for kind, turn, bed in product(ORIGINS, range(TURNS), beds):

@@ -12,6 +12,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import product, starmap
 from pathlib import Path
 from typing import NamedTuple
 
@@ -115,9 +116,8 @@ def disk_samples(folders):
 
 
 @contextmanager
-def agents(folder, origin, policy=None, **settings):
-    policy = {"learn_every_s": LEARN_EVERY_S} | (policy or {})
-    with sites(folder, [SITES], DISK_BYTES, policy=policy, origin=origin, **settings) as bed:
+def agents(folder, origin):
+    with sites(folder, [SITES], DISK_BYTES, learn_every_s=LEARN_EVERY_S, origin=origin) as bed:
         yield list(bed.doors.values()), [bed.folder / agent.child.name for agent in bed.agents]
 
 
@@ -128,9 +128,9 @@ def rival(mebibytes, is_hashed, min_uses):
     return f"nginx {'hashing' if is_hashed else 'alone'}, {mebibytes} MiB, `min_uses {min_uses}`", start
 
 
-#: 1 MiB is nginx's usual slice. On seed 0, nginx fetched least if it kept a slice only from its second request.
-RIVALS = [rival(size, is_hashed, 2) for is_hashed in (False, True) for size in sorted({1, DEFAULT_SLICE_BYTES >> 20})]
-SET_UPS = dict([("cellcache", agents), *RIVALS, rival(1, True, 1)])
+#: 1 MiB is nginx's usual slice. With `min_uses 2` it keeps a slice only from its second request.
+RIVALS = product(sorted({1, DEFAULT_SLICE_BYTES // 2**20}), (False, True), (1, 2))
+SET_UPS = dict([("cellcache", agents), *starmap(rival, RIVALS)])
 
 
 def row(folder, origin, viewers, name, set_up):
