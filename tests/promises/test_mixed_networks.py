@@ -112,7 +112,8 @@ class Operator:
         assert self.bed.rest(epoch).state == "online"
         for asked, told in itertools.permutations(self.bed.agents, 2):
             assert any(self._admitted(asked, asked.stations[0], told.stations[1]) for _ in range(5))
-        status = self.bed.rest()
+        self.bed.rest()
+        status = self.bed.rest()  # the first one's status may be older than the lists that it found at rest
         assert status.hit_probability == pytest.approx(plain.hit(NETWORK, self.demand, self.bed.lists("held")))
 
     def check_adaptive(self):

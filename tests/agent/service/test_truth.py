@@ -205,6 +205,7 @@ def test_damaged_and_wiped_files_are_never_served(cache):
         os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert cache.get("one").content == body_of("one")
     eventually(lambda: cache.get("two").headers["x-cache"] == cache.get("one").headers["x-cache"] == "HIT")
+    eventually(lambda: len(cache.inventory()["held"]) == len([*cache.folder.iterdir()]) == 2)  # nothing is half done
     shutil.rmtree(cache.folder)
     assert (cache.inventory()["held"], cache.get("two").content) == ([], body_of("two"))
     eventually(lambda: len(cache.inventory()["held"]) == 2)

@@ -291,7 +291,7 @@ def test_metrics_and_the_log_have_host_status_result_and_latency(sites):
     buckets = [("cellcache_agent_first_byte_seconds_bucket", most, "bypass", "two.test") for most in ("0.25", "60.0")]
     assert [after[each] - before.get(each, 0) for each in (counted, *buckets)] == [1, 0, 1]
     (line,) = eventually(lambda: [each for each in sites.access_log.read_text().splitlines() if "/slow" in each])
-    *_, host, result, head_s, total_s = line.split()
+    *_, host, result, head_s, total_s, _, _ = line.split()
     assert (" 418 " in line, host, result, 0.3 <= float(head_s) <= float(total_s)) == (
         True,
         '"two.test"',
