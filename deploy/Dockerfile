@@ -26,7 +26,7 @@ RUN python3 -c "$LIST" < node_agent/pyproject.toml > requirements.txt && $PIP --
 COPY . .
 # The import compiles only the modules that an agent uses, which saves a fifth of the size.
 RUN $PIP --no-deps ./node_agent && PYTHONDONTWRITEBYTECODE= /opt/cellcache/bin/python -c \
-    "import cellcache_cli, cellcache_agent._service, numpy.random, uvloop, uvicorn.protocols.http.auto, httpcore, anyio"
+    "import cellcache_cli, cellcache_agent._service, numpy.random, uvloop, httptools, httpcore, anyio"
 
 FROM runtime AS agent
 COPY --from=agent-packages /opt/cellcache /opt/cellcache

@@ -37,7 +37,8 @@ from cellcache_coordinator._settings import CoordinatorSettings
 from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Rule
 from cellcache_services._http.listening import listen
-from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
+from cellcache_services._http.process import Stopping, api_listener, serve
+from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import BULK_TIMEOUT_S, connect
 from cellcache_services._settings import trusted
@@ -86,7 +87,8 @@ def run(settings: CoordinatorSettings) -> None:
     listener = listen(settings.host, settings.port)
     logging.getLogger("cellcache").info("coordinator on %s, port %d", *listener.getsockname()[:2])
     learning, maintenance = LearningLoop(redis, store, monitor), MaintenanceLoop(store, monitor, jobs, triggers)
-    serve(app, settings, listener, [monitor.run, monitor.certify, learning.run, maintenance.run], monitor.close)
+    loops = [monitor.run, monitor.certify, learning.run, maintenance.run]
+    serve([api_listener(app, settings, listener)], loops, Stopping(monitor.close))  # or event streams would hold it up
 
 
 def _rules(settings: CoordinatorSettings, token: Credential, secret: Credential) -> Callable[[str, str], Rule]:

@@ -1,5 +1,6 @@
 """The agent's Prometheus metrics. No label holds a station, an item or a user's text, so the series are bounded."""
 
+from bisect import bisect_left
 from functools import cache
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
@@ -72,6 +73,16 @@ HELD_BYTES = Gauge(
 INVALIDATIONS_OWED = Gauge(
     "cellcache_agent_invalidations_owed", "Invalidations that neighbours have yet to confirm", registry=REGISTRY
 )
+
+
+class _Histogram(Histogram):
+    """A histogram that can take one value many times over."""
+
+    def observe_times(self, amount: float, times: int) -> None:
+        self._sum.inc(amount * times)
+        self._buckets[bisect_left(self._upper_bounds, amount)].inc(times)
+
+
 #: The first hosts that are asked for get a label each, and the rest share `other`.
 MAX_HOST_LABELS = 100
 _BUCKETS_S = (0.001, 0.005, 0.025, 0.1, 0.25, 0.5, 1, 2.5, 10, 60)
@@ -82,14 +93,14 @@ RESPONSES = Counter(
     ["host", "status", "cache"],
     registry=REGISTRY,
 )
-FIRST_BYTE = Histogram(
+FIRST_BYTE = _Histogram(
     "cellcache_agent_first_byte_seconds",
     "The time until a response to a user begins, by host and cache result",
     ["host", "cache"],
     buckets=_BUCKETS_S,
     registry=REGISTRY,
 )
-DURATION = Histogram(
+DURATION = _Histogram(
     "cellcache_agent_response_seconds",
     "The time until a response to a user ends, by cache result",
     ["cache"],
@@ -116,7 +127,7 @@ def _host_label(host: str) -> str:
 
 
 @cache
-def _series_of(host: str, status: int, result: str) -> tuple[Counter, Histogram, Histogram]:
+def _series_of(host: str, status: int, result: str) -> tuple[Counter, _Histogram, _Histogram]:
     code = str(status) if status in _STATUSES else f"{status // 100}xx"
     return RESPONSES.labels(host, code, result), FIRST_BYTE.labels(host, result), DURATION.labels(result)
 
@@ -124,11 +135,11 @@ def _series_of(host: str, status: int, result: str) -> tuple[Counter, Histogram,
 def record(outcome: Outcome) -> None:
     if outcome.activity is Activity.REQUEST:
         responses, first_byte, duration = _series_of(_host_label(outcome.host), outcome.status, outcome.result)
-        responses.inc()
-        first_byte.observe(outcome.head_s)
-        duration.observe(outcome.duration_s)
+        responses.inc(outcome.times)
+        first_byte.observe_times(outcome.head_s, outcome.times)
+        duration.observe_times(outcome.duration_s, outcome.times)
         if outcome.source:
-            _BY_SOURCE[outcome.source][0].inc()
+            _BY_SOURCE[outcome.source][0].inc(outcome.times)
         for (source, _), size in outcome.bytes_by_source():
             _BY_SOURCE[source][1].inc(size)
     elif outcome.activity is Activity.ORIGIN_FETCH:

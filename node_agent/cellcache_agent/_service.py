@@ -18,7 +18,8 @@ from cellcache_agent._api.routes import ContentParts, add_routes, messages_route
 from cellcache_agent._control.counting import Counts
 from cellcache_agent._control.registrar import Registrar
 from cellcache_agent._control.reporter import Reporter
-from cellcache_agent._door.listeners import MAX_USERS_AT_ONCE, ContentRoute, Doors, Proxies, RelayRoute
+from cellcache_agent._door.listeners import MAX_HEAD_BYTES, MAX_USERS_AT_ONCE, ContentRoute, Doors, Proxies, RelayRoute
+from cellcache_agent._door.shortcut import Shortcut
 from cellcache_agent._http.messages import HttpClient
 from cellcache_agent._http_client import AiohttpClient
 from cellcache_agent._peers.link import Link
@@ -27,6 +28,8 @@ from cellcache_agent._peers.peers import Peers
 from cellcache_agent._peers.relay import RELAY_PATH, Relay
 from cellcache_agent._proxy.access_log import AccessLog
 from cellcache_agent._proxy.fetch import Fetcher
+from cellcache_agent._proxy.memory_hits import MemoryHits
+from cellcache_agent._proxy.observe import Observer
 from cellcache_agent._proxy.pipeline import Pipeline
 from cellcache_agent._proxy.reach_table import ReachTable
 from cellcache_agent._proxy.route import Router
@@ -47,13 +50,17 @@ from cellcache_agent._store.disk import Disk
 from cellcache_agent._store.disk_room import DiskRoom
 from cellcache_agent._store.invalidation_log import InvalidationLog
 from cellcache_agent._store.inventory import Inventory
+from cellcache_agent._store.memory_tier import MemoryTier
 from cellcache_agent._types import Clock, Outcome
 from cellcache_agent._upstream.origin_client import OriginClient
 from cellcache_agent._upstream.origins import Origins
 from cellcache_services._credentials import Credential, check_separate
 from cellcache_services._http.guard import Guard, Rule
+from cellcache_services._http.listener import Listener
 from cellcache_services._http.listening import listen, listen_on_all, raise_file_limit
-from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials, serve
+from cellcache_services._http.process import Stopping, api_listener, limits_of, serve
+from cellcache_services._http.server import PUBLIC, Health, create_app, read_credentials
+from cellcache_services._http.tls import Certificates
 from cellcache_services._logs import start_logging
 from cellcache_services._redis import connect
 from cellcache_services._redis_types import Redis
@@ -99,6 +106,7 @@ class Agent:
         self.loops: list[Callable[[], Coroutine[Any, Any, None]]] = [host.run, host.think, reporter.run]
         self.loops.append(self._registrar.run)
         self.health = Health(host.pulse.stalled, self._why_not_ready, self._troubles)
+        self._is_stopping = False
         self._outages = [reporter.outage, self._registrar.outage, host.disk]
         peers = Peers(link, host.addresses, host.released, environment.clock, reporter.messages.add_lookup)
         self._add_data_path(settings, identity, peers, folder, environment, doors)
@@ -136,7 +144,7 @@ class Agent:
 
         limits = (Pacing(settings.fill_rate, settings.fill_window, clock), FillSlots(), room)
         filler = Filler(origins, relay, downloads, log, *limits, settings.page_origin, clock, random, record, reasons)
-        caches = Caches(host, folder, filler, peers, settings.keep_retired)
+        caches = Caches(host, folder, filler, peers, MemoryTier(settings.memory_cache), settings.keep_retired)
         door_urls = {each.station: each.url for each in settings.door_url}
         lookups = Lookups(caches, peers, origins, identity.public_url or identity.url, door_urls)
         reports = RequestReports(caches, peers, hearsay := Hearsay(host, caches, peers, clock), clock)
@@ -144,10 +152,11 @@ class Agent:
 
         router = Router(caches, lookups, relay, table, origins)
         fetcher = Fetcher(origins, downloads, invalidations, settings.stale_if_down)
-        pipeline = Pipeline(
-            caches, router, fetcher, origins, reports, counts, record, reasons, clock, settings.slice_size
-        )
-        way_in = (pipeline, host.stations, Proxies(settings.trusted_proxy))
+        observer, self.proxies = Observer(counts, reports), Proxies(settings.trusted_proxy)
+        memory = MemoryHits(caches, observer, table, record, clock, logs_each=settings.access_log is not None)
+        parts = (caches, router, fetcher, origins, observer, memory)
+        way_in = (Pipeline(*parts, record, reasons, clock, settings.slice_size), host.stations, self.proxies)
+        self.shortcut, self._memory = Shortcut(memory, self.proxies.client_at, clock), memory
         routes = (ContentRoute(*way_in), RelayRoute(*way_in))
         self.content = ContentParts(origins, caches, lookups, reports, invalidations, table, *routes)
         self.doors = Doors(*way_in, doors)
@@ -159,7 +168,13 @@ class Agent:
         station = self.host.stations.get(name)
         return station is not None and station.config.surroundings.origin_cost is not None
 
+    def announce_stop(self) -> None:
+        self._is_stopping = True
+        self._memory.count_the_rest()
+
     def _why_not_ready(self) -> str | None:
+        if self._is_stopping:
+            return "it is stopping"
         registrar = self._registrar
         for station, reason in registrar.refused.items():
             return f"station {station!r} is refused: {reason}"
@@ -212,7 +227,7 @@ def run(settings: AgentSettings) -> None:
     environment = Environment(
         Clock(time.time, time.monotonic), Random(), Disk(settings.state), *clients, coordinator, redis
     )
-    sockets, doors = _open_doors(settings)
+    ports, doors = _open_doors(settings)
     agent = Agent(settings, identity, secret, inventory, environment, doors)
 
     _metrics.DEGRADED.set_function(lambda: bool(agent.health.degraded()))
@@ -225,7 +240,11 @@ def run(settings: AgentSettings) -> None:
         for route in (agent.content.relay_route, messages_route(agent.host))
     )
     guarded = {("GET", RELAY_PATH): relay, ("HEAD", RELAY_PATH): relay, ("POST", MESSAGES_PATH): messages}
-    serve(_past(app, guarded), settings, listener, agent.loops, proxy=(agent.doors, sockets) if sockets else None)
+    listeners = [api_listener(_past(app, guarded), settings, listener)]
+    if ports:  # the doors stop first, so that neighbours and probes are answered until the end
+        limits = limits_of(settings, MAX_HEAD_BYTES, agent.proxies.trusts)
+        listeners.insert(0, Listener(agent.doors, ports, limits, agent.shortcut))
+    serve(listeners, agent.loops, Stopping(agent.announce_stop, settings.stop_notice, settings.stop_timeout))
 
 
 def _past(app: ASGIApp, routes: Mapping[tuple[str, str], ASGIApp]) -> ASGIApp:
@@ -237,12 +256,18 @@ def _past(app: ASGIApp, routes: Mapping[tuple[str, str], ASGIApp]) -> ASGIApp:
     return front
 
 
-def _open_doors(settings: AgentSettings) -> tuple[list[socket.socket], dict[tuple[str, int], str | None]]:
+def _open_doors(
+    settings: AgentSettings,
+) -> tuple[dict[socket.socket, Certificates | None], dict[tuple[str, int], str | None]]:
+    pairs = [*zip(settings.door_cert, settings.door_key, strict=True)]
+    certificates = Certificates(pairs) if pairs else None
     sockets = listen_on_all([(door.host or settings.host, door.port) for door in settings.door])
     doors = {each.getsockname()[:2]: door.station for each, door in zip(sockets, settings.door, strict=True)}
     for (address, port), station in doors.items():
         logging.getLogger("cellcache").info("door of %s on %s, port %d", station or "the station", address, port)
-    return sockets, doors
+    return {
+        each: None if door.is_plain else certificates for each, door in zip(sockets, settings.door, strict=True)
+    }, doors
 
 
 def _rules(

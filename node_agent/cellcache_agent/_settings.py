@@ -6,7 +6,7 @@ from datetime import time
 from pathlib import Path
 from typing import Annotated, Self
 
-from pydantic import Field, IPvAnyNetwork, SecretStr, ValidationInfo, field_validator, model_validator
+from pydantic import Field, FilePath, IPvAnyNetwork, SecretStr, ValidationInfo, field_validator, model_validator
 from pydantic_settings import NoDecode
 
 from cellcache._model.slices import DEFAULT_SLICE_BYTES, LEAST_SLICE_BYTES, MOST_SLICE_BYTES
@@ -22,6 +22,12 @@ class Door(Frozen):
     station: str | None = None
     host: str | None = None
     port: int = Field(ge=0, le=65535)
+    #: `http://` if it is to have no TLS although the agent has certificates.
+    scheme: str = ""
+
+    @property
+    def is_plain(self) -> bool:
+        return bool(self.scheme)
 
 
 class DoorUrl(Frozen):
@@ -41,7 +47,10 @@ class Route(Frozen):
 
 #: The pattern and the usage text of each setting that is parsed from a string.
 _FORMS = {
-    "door": (r"(?:(?P<station>.+)=)?(?:\[?(?P<host>[\w.:-]+)]?:)?(?P<port>\d+)", "[STATION=][HOST:]PORT"),
+    "door": (
+        r"(?:(?P<station>.+)=)?(?P<scheme>http://)?(?:\[?(?P<host>[\w.:-]+)]?:)?(?P<port>\d+)",
+        "[STATION=][http://][HOST:]PORT",
+    ),
     "door_url": (r"(?:(?P<station>.+)=)?(?P<url>https?://.+?)/?", "[STATION=]URL"),
     "route": (
         r"(?=[^=])(?P<host>[a-z0-9.:\[\]-]+)?(?P<prefix>/[^=]*)?=(?P<url>.+)",
@@ -72,6 +81,8 @@ class AgentSettings(ServiceSettings):
     origin_timeout: float = Field(15, gt=0, le=3600)
     door: Annotated[tuple[Door, ...], NoDecode] = ()
     door_url: Annotated[tuple[DoorUrl, ...], NoDecode] = ()
+    door_cert: Annotated[tuple[FilePath, ...], NoDecode] = ()
+    door_key: Annotated[tuple[FilePath, ...], NoDecode] = ()
     route: Annotated[tuple[Route, ...], NoDecode] = ()
     trusted_proxy: Annotated[tuple[IPvAnyNetwork, ...], NoDecode] = ()
     reach_table: Path | None = None
@@ -80,6 +91,9 @@ class AgentSettings(ServiceSettings):
     stale_if_down: float = Field(3600, ge=0, le=1e10)
     spool_size: float = Field(2e9, ge=0)
     slice_size: int = DEFAULT_SLICE_BYTES
+    memory_cache: float = Field(64 * 2**20, ge=0)
+    stop_notice: float = Field(0, ge=0, le=3600)
+    stop_timeout: float = Field(30, ge=0, le=86_400)
     access_log: Path | None = None
     keep_retired: float = Field(86_400, ge=0)
 
@@ -89,7 +103,7 @@ class AgentSettings(ServiceSettings):
         default = {("", ""): self.origin} if self.origin else {}
         return default | {(each.host, each.prefix): each.url for each in self.route}
 
-    @field_validator("fill_rate", "spool_size", "slice_size", mode="before")
+    @field_validator("fill_rate", "spool_size", "slice_size", "memory_cache", mode="before")
     @classmethod
     def _read_bytes(cls, value: object) -> object:
         return byte_count(value.removesuffix("/s"), "it") if isinstance(value, str) else value
@@ -113,7 +127,7 @@ class AgentSettings(ServiceSettings):
             raise ValueError("write a window like 01:00-05:30")
         return value.split("-") if isinstance(value, str) else value
 
-    @field_validator("stations", "coordinator_url", "trusted_proxy", mode="before")
+    @field_validator("stations", "coordinator_url", "trusted_proxy", "door_cert", "door_key", mode="before")
     @classmethod
     def _split_list(cls, value: object) -> object:
         return _listed(value)
@@ -145,6 +159,10 @@ class AgentSettings(ServiceSettings):
             raise ValueError("say what to run: --stations a,b by name, or --shard 0/1 for every station")
         if self.host in ("0.0.0.0", "::") and not self.advertise_url:
             raise ValueError(f"with host {self.host}, give --advertise-url: the address that other agents use")
+        if len(self.door_cert) != len(self.door_key):
+            raise ValueError("give one --door-key for each --door-cert, in the same order")
+        if self.door_cert and all(door.is_plain for door in self.door):
+            raise ValueError("--door-cert needs a --door that does not begin with http://")
         for station in [door.station for door in self.door] + [door.station for door in self.door_url]:
             if station is None and len(self.stations) > 1:
                 raise ValueError("with several stations, name each door's: --door STATION=PORT")

@@ -139,6 +139,8 @@ class Outcome:
     # The remaining fields apply only to requests.
     #: The size of the whole item, or 0 if that is unknown.
     size: int = 0
+    #: The requests that it stands for. Hits from memory may be recorded together, with the sum of their bytes.
+    times: int = 1
     #: The `Content-Range` header that was sent.
     content_range: str = ""
     #: False for a slice that is not the first of a new request. It counts as demand, and not as another request.

@@ -39,6 +39,12 @@ class Common:
     tls_ca: Annotated[
         Path | None, _setting("Also trust this certificate authority for peers, Redis and the origin.")
     ] = None
+    max_connections: Annotated[
+        int | None, _setting("The connections that the API may have at once, and the doors too.", "32768")
+    ] = None
+    max_connections_each: Annotated[
+        int | None, _setting("The connections that one address may have, unless it is a trusted proxy.", "4096")
+    ] = None
     log_level: Annotated[str | None, _setting("The log level: debug, info, warning or error.", "info")] = None
     log_format: Annotated[str | None, _setting("The log format: text or json.", "text")] = None
 
@@ -88,6 +94,18 @@ class ContentOptions:
     ] = None
     slice_size: Annotated[
         str | None, _setting("Fetch and keep larger objects in slices of this size, the same at every site.", "1MiB")
+    ] = None
+    memory_cache: Annotated[str | None, _setting("The memory for hot responses of up to 2MiB.", "64MiB")] = None
+    door_cert: Annotated[
+        list[str] | None,
+        _setting("Serve HTTPS at the doors with this certificate. Repeat it for more names. SIGHUP reloads them."),
+    ] = None
+    door_key: Annotated[list[str] | None, _setting("The private key of each --door-cert, in the same order.")] = None
+    stop_notice: Annotated[
+        float | None, _setting("Seconds after SIGTERM for which /readyz fails while the doors stay open.", "0")
+    ] = None
+    stop_timeout: Annotated[
+        float | None, _setting("Seconds that responses then have to finish, before they are cut.", "30")
     ] = None
     access_log: Annotated[
         Path | None, _setting("Append a line to this file for each response. --demand can read the file.")

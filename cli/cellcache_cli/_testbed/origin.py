@@ -10,6 +10,7 @@ import cellcache
 from cellcache_cli._output import note
 
 MAX_ITEM_BYTES, _BLOCK_BYTES = 10**8, 4096
+_MOST_CONNECTIONS = 10_000
 
 
 def origin(
@@ -32,12 +33,13 @@ def origin(
     """Run a test origin that serves made-up bytes for any item. Its CORS headers allow every web page."""
     import hashlib
 
-    import uvicorn
     from starlette.exceptions import HTTPException
     from starlette.responses import Response
     from starlette.staticfiles import StaticFiles
     from starlette.types import Receive, Scope, Send
 
+    from cellcache_services._http import process
+    from cellcache_services._http.listener import Limits, Listener
     from cellcache_services._http.listening import listen
 
     sizes = sizes_by_path(cellcache.read_demand(demand)) if demand else {}
@@ -62,10 +64,9 @@ def origin(
         await response(scope, receive, send)
 
     listener = listen(host, port)
-    config = uvicorn.Config(serve, lifespan="off", access_log=False, timeout_keep_alive=75, timeout_graceful_shutdown=1)
     note(f"Serving on {host}, port {listener.getsockname()[1]}")
-    with suppress(KeyboardInterrupt):
-        uvicorn.Server(config).run([listener])
+    limits = Limits(process.MAX_API_HEAD_BYTES, _MOST_CONNECTIONS, _MOST_CONNECTIONS, lambda _: True)
+    process.serve([Listener(serve, {listener: None}, limits)], [], process.Stopping())
 
 
 def sizes_by_path(demand: "cellcache.Demand") -> dict[bytes, int]:

@@ -151,6 +151,7 @@ class Testbed:
             "stations": row,
             "coordinator_url": self.url,
             "state": self.folder / name,
+            "stop_timeout": 1,
         }
         child = self.service(name, "agent", **own | settings)
         self.agents.append(Agent(child, f"http://127.0.0.1:{port}", list(stations)))

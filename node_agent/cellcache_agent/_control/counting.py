@@ -77,11 +77,21 @@ class Counts:
         if (stations := tuple(sorted(outcome.reach))) and (len(self._reach) < MAX_ITEMS or stations in self._reach):
             self._reach[stations] += 1
         if item and len(item) <= MAX_ITEM_LENGTH:
-            if len(self._items) >= MAX_ITEMS and item not in self._items:
-                self._items = dict(sorted(self._items.items(), key=lambda pair: -pair[1][0])[: MAX_ITEMS // 2])
-            count, known = self._items.get(item, (0, 0))
-            self._items[item] = (count + 1, outcome.size if 0 < outcome.size <= MAX_SIZE else known)
+            self._count_item(item, outcome.size, 1)
         return True
+
+    def count_hits(self, hits: Counter[tuple[str, int]]) -> None:
+        """Count users' hits in bulk, given by item and size."""
+        self._requests, self._hits = self._requests + (total := hits.total()), self._hits + total
+        _HITS.inc(total)
+        for (item, size), times in hits.items():
+            self._count_item(item, size, times)
+
+    def _count_item(self, item: str, size: int, times: int) -> None:
+        if len(self._items) >= MAX_ITEMS and item not in self._items:
+            self._items = dict(sorted(self._items.items(), key=lambda pair: -pair[1][0])[: MAX_ITEMS // 2])
+        count, known = self._items.get(item, (0, 0))
+        self._items[item] = (count + times, size if 0 < size <= MAX_SIZE else known)
 
     def record(self, outcome: Outcome) -> None:
         """Adds a finished request or fetch to the totals from which savings are worked out."""
@@ -92,7 +102,7 @@ class Counts:
                 self._flows[station, flow][1] += outcome.body_bytes
             return
         if is_request and outcome.source:
-            self._flows[station, outcome.source][0] += 1
+            self._flows[station, outcome.source][0] += outcome.times
         for (source, via), size in outcome.bytes_by_source():
             if is_request:
                 self._flows[station, source][1] += size

@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterable, Mapping
 from contextlib import aclosing
 
-from starlette.types import Receive, Scope, Send
+from starlette.types import Receive, Send
 
 from cellcache_agent._http.fields import length_of
 from cellcache_agent._types import FetchError
@@ -15,9 +15,9 @@ _LEAST_PIECE_BYTES, _MOST_PIECE_BYTES, _ALL_PIECES_BYTES = 2**15, 2**19, 2**25
 _streams: set[AsgiWriter] = set()
 
 
-def headers_of(scope: Scope) -> dict[str, str]:
+def headers_in(fields: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
     headers: dict[str, str] = {}
-    for raw_name, raw_value in scope["headers"]:
+    for raw_name, raw_value in fields:
         name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
         headers[name] = f"{headers[name]}{'; ' if name == 'cookie' else ', '}{value}" if name in headers else value
     return headers

@@ -13,7 +13,8 @@ from starlette.types import Receive, Scope, Send
 
 from cellcache._model.keys import with_host, without_dots
 from cellcache._model.slices import Slice, split_slice
-from cellcache_agent._door.asgi import AsgiWriter, headers_of
+from cellcache_agent._door.asgi import AsgiWriter, headers_in
+from cellcache_agent._door.shortcut import NGINX_HEADER, memory_key
 from cellcache_agent._http import fields, http_rules, variants
 from cellcache_agent._peers.relay import CHECKED_REQUEST_HEADER, REQUEST_HEADER
 from cellcache_agent._proxy.error_pages import error_page
@@ -24,10 +25,8 @@ from cellcache_agent._types import FetchError, Version
 from cellcache_agent._upstream.origins import NO_ORIGIN
 from cellcache_services._wire.messages import Relayed
 
-MAX_USERS_AT_ONCE = 4_000
+MAX_USERS_AT_ONCE, MAX_HEAD_BYTES = 4_000, 2**16
 _ROUTE = re.compile(r"/v1/stations/([^/]+)/content/(.+)", re.DOTALL)
-#: Our `deploy/nginx.conf` sets it, to say that nginx will send a file if we name one.
-_NGINX_HEADER = "cellcache-sendfile"
 #: At the content route, `Authorization` may be meant for the agent, so the origin sees only these.
 _FROM_THE_ROUTE = (
     *("range", "if-range", "cache-control", "pragma", "accept-encoding", *http_rules.CONDITIONS),
@@ -37,7 +36,7 @@ _FROM_THE_ROUTE = (
 _NOT_FROM_A_DOOR = frozenset(
     "host expect forwarded x-real-ip x-forwarded-for x-forwarded-host x-forwarded-proto x-forwarded-port "
     "x-forwarded-scheme x-forwarded-prefix x-forwarded-server x-host x-original-url x-rewrite-url x-http-method "
-    f"x-http-method-override x-method-override x-reach x-sendfile-type x-accel-mapping {_NGINX_HEADER}".split()
+    f"x-http-method-override x-method-override x-reach x-sendfile-type x-accel-mapping {NGINX_HEADER}".split()
 )
 
 
@@ -46,22 +45,28 @@ class Proxies:
 
     def __init__(self, trusted: Sequence[Network]) -> None:
         self._trusted = trusted
-        self._trusts, self.may_be_our_nginx = lru_cache(4096)(self._is_trusted), lru_cache(4096)(self._is_near)
+        self.trusts, self._may_be_our_nginx = lru_cache(4096)(self._is_trusted), lru_cache(4096)(self._is_near)
 
     def _is_trusted(self, text: str) -> bool:
         return (address := address_of(text)) is not None and any(address in each for each in self._trusted)
 
     def _is_near(self, text: str) -> bool:
-        return self._trusts(text) or ((address := address_of(text)) is not None and address.is_loopback)
+        return self.trusts(text) or ((address := address_of(text)) is not None and address.is_loopback)
 
     def scheme_of(self, peer: str, own: str, forwarded: str | None) -> str:
         """Return the scheme that the user asked by. Only a trusted proxy can say that it was another."""
-        return forwarded if forwarded in ("http", "https") and self._trusts(peer) else own
+        return forwarded if forwarded in ("http", "https") and self.trusts(peer) else own
 
-    def client_of(self, peer: str, forwarded_for: str | None) -> str:
+    def client_at(self, peer: str, headers: Mapping[str, str]) -> Client:
+        address, is_nginx = self._address_behind(peer, headers.get("x-forwarded-for")), NGINX_HEADER in headers
+        return Client(
+            address, headers.get("x-reach"), headers.get("x-request-id"), is_nginx and self._may_be_our_nginx(peer)
+        )
+
+    def _address_behind(self, peer: str, forwarded_for: str | None) -> str:
         """Return the last address in the chain that is not a trusted proxy's. A client can forge the earlier ones."""
         chain = forwarded_for.split(",") if forwarded_for and self._trusted else []
-        while chain and self._trusts(peer):
+        while chain and self.trusts(peer):
             peer = chain.pop().strip()
         return peer
 
@@ -78,7 +83,7 @@ class _Listener(ABC):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         writer = AsgiWriter(receive, send)
         try:
-            request = self._read(scope, headers_of(scope), writer)
+            request = self._read(scope, headers_in(scope["headers"]), writer)
         except FetchError as error:
             return await writer.whole(error.status, *error_page(error, self.entrance))
         return await self._pipeline.serve(request, writer)
@@ -88,12 +93,7 @@ class _Listener(ABC):
 
     def _client_of(self, scope: Scope, headers: dict[str, str]) -> Client:
         peer = scope["client"][0] if scope["client"] else ""
-        return Client(
-            self._proxies.client_of(peer, headers.get("x-forwarded-for")),
-            headers.get("x-reach"),
-            headers.get("x-request-id"),
-            _NGINX_HEADER in headers and self._proxies.may_be_our_nginx(peer),
-        )
+        return self._proxies.client_at(peer, headers)
 
     def _check_station(self, station: str) -> None:
         if not self._origins.table.has_origins:
@@ -219,7 +219,11 @@ class Doors(_Listener):
             passed.pop("content-length", None)
         station, client = self._station_at(scope), self._client_of(scope, headers)
         where = (with_host(behaviour.host, target), target, behaviour)
-        return Request(Entrance.DOOR, station, method, *where, passed, client, written, redirected, body)
+        as_sent = scope["raw_path"] + b"?" * bool(scope["query_string"]) + scope["query_string"]
+        key = memory_key(scope["server"], as_sent, scope["headers"]) if method == "GET" else None
+        return Request(
+            Entrance.DOOR, station, method, *where, passed, client, written, redirected, body, memory_key=key
+        )
 
     def _as_asked(self, scope: Scope, headers: dict[str, str], named: str) -> dict[str, str]:
         """Return the headers that tell the origin the scheme and the name.

@@ -12,6 +12,7 @@
 The first of steps 2 to 4 that has a response ends the search, and every response goes through steps 5 to 8.
 
 For a large object, steps 2 to 6 find just one slice. Step 7 then repeats them for each further slice that it needs.
+A plain hit may be kept in memory, and the same request then gets it again without these steps.
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ from functools import partial
 
 from cellcache._model.demand import MAX_ITEM_LENGTH
 from cellcache._model.slices import Slice
-from cellcache_agent._control.counting import Counts
 from cellcache_agent._http import http_rules, slicing
 from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
@@ -32,6 +32,8 @@ from cellcache_agent._policy.interface import Reach
 from cellcache_agent._proxy.deliver import ResponseWriter
 from cellcache_agent._proxy.exchange import Copy, Exchange, key_for
 from cellcache_agent._proxy.fetch import Fetcher
+from cellcache_agent._proxy.memory_hits import MemoryHits
+from cellcache_agent._proxy.observe import Observer
 from cellcache_agent._proxy.request import Entrance, Request
 from cellcache_agent._proxy.responses import ErrorResponse, Response, StoredResponse
 from cellcache_agent._proxy.revalidation_limit import RevalidationLimit
@@ -39,7 +41,6 @@ from cellcache_agent._proxy.route import Router
 from cellcache_agent._proxy.sliced import SlicedResponse
 from cellcache_agent._station.caches import Caches
 from cellcache_agent._station.recent_reasons import RecentReasons
-from cellcache_agent._station.request_reports import RequestReports
 from cellcache_agent._types import (
     Activity,
     CacheResult,
@@ -64,8 +65,8 @@ class Pipeline:
     router: Router
     fetcher: Fetcher
     origins: Origins
-    reports: RequestReports
-    counts: Counts
+    observer: Observer
+    memory: MemoryHits
     record: Recorder
     reasons: RecentReasons
     clock: Clock
@@ -116,7 +117,9 @@ class Pipeline:
         asked = first.request
         headers = slicing.with_range(without(asked.headers, "cache-control", "pragma", *http_rules.CONDITIONS), *span)
         client = asked.client._replace(behind_nginx=False)
-        request = asked._replace(headers=headers, client=client, redirected=False, slice=part, version=version)
+        request = asked._replace(
+            headers=headers, client=client, redirected=False, slice=part, version=version, memory_key=None
+        )
         cache, deadline = self.caches.by_station.get(asked.station), self._deadline(request, self.clock.monotonic())
         exchange = Exchange(request, cache, first.key, False, math.inf, deadline, self.clock, part)
         return (await self._respond(exchange))[0]
@@ -161,6 +164,8 @@ class Pipeline:
         reason = f"hit; ttl={int(found.entry.expires - self.clock.wall())}"
         result: CacheResult = "hit" if found.use is Use.AS_IT_IS else "stale"
         stored = StoredResponse.open(exchange, self.origins, found, reason, result)
+        if stored and found.use is Use.AS_IT_IS:
+            self.memory.offer(exchange, found, stored)
         return stored or await self.fetcher.fetch(exchange, None)
 
     async def _look_up(self, exchange: Exchange) -> Response | Copy | None:
@@ -199,25 +204,14 @@ class Pipeline:
 
     async def _observe(self, exchange: Exchange, response: Response, outcome: Outcome) -> None:
         request, cache = exchange.request, exchange.cache
-        if request.is_users:  # a neighbour counts the requests that it relays
-            if cache and cache.policy.learns_reach:
-                others = self.router.reach_of(exchange).others
-                outcome.reach = (request.station, *(name for name, cost in others.items() if not cost))
-            if not self.counts.count_demand(outcome):
-                return
-        if cache is None or not cache.config.policy.follows_requests():
+        # A neighbour counts the requests that it relays.
+        if request.is_users and not self.observer.count(outcome, cache, partial(self.router.reach_of, exchange)):
             return
-        if outcome.reuse is Reuse.NOTHING and (response.download or not outcome.hit):
+        if cache is None or (outcome.reuse is Reuse.NOTHING and (response.download or not outcome.hit)):
             return
-        reach, route = exchange.reach or Reach({}), exchange.route
-        if cache.policy.uses_summaries:
-            if outcome.hit and self.reports.is_hot(request.station, outcome.key.item):
-                return
-            if route is None and outcome.hit:
-                reach.holders = cache.neighbours.holders(outcome.key, reach.others)
-        if report := cache.policy.observe(outcome, reach, route):
+        if report := self.observer.report(outcome, cache, exchange.reach or Reach({}), exchange.route):
             download = response.download if response.download and response.download.can_be_kept else None
-            await self.reports.deliver(report, download)
+            await self.observer.reports.deliver(report, download)
 
 
 def _may_be_sliced(exchange: Exchange) -> bool:
@@ -249,4 +243,6 @@ def _without_idle_cookies(request: Request) -> Request:
     cookies = filter(None, map(str.strip, headers.pop("cookie").split(";")))
     if not behaviour.keys.drop_cookies and (kept := "; ".join(filter(behaviour.cookie_matters, cookies))):
         headers["cookie"] = kept
-    return request._replace(headers=headers)
+    # The key says only that there are cookies, and another user's may be ones that matter.
+    is_alike = behaviour.keys.drop_cookies or "cookie" in headers
+    return request._replace(headers=headers, memory_key=request.memory_key if is_alike else None)

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 
 from cellcache_agent._policy.interface import Reach
 from cellcache_agent._proxy.reach_table import ReachTable
-from cellcache_agent._proxy.request import Entrance, Request
+from cellcache_agent._proxy.request import Client, Entrance, Request
 from cellcache_agent._station.cache import StationCache
 
 
@@ -19,13 +19,17 @@ def reach_of(request: Request, cache: StationCache | None, table: ReachTable) ->
     """
     if cache is None or request.redirected or not request.is_users:
         return Reach({})
+    return reach_at_door(request.client, cache, table, request.entrance is Entrance.DOOR)
+
+
+def reach_at_door(client: Client, cache: StationCache, table: ReachTable, is_door: bool = True) -> Reach:
     near = cache.neighbours.overlapping
     named: Iterable[str]
-    if request.client.reach is not None:
-        named = (name if name in near else unquote(name) for name in map(str.strip, request.client.reach.split(",")))
-    elif (listed := table.stations_of(request.client.address)) is not None:
+    if client.reach is not None:
+        named = (name if name in near else unquote(name) for name in map(str.strip, client.reach.split(",")))
+    elif (listed := table.stations_of(client.address)) is not None:
         named = (name for cell in listed for name in ([cell] if cell in near else re.split(r"[,;|\s]+", cell)))
-    elif request.entrance is Entrance.DOOR and cache.config.policy.unknown_reach == "neighbours":
+    elif is_door and cache.config.policy.unknown_reach == "neighbours":
         return Reach(cache.neighbours.in_reach(near), is_known=False)
     else:
         named = ()

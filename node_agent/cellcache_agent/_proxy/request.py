@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Hashable, Mapping
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -66,6 +66,8 @@ class Request(NamedTuple):
     version: Version | None = None
     #: True if the relaying neighbour decodes a compressed body for its user.
     decodes: bool = False
+    #: All requests with this key get the same hit. None for a request that is not a plain GET at a door.
+    memory_key: Hashable | None = None
 
     @property
     def is_users(self) -> bool:

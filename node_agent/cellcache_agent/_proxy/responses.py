@@ -129,19 +129,19 @@ class StoredResponse(_ContentResponse):
         super().__init__(exchange, origins, reason if is_own else f"{reason}; detail=neighbour")
         self.source, self.size, self.reuse = "local" if is_own else "neighbour", entry.size, _reuse_of(entry.status)
         self.slice = copy.slice
-        self._entry, self._personal, self._headers = entry, personal, self._headers_from(entry)
-        self._body: bytes | None = None
+        self._entry, self._personal, self.headers = entry, personal, self._headers_from(entry)
+        self.body: bytes | None = None
         self.via, self.not_kept = (None, None) if is_own else (copy.cache.config.station, _NEARBY)
         self._file: OpenFile | None = None
         if self._request.on_route:
             defaults = {"etag": f'"{entry.sha256[:32]}"', "content-type": "application/octet-stream"}
-            self._headers = defaults | self._headers
+            self.headers = defaults | self.headers
         if entry.status == 200:
-            self._headers["accept-ranges"] = "bytes"
+            self.headers["accept-ranges"] = "bytes"
         if self._request.for_fill:
             purged_through, now = copy.cache.store.purged_through or 0, exchange.clock.wall()
             head = CopyHead(metadata=entry, sha256=entry.sha256, sent_at=now, purged_through=purged_through)
-            self._headers[COPY_HEADER] = head.model_dump_json(ensure_ascii=True)
+            self.headers[COPY_HEADER] = head.model_dump_json(ensure_ascii=True)
 
     @classmethod
     def open(
@@ -157,17 +157,17 @@ class StoredResponse(_ContentResponse):
         response, store, entry = cls(exchange, origins, copy, reason, personal), copy.cache.store, copy.entry
         response.result = result
         if entry.size <= _SMALL_BYTES and not copy.slice:
-            response._body = store.read(copy.item, entry)
-            return None if response._body is None else response
-        if not personal and nginx.can_send(exchange.request, entry, response._headers):
+            response.body = store.read(copy.item, entry)
+            return None if response.body is None else response
+        if not personal and nginx.can_send(exchange.request, entry, response.headers):
             return response if store.lookup(copy.item) else None
         response._file = store.open(copy.item, entry)
         return response if response._file else None
 
     async def deliver(self, writer: ResponseWriter) -> None:
-        request, entry, headers, file = self._request, self._entry, self._headers, self._file
-        if self._body is not None:
-            return await deliver_bytes(writer, request, entry.status, headers, self._body, self._personal)
+        request, entry, headers, file = self._request, self._entry, self.headers, self._file
+        if self.body is not None:
+            return await deliver_bytes(writer, request, entry.status, headers, self.body, self._personal)
         if file is None:
             return await nginx.send(writer, request, entry, headers)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from cellcache._model.keys import Keying, plain_name_of
 from cellcache._model.slices import SLICE_MARK, object_of
@@ -18,6 +18,7 @@ from cellcache_agent._station.fills import Filler
 from cellcache_agent._station.neighbours import Neighbours
 from cellcache_agent._station.purging import Purger
 from cellcache_agent._station.summariser import Summariser
+from cellcache_agent._store.memory_tier import MemoryTier
 from cellcache_agent._store.store import Store
 from cellcache_agent._types import CacheKey, Reason
 from cellcache_services._wire.config import Epoch, StationConfig
@@ -40,13 +41,20 @@ class StationCache:
     policy: CachePolicy
 
     def __init__(
-        self, name: str, store: Store, filler: Filler, neighbours: Neighbours, peers: Peers, has_news: asyncio.Event
+        self,
+        name: str,
+        store: Store,
+        filler: Filler,
+        neighbours: Neighbours,
+        peers: Peers,
+        has_news: asyncio.Event,
+        memory: MemoryTier,
     ) -> None:
         """Create the cache. It sets `has_news` whenever its summary may have changed."""
         self.store, self.contents = store, Contents(store, filler, self)
         self.neighbours, self.summariser = neighbours, Summariser(name, store, filler.random)
         self._filler, self._peers, self._purger = filler, peers, Purger(self.contents, filler)
-        self._has_news = has_news
+        self._name, self._has_news, self._memory = name, has_news, memory
 
     def configure(self, config: StationConfig) -> ItemSet | None:
         """Apply a configuration. If that ends an online policy, return the items that the policy had admitted."""
@@ -234,7 +242,8 @@ class StationCache:
         if item in self.policy.admitted:
             self.carry_out(self.policy.adopt(item, size))
 
-    def on_change(self, items: Iterable[str]) -> None:
+    def on_change(self, items: Sequence[str]) -> None:
+        self._memory.forget(self._name, items)
         self.summariser.note(items)
         self._has_news.set()
 

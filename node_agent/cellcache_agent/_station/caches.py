@@ -19,6 +19,7 @@ from cellcache_agent._station.fills import Filler
 from cellcache_agent._station.host import Host
 from cellcache_agent._station.neighbours import Neighbours
 from cellcache_agent._store.content_folder import ContentFolder
+from cellcache_agent._store.memory_tier import MemoryTier
 from cellcache_agent._store.retirement import tend_retired
 from cellcache_agent._store.store import Store
 from cellcache_agent._waiting import sleep_until
@@ -53,7 +54,10 @@ class _Progress:
 class Caches:
     """The caches of all of this agent's stations."""
 
-    def __init__(self, host: Host, folder: ContentFolder, filler: Filler, peers: Peers, keep_retired_s: float) -> None:
+    def __init__(
+        self, host: Host, folder: ContentFolder, filler: Filler, peers: Peers, memory: MemoryTier, keep_retired_s: float
+    ) -> None:
+        self.memory = memory
         self.by_station: dict[str, StationCache] = {}
         #: Set when there may be something to tell the neighbours.
         self.has_news = asyncio.Event()
@@ -84,19 +88,25 @@ class Caches:
     def _close(self, name: str) -> None:
         if cache := self.by_station.pop(name, None):
             cache.contents.stop()
+            self.memory.clear()
             del self._progress[name]
             self._reporter.follow(name, None)
 
     def _configure(self, config: StationConfig) -> ItemSet | None:
-        name = config.station
+        name, table = config.station, self._origins.table
         self._origins.use(config.shared)
+        before = self.by_station[name].config if name in self.by_station else None
+        if table is not self._origins.table or before is None or _ways_of(before) != _ways_of(config):
+            self.memory.clear()
         if not self._origins.table.has_origins:  # the station then only decides what to hold
             self._close(name)
             return None
         if name not in self.by_station:
             store, self._progress[name] = Store(self._folder, name), _Progress()
             neighbours = Neighbours(self._host.stations, self.by_station, self._peers)
-            self.by_station[name] = StationCache(name, store, self._filler, neighbours, self._peers, self.has_news)
+            self.by_station[name] = StationCache(
+                name, store, self._filler, neighbours, self._peers, self.has_news, self.memory
+            )
             self._reporter.follow(name, self.by_station[name].contents.tracked)
             if store.rows and name in self._host.saved:
                 self._progress[name].filled = (self._host.saved[name].epoch, None)
@@ -258,3 +268,8 @@ class Caches:
         for cache in list(self.by_station.values()):
             for item in list(cache.store.rows):
                 yield cache.store, item
+
+
+def _ways_of(config: StationConfig) -> object:
+    """Return what decides how a station answers a hit, besides its store and the hosts."""
+    return config.policy, config.feature_level, config.terms.capacity_in_bytes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -45,7 +45,7 @@ class Owner(Protocol):
 
     def on_stored(self) -> None: ...
 
-    def on_change(self, items: Iterable[str]) -> None:
+    def on_change(self, items: Sequence[str]) -> None:
         """Note that these items may have come or gone."""
 
     def on_failure(self, item: str, failure: Failure) -> None: ...

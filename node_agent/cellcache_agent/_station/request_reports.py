@@ -39,19 +39,24 @@ class RequestReports:
         self._hits[station, item] += 1
         return self._hits[station, item] > _MOST_HITS_EACH
 
-    async def deliver(self, report: RequestReport, download: Download | None) -> None:
-        """Deliver a report. A station of this agent that admits the item keeps the `download`, if there is one."""
+    def deliver_here(self, report: RequestReport, download: Download | None) -> None:
+        """Deliver all that needs no wait. A station of this agent that admits the item keeps the `download`, if any."""
         if heard := report.heard:
             self._hear(heard, download)
             elsewhere = {name: role for name, role in heard.parts.items() if name not in self._caches}
             self._hearsay.tell(ReportedRequest(heard.item, heard.size, elsewhere))
-        if notice := report.notice:
-            self.receive_notice(notice, download)
-            if agents := self._peers.by_agent(name for name in notice.to if name not in self._caches):
-                posts = (
-                    self._peers.post(url, "notices", notice.model_copy(update={"to": to})) for url, to in agents.items()
-                )
-                await asyncio.gather(*posts)
+        if report.notice:
+            self.receive_notice(report.notice, download)
+
+    async def deliver(self, report: RequestReport, download: Download | None) -> None:
+        self.deliver_here(report, download)
+        if (notice := report.notice) and (
+            agents := self._peers.by_agent(n for n in notice.to if n not in self._caches)
+        ):
+            posts = (
+                self._peers.post(url, "notices", notice.model_copy(update={"to": to})) for url, to in agents.items()
+            )
+            await asyncio.gather(*posts)
 
     def receive_notice(self, notice: Notice, download: Download | None = None) -> None:
         for cache in filter(None, map(self._caches.get, notice.to)):
