@@ -70,9 +70,10 @@ class ContentOptions:
     route: Annotated[
         list[str] | None, _setting("[HOST][/PREFIX]=URL: fetch the matching requests from another origin.")
     ] = None
-    door: Annotated[list[str] | None, _setting("[STATION=][HOST:]PORT: open a door, a reverse proxy for players.")] = (
-        None
-    )
+    door: Annotated[
+        list[str] | None,
+        _setting("[STATION=][HOST:]PORT: open a door for players. With http:// before HOST, it has no TLS."),
+    ] = None
     door_url: Annotated[
         list[str] | None, _setting("[STATION=]URL: the door's public URL, to which neighbours may redirect users.")
     ] = None

@@ -58,12 +58,12 @@ class Proxies:
         return forwarded if forwarded in ("http", "https") and self.trusts(peer) else own
 
     def client_at(self, peer: str, headers: Mapping[str, str]) -> Client:
-        address, is_nginx = self._address_behind(peer, headers.get("x-forwarded-for")), NGINX_HEADER in headers
+        address, is_nginx = self.client_of(peer, headers.get("x-forwarded-for")), NGINX_HEADER in headers
         return Client(
             address, headers.get("x-reach"), headers.get("x-request-id"), is_nginx and self._may_be_our_nginx(peer)
         )
 
-    def _address_behind(self, peer: str, forwarded_for: str | None) -> str:
+    def client_of(self, peer: str, forwarded_for: str | None) -> str:
         """Return the last address in the chain that is not a trusted proxy's. A client can forge the earlier ones."""
         chain = forwarded_for.split(",") if forwarded_for and self._trusted else []
         while chain and self.trusts(peer):
