@@ -15,7 +15,6 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import replace
-from functools import partial
 
 from cellcache_agent._http import http_rules
 from cellcache_agent._policy.interface import Reach
@@ -127,9 +126,9 @@ class MemoryHits:
         outcome.referer, outcome.user_agent = headers.get("referer", "-"), headers.get("user-agent", "-")
         if self._samples_left > 0:
             self._samples_left -= 1
-            reach = reach_at_door(client, cache, self._table) if cache.policy.learns_reach else Reach({})
-            self._observer.count(outcome, cache, partial(_itself, reach))
-            if report := self._observer.report(outcome, cache, reach, None):
+            reach = reach_at_door(client, cache, self._table) if cache.policy.learns_reach else None
+            self._observer.count(outcome, reach)
+            if report := self._observer.report(outcome, cache, reach or Reach({}), None):
                 self._observer.reports.deliver_here(report, None)
         else:
             self._observer.counts.count_demand(outcome)
@@ -149,10 +148,6 @@ class MemoryHits:
         self._observer.counts.count_hits(items)
         for total in totals.values():
             self._record(total)
-
-
-def _itself(reach: Reach) -> Reach:
-    return reach
 
 
 def _head_with_places(headers: Mapping[str, str], reason: str) -> bytes:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from cellcache_agent._control.counting import Counts
@@ -19,10 +18,10 @@ class Observer:
     counts: Counts
     reports: RequestReports
 
-    def count(self, outcome: Outcome, cache: StationCache | None, reach_of: Callable[[], Reach]) -> bool:
-        """Count a user's request. Return False for a retry, which does not count."""
-        if cache and cache.policy.learns_reach:
-            outcome.reach = (outcome.station, *(name for name, cost in reach_of().others.items() if not cost))
+    def count(self, outcome: Outcome, reach: Reach | None) -> bool:
+        """Count a user's request, with its `reach` if the policy learns that. Return False for a retry."""
+        if reach:
+            outcome.reach = (outcome.station, *(name for name, cost in reach.others.items() if not cost))
         return self.counts.count_demand(outcome)
 
     def report(self, outcome: Outcome, cache: StationCache, reach: Reach, route: Route | None) -> RequestReport | None:

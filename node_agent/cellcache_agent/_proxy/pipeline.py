@@ -204,9 +204,10 @@ class Pipeline:
 
     async def _observe(self, exchange: Exchange, response: Response, outcome: Outcome) -> None:
         request, cache = exchange.request, exchange.cache
-        # A neighbour counts the requests that it relays.
-        if request.is_users and not self.observer.count(outcome, cache, partial(self.router.reach_of, exchange)):
-            return
+        if request.is_users:  # a neighbour counts the requests that it relays
+            reach = self.router.reach_of(exchange) if cache and cache.policy.learns_reach else None
+            if not self.observer.count(outcome, reach):
+                return
         if cache is None or (outcome.reuse is Reuse.NOTHING and (response.download or not outcome.hit)):
             return
         if report := self.observer.report(outcome, cache, exchange.reach or Reach({}), exchange.route):

@@ -11,6 +11,7 @@ from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 from cellcache import Demand, Network
 from cellcache_agent._http.messages import TransportError
@@ -25,6 +26,7 @@ from cellcache_coordinator._scenario.building import NO_ITEM
 from cellcache_coordinator._scenario.inputs import PlanningInputs
 from cellcache_services import Policy
 from cellcache_services._credentials import Credential
+from cellcache_services._http.connection import Address
 from cellcache_services._wire.enrolment import Registration
 from cellcache_services._wire.hearsay import RequestBatch
 from cellcache_services._wire.jobs import Rules
@@ -106,6 +108,12 @@ class LimitedDisk(Disk):
         self._check(size)
 
 
+class _Connection(NamedTuple):
+    peer: Address
+    local: tuple
+    backlog: None = None
+
+
 class Site:
     def __init__(self, rig, name, flags):
         self.name, self.disk, self.agent, self.process = name, LimitedDisk(rig.folder / name), None, None
@@ -144,7 +152,7 @@ class Site:
         self.process = Process()
         for loop in self.agent.loops:
             self.process.spawn(loop()).add_done_callback(self._loop_ended)
-        rig.links.servers[name, 80] = (self.process, self.agent.doors)
+        rig.links.servers[name, 80] = (self.process, self._door)
         rig.links.servers[name, 8100] = (self.process, self._api)
 
     def _loop_ended(self, task):
@@ -161,6 +169,23 @@ class Site:
                 if owner._db:
                     owner._db.close()
             self.agent = None
+
+    def from_memory(self, target, fields):
+        """The fields and the body with which the door's shortcut answers a GET, or None."""
+        if (
+            response := self.agent.shortcut(_Connection(Address("192.0.2.1", 1), (self.name, 80)), target, fields)
+        ) is None:
+            return None
+        status, *lines = response[0].removesuffix(b"\r\n\r\n").split(b"\r\n")
+        assert status == b"HTTP/1.1 200 OK"
+        return [tuple(line.split(b": ", 1)) for line in lines], response[1]
+
+    async def _door(self, scope, receive, send):
+        target = scope["raw_path"] + b"?" * bool(scope["query_string"]) + scope["query_string"]
+        if scope["method"] != "GET" or not (answer := self.from_memory(target, scope["headers"])):
+            return await self.agent.doors(scope, receive, send)
+        await send({"type": "http.response.start", "status": 200, "headers": answer[0]})
+        return await send({"type": "http.response.body", "body": answer[1]})
 
     async def _api(self, scope, receive, send):
         """The routes for other agents, without FastAPI, which would take longer to set up than a history to run."""
