@@ -88,16 +88,20 @@ class AsgiCall:
             self._news.set()
 
     async def run(self, app: ASGIApp) -> None:
+        failure = 500, "The request failed"
         try:
             await app(self.scope, self._receive, self._send)
+        except asyncio.CancelledError:
+            failure = 503, "The server is stopping"
+            raise
         except Exception:
             logging.getLogger("cellcache").exception("a request failed")
         finally:
             if not (self.has_ended or self._is_gone):
-                self._break_off()
+                self._break_off(*failure)
 
-    def _break_off(self) -> None:
-        self._write(b"" if self.has_begun else refusal(500, "The request failed"))
+    def _break_off(self, status: int, reason: str) -> None:
+        self._write(b"" if self.has_begun else refusal(status, reason))
         self.keeps_alive = False
         self._wire.on_response_end(self)
 

@@ -11,11 +11,8 @@
 from __future__ import annotations
 
 import asyncio
-import socket
-import struct
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from typing import NamedTuple, Protocol
 from urllib.parse import unquote
 
@@ -23,17 +20,18 @@ import httptools
 from starlette.types import ASGIApp
 
 from cellcache_services._http.asgi_call import AsgiCall, refusal
+from cellcache_services._http.listening import reset
 
 Fields = list[tuple[bytes, bytes]]
-#: Takes the connection, the target and the fields of a GET with no body. Returns the bytes of the response, or None.
+#: Takes the connection, and the target and the unchecked fields of a GET. Returns the bytes of the response, or None.
+#: It must return None for a request that has a body, offers an upgrade or asks to close.
 Shortcut = Callable[["Connection", bytes, Fields], Sequence[bytes] | None]
 
 MAX_TARGET_BYTES, MAX_FIELDS, MAX_PIPELINED = 2**15, 200, 32
 #: The seconds for a request's head, between requests, of silence within a body, and of reading after the last response.
-HEAD_S, IDLE_S, BODY_SILENCE_S, LINGER_S = 10, 75, 60, 5
+HEAD_S, IDLE_S, BODY_SILENCE_S, LINGER_S = 10, 75, 60, 30
 _FRAMING = (b"content-length", b"transfer-encoding")
 _NO_PARSER = httptools.HttpRequestParser(None)
-_RESET = struct.pack("ii", 1, 0)
 
 
 class Owner(Protocol):
@@ -75,8 +73,11 @@ class Connection(asyncio.Protocol):
         self._owner, self._parser = owner, httptools.HttpRequestParser(self)
         self.peer, self.local, self.scheme = peer, local, scheme
         self.backlog: asyncio.Event | None = None
-        #: The tick since which it has waited for the client, and the bytes of a head that has not ended yet.
-        self.waiting_since, self.unfinished_bytes = owner.tick, 0
+        #: The tick since which it has waited for the client.
+        self.waiting_since = owner.tick
+        #: The size of the latest read; of the reads that brought a head that has not ended yet; and of the first of
+        #: those, if it also brought an earlier request. The parser does not say where in a read a head begins.
+        self._read_bytes = self.unfinished_bytes = self._shared_bytes = 0
         self._url, self._fields = b"", Fields()
         #: The request whose body is arriving, and the requests that have yet to be answered in full.
         self._arriving: AsgiCall | None = None
@@ -106,7 +107,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._last_words is not None and not self._arriving:
             return
-        self._has_progressed, self._chunk_bytes = False, len(data)
+        self._has_progressed, self._read_bytes = False, len(data)
         try:
             self._feed(data)
             if self._is_in_head or not self._has_progressed:
@@ -134,10 +135,12 @@ class Connection(asyncio.Protocol):
 
     def _count_unfinished(self, size: int) -> None:
         """Bound what the parser may be holding: the beginning of a head, a trailer, or a chunk's extension."""
-        if self._has_progressed:  # some of these bytes were of earlier requests, and the parser does not say how many
-            size = min(size, self._owner.max_head_bytes // 2)
-        self._note_unfinished(size + self.unfinished_bytes * (not self._has_progressed))
-        if self.unfinished_bytes > self._owner.max_head_bytes:
+        if self._has_progressed:
+            self._shared_bytes = size
+        elif not self.unfinished_bytes:
+            self._shared_bytes = 0
+        self._note_unfinished(size if self._has_progressed else size + self.unfinished_bytes)
+        if self.unfinished_bytes - self._shared_bytes > self._owner.max_head_bytes:
             raise self._too_large()
 
     def _too_large(self) -> _Refused:
@@ -167,10 +170,10 @@ class Connection(asyncio.Protocol):
         parser, fields, self._fields = self._parser, self._fields, []  # trailers are dropped
         if len(fields) > MAX_FIELDS or len(self._url) > MAX_TARGET_BYTES:
             raise self._too_large()
-        is_plain = parser.get_method() == b"GET" and parser.get_http_version() == "1.1"
-        could_have = self._chunk_bytes + self.unfinished_bytes + self._owner.max_head_bytes // 2
-        if could_have > self._owner.max_head_bytes and _size_of(self._url, fields) > self._owner.max_head_bytes:
+        method, most = parser.get_method(), self._owner.max_head_bytes
+        if self._read_bytes + self.unfinished_bytes > most and _size_of(method, self._url, fields) > most:
             raise self._too_large()
+        is_plain = method == b"GET" and parser.get_http_version() == "1.1"
         is_free = not (self._calls or self.backlog or self.transport.is_closing())
         shortcut = self._owner.shortcut if is_plain and is_free else None
         if shortcut and (response := shortcut(self, self._url, fields)):
@@ -179,7 +182,7 @@ class Connection(asyncio.Protocol):
         self._calls.append(call)
         if len(self._calls) == 1:
             self._owner.spawn(call)
-        elif len(self._calls) > MAX_PIPELINED:  # the client must send the others again
+        elif len(self._calls) >= MAX_PIPELINED:  # the client must send the others again
             call.keeps_alive = False
         if not call.keeps_alive:
             self._last_words = b""
@@ -193,6 +196,9 @@ class Connection(asyncio.Protocol):
             url = httptools.parse_url(self._url)
         except httptools.HttpParserError:
             raise _Refused(400, "The request's target is malformed") from None
+        if url.host:  # as RFC 9112 says. A proxy in front goes by the target too
+            host = (b"[%b]" if b":" in url.host else b"%b") % url.host + (b":%d" % url.port if url.port else b"")
+            fields = [(b"host", host), *(each for each in fields if each[0] != b"host")]
         path = url.path or b"/"
         scope = {
             "type": "http",
@@ -234,7 +240,7 @@ class Connection(asyncio.Protocol):
         self._calls.popleft()
         self.waiting_since = self._owner.tick
         if call.ends_by_closing and not call.has_ended:
-            self._reset()
+            reset(self.transport)
         elif not call.keeps_alive:
             self._end(b"")
         elif self._calls:
@@ -250,7 +256,7 @@ class Connection(asyncio.Protocol):
             self._calls.remove(broken)
             broken.on_disconnect()
             if broken.has_begun:
-                return self._reset()
+                return reset(self.transport)
         if self._last_words is None or broken:
             self._last_words = response
         return None if self._calls else self._end(self._last_words)
@@ -262,12 +268,7 @@ class Connection(asyncio.Protocol):
         self.read_no_more()
         self.regulate_reading()
         self.transport.write(last_words)
-        self.transport.write_eof() if self.transport.can_write_eof() else self.transport.close()
-
-    def _reset(self) -> None:
-        with suppress(OSError, AttributeError):  # the socket may have gone
-            self.transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET)
-        self.transport.abort()
+        self.transport.write_eof()
 
     # From the listener
 
@@ -296,16 +297,15 @@ class Connection(asyncio.Protocol):
         elif waited_s > (LINGER_S if self._is_lingering else HEAD_S if self._is_new else IDLE_S):
             self.transport.close()
 
-    def finish(self) -> None:
-        """Close once the response under way has been sent. A client that has just connected still gets one."""
-        if self._calls:
+    def announce_close(self) -> None:
+        """Make the response under way the last, if it can still say so. Else the client may be about to ask again."""
+        if self._calls and not self._calls[0].has_begun:
             self._calls[0].keeps_alive = False
-        elif not (self._is_new or self._is_in_head):
-            self.transport.close()
 
 
-def _size_of(target: bytes, fields: Fields) -> int:
-    return len(target) + sum(len(name) + len(value) + 4 for name, value in fields)
+def _size_of(method: bytes, target: bytes, fields: Fields) -> int:
+    """Return the size of a head that has one space after each colon."""
+    return len(b"%b %b HTTP/1.1\r\n\r\n" % (method, target)) + sum(len(name) + len(text) + 4 for name, text in fields)
 
 
 def _has_body(fields: Fields) -> bool:
@@ -319,6 +319,8 @@ def _check(method: str, version: str, fields: Fields, named: dict[bytes, bytes])
         raise _Refused(405, "This server is no forward proxy")
     if len(named) < len(fields) and any(sum(name == one for name, _ in fields) > 1 for one in (b"host", *_FRAMING)):
         raise _Refused(400, "A request has at most one Host, Content-Length and Transfer-Encoding")
+    if version == "1.1" and b"host" not in named:
+        raise _Refused(400, "A request in HTTP/1.1 needs a Host")
     coding = named.get(b"transfer-encoding")
     if coding is not None and (version == "1.0" or coding.lower() != b"chunked" or b"content-length" in named):
         raise _Refused(400, "The only transfer coding is chunked, in HTTP/1.1 and with no Content-Length")

@@ -7,22 +7,24 @@ import errno
 import logging
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from starlette.types import ASGIApp
 
 from cellcache_services._http.asgi_call import AsgiCall, refusal
-from cellcache_services._http.connection import HEAD_S, LINGER_S, Address, Connection, Shortcut
+from cellcache_services._http.connection import Address, Connection, Shortcut
+from cellcache_services._http.listening import BACKLOG, is_delivered, reset
 from cellcache_services._http.tls import Certificates
+from cellcache_services._http.tls_layer import TlsLayer
 
 #: The bytes of unfinished heads on all connections together. Past that, those with the largest are dropped.
 MAX_UNFINISHED_BYTES = 2**26
-#: A connection may have been accepted just before the port closed. Its request has this long to arrive.
-_LAST_REQUEST_S, _DRAIN_STEP_S = 0.25, 0.01
+#: A request may be on its way when the listener stops. So a connection is dropped only after this long without one.
+_LAST_REQUEST_S = 0.25
+_TICK_S, _DRAIN_STEP_S = 1, 0.01
 #: A full listener looks at this many of its oldest connections for one that it can drop.
 _LOOKED_AT = 64
 _ACCEPTED_AT_ONCE, _OUT_OF_ROOM = 128, (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
@@ -52,8 +54,8 @@ class Listener:
         self.ports, self._limits = ports, limits
         self._connections: dict[Connection, None] = {}
         self._by_address: Counter[str] = Counter()
-        #: The connections that have no transport yet. With TLS, that lasts until the handshake has ended.
-        self._opening: dict[Connection, asyncio.Task[None]] = {}
+        #: The connections that have no transport yet, which takes a turn or two of the loop.
+        self._opening: dict[Connection, asyncio.Task[object]] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._unfinished_bytes, self._is_draining = 0, False
 
@@ -62,13 +64,13 @@ class Listener:
             for port in () if self._is_draining else self.ports:  # again each time, since a failure stops it
                 port.setblocking(False)
                 asyncio.get_running_loop().add_reader(port.fileno(), self._accept, port)
-            await asyncio.sleep(1)
+            await asyncio.sleep(_TICK_S)
             self.tick += 1
             for connection in self._connections.keys() - self._opening.keys():
                 connection.check_time()
 
-    def _accept(self, port: socket.socket) -> None:
-        for _ in range(_ACCEPTED_AT_ONCE):
+    def _accept(self, port: socket.socket, most: int = _ACCEPTED_AT_ONCE) -> None:
+        for _ in range(most):
             try:
                 self._admit(*port.accept(), self.ports[port])
             except BlockingIOError:
@@ -91,21 +93,23 @@ class Listener:
             connection = Connection(self, *ends, "https" if certificates else "http")
             self._connections[connection] = None
             self._by_address[address] += 1
-            self._opening[connection] = task = asyncio.create_task(_open(connection, client, certificates))
+            protocol = TlsLayer(connection, certificates.context) if certificates else connection
+            opening = asyncio.get_running_loop().connect_accepted_socket(lambda: protocol, client)
+            self._opening[connection] = task = asyncio.create_task(opening)
             task.add_done_callback(partial(self._opened, connection, client))
             return
         with client, suppress(OSError):
             client.send(b"" if certificates else reason)
             client.recv(limits.head_bytes)  # or closing would reset the connection
 
-    def _opened(self, connection: Connection, client: socket.socket, task: asyncio.Task[None]) -> None:
+    def _opened(self, connection: Connection, client: socket.socket, task: asyncio.Task[object]) -> None:
         del self._opening[connection]
-        if task.cancelled() or task.exception():  # a failed handshake is the client's affair
+        if task.cancelled() or task.exception():
             client.close()
             self.on_disconnect(connection)
 
     def _is_waiting(self, connection: Connection) -> bool:
-        return connection in self._opening or connection.is_waiting
+        return connection not in self._opening and connection.is_waiting
 
     def _drop_a_waiting_one(self) -> bool:
         """Make room at the cost of the oldest connection with no request, so that slow clients cannot fill the port."""
@@ -117,10 +121,7 @@ class Listener:
         return False
 
     def _drop(self, connection: Connection) -> None:
-        if connection in self._opening:
-            self._opening[connection].cancel()
-        with suppress(AttributeError):
-            connection.transport.abort()
+        connection.transport.abort()
         connection.read_no_more()
         self.on_disconnect(connection)
 
@@ -134,14 +135,9 @@ class Listener:
     def on_unfinished_bytes(self, change: int) -> None:
         self._unfinished_bytes += change
         if change > 0 and self._unfinished_bytes > MAX_UNFINISHED_BYTES:
-            for connection in self._largest_heads():
-                self._drop(connection)
-
-    def _largest_heads(self) -> Iterator[Connection]:
-        for connection in sorted(self._connections, key=lambda each: -each.unfinished_bytes):
-            if self._unfinished_bytes <= MAX_UNFINISHED_BYTES / 2:
-                return
-            yield connection
+            for connection in sorted(self._connections, key=lambda each: -each.unfinished_bytes):
+                if self._unfinished_bytes > MAX_UNFINISHED_BYTES / 2:
+                    self._drop(connection)
 
     def spawn(self, call: AsgiCall) -> None:
         call.keeps_alive &= not self._is_draining
@@ -150,29 +146,34 @@ class Listener:
 
     async def drain(self, within_s: float) -> int:
         """Take no more connections, and let the responses under way finish. Return how many had to be cut."""
-        began = (loop := asyncio.get_running_loop()).time()
+        deadline = (loop := asyncio.get_running_loop()).time() + within_s
         self._is_draining, self.shortcut = True, None
         for port in self.ports:
-            self._accept(port)  # closing would reset those that the kernel has taken already
+            port.setblocking(False)
+            self._accept(port, BACKLOG)  # closing would reset those that the kernel has taken already
             loop.remove_reader(port.fileno())
             port.close()
-        while self._connections and loop.time() < began + within_s:
-            for connection in [*self._connections]:
-                if self._is_waiting(connection) and loop.time() > began + _LAST_REQUEST_S:
+        for connection in self._connections:
+            connection.announce_close()
+        idle_since: dict[Connection, float] = {}
+        while self._connections and (now := loop.time()) < deadline:
+            idle_since = {each: idle_since.get(each, now) for each in self._connections if self._is_done(each)}
+            for connection, since in idle_since.items():
+                if now > since + _LAST_REQUEST_S:
                     self._drop(connection)
-                elif connection not in self._opening:
-                    connection.finish()
-            await asyncio.sleep(_DRAIN_STEP_S + len(self._connections) * 1e-4)
-        cut = sum(not self._is_waiting(each) for each in self._connections)
+            await asyncio.sleep(min(_DRAIN_STEP_S + len(self._connections) * 1e-5, deadline - now))
+        return await self._cut_the_rest()
+
+    def _is_done(self, connection: Connection) -> bool:
+        return self._is_waiting(connection) and is_delivered(connection.transport)
+
+    async def _cut_the_rest(self) -> int:
+        unfinished = [each for each in self._connections.keys() - self._opening.keys() if not self._is_done(each)]
+        for connection in unfinished:
+            if connection.transport.get_write_buffer_size():  # an ordinary close could pass for the end of the body
+                reset(connection.transport)
         for task in self._tasks:
             task.cancel()
         if self._tasks:
             await asyncio.wait(self._tasks, timeout=_LAST_REQUEST_S)
-        return cut
-
-
-async def _open(connection: Connection, client: socket.socket, certificates: Certificates | None) -> None:
-    tls: dict[str, Any] = {}
-    if certificates:
-        tls = {"ssl": certificates.context, "ssl_handshake_timeout": HEAD_S, "ssl_shutdown_timeout": LINGER_S}
-    await asyncio.get_running_loop().connect_accepted_socket(lambda: connection, client, **tls)
+        return len(unfinished)

@@ -1,24 +1,29 @@
-"""Opening a port. It is bound before anything else starts: with port 0, only then is the address known."""
+"""Ports and their sockets. A port is bound before anything else starts: with port 0, only then is the address known."""
 
+import asyncio
+import fcntl
 import ipaddress
+import resource
 import socket
+import struct
+import termios
 from collections.abc import Sequence
 from contextlib import suppress
 
 from cellcache._errors import InputError, os_refusal
 
+BACKLOG = 2048
 _UNREAD_MS = 300_000  # a client that reads nothing for this long is dropped, which frees what it held
 #: The kernel would take megabytes that it cannot send yet. A door would fetch those for a viewer who has left.
 _UNSENT_BYTES = 2**17
 
 
-def raise_file_limit() -> None:
-    """Raise the limit on open files to its maximum. The usual 1,024 is too few for a crowd of viewers."""
-    with suppress(ImportError, ValueError, OSError):
-        import resource
-
-        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+def raise_file_limit() -> int:
+    """Raise the limit on open files to its maximum, and return it. The usual 1,024 is too few for a crowd."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    return resource.getrlimit(resource.RLIMIT_NOFILE)[0]
 
 
 def listen_on_all(addresses: Sequence[tuple[str, int]]) -> list[socket.socket]:
@@ -34,7 +39,7 @@ def listen(host: str, port: int, ipv6_only: bool = False) -> socket.socket:
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     both = family == socket.AF_INET6 and not ipv6_only and _is_every_address(host) and socket.has_dualstack_ipv6()
     try:
-        listener = socket.create_server((host, port), family=family, backlog=2048, dualstack_ipv6=both)
+        listener = socket.create_server((host, port), family=family, backlog=BACKLOG, dualstack_ipv6=both)
     except OSError as error:
         raise os_refusal(f"cannot listen on {host}:{port}", error) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -43,6 +48,22 @@ def listen(host: str, port: int, ipv6_only: bool = False) -> socket.socket:
     if hasattr(socket, "TCP_NOTSENT_LOWAT"):
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
     return listener
+
+
+def reset(transport: asyncio.Transport) -> None:
+    """End a connection so that the client sees an error, and not the end of a body."""
+    with suppress(OSError, AttributeError):  # the socket may have gone
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()
+
+
+def is_delivered(transport: asyncio.Transport) -> bool:
+    """Return whether the client has acknowledged all that was written. The rest would be lost with a container."""
+    if transport.get_write_buffer_size():
+        return False
+    with suppress(OSError, ValueError, AttributeError):  # only Linux tells
+        return not any(fcntl.ioctl(transport.get_extra_info("socket").fileno(), termios.TIOCOUTQ, bytes(4)))
+    return True
 
 
 def _is_every_address(host: str) -> bool:

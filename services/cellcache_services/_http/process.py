@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import gc
 import logging
+import os
 import signal
 import socket
 import sys
@@ -17,6 +18,7 @@ from starlette.types import ASGIApp
 
 from cellcache._errors import InputError, counted
 from cellcache_services._http.listener import Limits, Listener
+from cellcache_services._http.listening import raise_file_limit
 from cellcache_services._http.tls import Certificates
 from cellcache_services._settings import ServiceSettings
 
@@ -28,6 +30,8 @@ _LAST_WRITES_S = 0.5
 _SWITCH_S = 0.0005
 # Most objects die with their message. At Python's 700, the collector would walk each batch of them many times.
 _COLLECT_AFTER_OBJECTS = 10_000
+#: Connections leave the other descriptors to files, origins and neighbours. Without those, nobody could be served.
+_SHARE_OF_DESCRIPTORS = 0.75
 #: A proxy on the same machine brings all its users' connections from one of these.
 _OWN_ADDRESSES = ("127.0.0.1", "::1", "::ffff:127.0.0.1")
 
@@ -42,8 +46,8 @@ class Stopping:
 
 
 def limits_of(settings: ServiceSettings, head_bytes: int, is_proxy: Callable[[str], bool] = lambda _: False) -> Limits:
-    most = (settings.max_connections, settings.max_connections_each)
-    return Limits(head_bytes, *most, lambda address: address in _OWN_ADDRESSES or is_proxy(address))
+    in_all = min(settings.max_connections, int(raise_file_limit() * _SHARE_OF_DESCRIPTORS))
+    return Limits(head_bytes, in_all, settings.max_connections_each, lambda at: at in _OWN_ADDRESSES or is_proxy(at))
 
 
 def api_listener(app: ASGIApp, settings: ServiceSettings, port: socket.socket) -> Listener:
@@ -62,9 +66,16 @@ def serve(
     async def run() -> int:
         loop = asyncio.get_running_loop()
         caught: asyncio.Future[int] = loop.create_future()
+
+        def stop(number: int) -> None:
+            if caught.done():
+                _end_with(number)
+                os._exit(128 + number)
+            caught.set_result(number)
+
         loop.add_signal_handler(signal.SIGHUP, _reload, listeners)
         for number in (signal.SIGTERM, signal.SIGINT):
-            loop.add_signal_handler(number, lambda n: _end_with(n) if caught.done() else caught.set_result(n), number)
+            loop.add_signal_handler(number, stop, number)
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(each()) for each in (*loops, *(listener.run for listener in listeners))]
             await caught
@@ -88,7 +99,7 @@ async def _drain(listeners: Sequence[Listener], stopping: Stopping) -> None:
     for listener in listeners:
         if cut := await listener.drain(max(deadline - now(), 0.1)):
             logging.getLogger("cellcache").warning(
-                "%s had not ended %g s after the signal to stop", counted(cut, "response"), stopping.drain_s
+                "cut off %s that did not end within %g s", counted(cut, "response"), stopping.drain_s
             )
 
 

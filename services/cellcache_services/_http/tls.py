@@ -7,11 +7,16 @@ import ssl
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import NoReturn
 
 from cellcache._errors import InputError
 
-_FIRST_CERTIFICATE = re.compile(r"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", re.DOTALL)
+_FIRST_CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----.+?-----END CERTIFICATE-----", re.DOTALL)
 _MOST_FLIGHTS = 4  # a handshake takes two round trips at most
+_REASONS: dict[str | None, str] = {
+    **dict.fromkeys((None, "PEM_LIB"), "one of them is damaged"),
+    **dict.fromkeys(("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"), "the key is not that certificate's"),
+}
 
 
 class Certificates:
@@ -35,24 +40,37 @@ class Certificates:
 
 
 def _loaded(certificate: Path, key: Path) -> tuple[ssl.SSLContext, list[str]]:
+    def refusal(reason: str) -> InputError:
+        return InputError(f"cannot use the TLS certificate {certificate} with the key {key}: {reason}")
+
+    def password() -> NoReturn:  # without this, OpenSSL would ask at the terminal
+        raise refusal("the key is encrypted")
+
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.options |= ssl.OP_NO_RENEGOTIATION
     context.set_alpn_protocols(["http/1.1"])
     try:
-        context.load_cert_chain(certificate, key, password="")  # with none, OpenSSL would ask at the terminal
-        return context, _names_shown_by(context, certificate.read_text(errors="replace"))
+        if not (first := _FIRST_CERTIFICATE.search(certificate.read_bytes())):
+            raise refusal(f"{certificate} has no certificate in PEM")
+        if b"PRIVATE KEY-----" not in key.read_bytes():
+            raise refusal(f"{key} has no private key in PEM")
+        context.load_cert_chain(certificate, key, password)
+        return context, _names_shown_by(context, first[0].decode("ascii", errors="ignore"))
+    except ssl.SSLCertVerificationError as error:
+        raise refusal(error.verify_message) from None
+    except ssl.SSLError as error:
+        reason = getattr(error, "reason", None)
+        raise refusal(_REASONS.get(reason) or str(reason).lower().replace("_", " ")) from None
     except OSError as error:
-        reason = getattr(error, "verify_message", None) or getattr(error, "reason", None) or error.strerror
-        hint = "they are not a certificate and an unencrypted key in PEM" if isinstance(error, ssl.SSLError) else ""
-        told = hint if reason is None or "PEM" in reason else reason.lower().replace("_", " ")
-        raise InputError(f"cannot use the TLS certificate {certificate} with the key {key}: {told}") from None
+        raise refusal(f"cannot read {error.filename or 'them'}: {error.strerror}") from None
 
 
-def _names_shown_by(context: ssl.SSLContext, chain: str) -> list[str]:
+def _names_shown_by(context: ssl.SSLContext, certificate: str) -> list[str]:
     """Shake hands in memory with a client that trusts the certificate itself, and so checks its dates and its key."""
     trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     trusting.check_hostname, trusting.verify_flags = False, ssl.VERIFY_X509_PARTIAL_CHAIN
-    trusting.load_verify_locations(cadata="".join(_FIRST_CERTIFICATE.findall(chain)[:1]))
+    trusting.load_verify_locations(cadata=certificate)
     up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
     client, server = trusting.wrap_bio(down, up), context.wrap_bio(up, down, server_side=True)
     for end in (client, server) * _MOST_FLIGHTS:

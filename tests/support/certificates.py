@@ -1,0 +1,27 @@
+"""A private certificate authority."""
+
+import ssl
+
+import trustme
+
+AUTHORITY = trustme.CA()
+
+
+def issue(folder, file, *names, **options):
+    """Write a new certificate and its key, and return their paths."""
+    issued, paths = AUTHORITY.issue_cert(*names, **options), (folder / f"{file}.pem", folder / f"{file}.key")
+    issued.cert_chain_pems[0].write_to_path(paths[0])
+    issued.private_key_pem.write_to_path(paths[1])
+    return paths
+
+
+def trusting(checks_name=True):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = checks_name
+    context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF  # a cut must not pass for an end
+    AUTHORITY.configure_trust(context)
+    return context
+
+
+def is_shown(connection, certificate):
+    return connection.getpeercert(binary_form=True) == ssl.PEM_cert_to_DER_cert(certificate.read_text())
