@@ -9,7 +9,7 @@ from cellcache_coordinator._settings import CoordinatorSettings
 from cellcache_services._credentials import Credential
 from tests.manual.pages import DOCS, rows_of
 
-UNITS = {"": 1, "s": 1, "times": 1, "km": 1000, "KiB": 2**10, "MiB": 2**20, "TiB": 2**40}
+UNITS = {"": 1, "s": 1, "times": 1, "%": 0.01, "km": 1000, "KiB": 2**10, "MiB": 2**20, "TiB": 2**40}
 
 
 def constants(package):
@@ -56,17 +56,28 @@ def limits_in_the_code():
         + core("_files.containers.source:MAX_UNPACKED_UPLOAD_BYTES"),
         "An object whose": core("_files.demand.ranges:MAX_SLICED_SIZE"),
         "Variables": core("_planners.exact:MAX_VARIABLES"),
+        "A request's target": shared("_http.connection:MAX_TARGET_BYTES"),
+        "A request's head": agent("_door.listeners:MAX_HEAD_BYTES")
+        + shared("_http.process:MAX_API_HEAD_BYTES _http.connection:MAX_FIELDS"),
+        "Time for a new": shared("_http.connection:HEAD_S"),
+        "Time for a head": shared("_http.connection:HEAD_S"),
+        "Idle time": shared("_http.connection:IDLE_S"),
+        "Silence": shared("_http.connection:BODY_SILENCE_S _http.guard:_BODY_SILENCE_S"),
+        "Time for which a client may read": [unread_ms / 1000],
+        "Time for which a client may go on": shared("_http.connection:LINGER_S"),
+        "Connections,": [settings.max_connections, *shared("_http.process:_SHARE_OF_DESCRIPTORS")],
+        "Connections from": [settings.max_connections_each],
+        "Unfinished": shared("_http.listener:MAX_UNFINISHED_BYTES"),
+        "Pipelined": shared("_http.connection:MAX_PIPELINED"),
         "The body": [
             *(rule("POST", path).max_body_bytes for path in ("/v1/plans", "/v1/jobs")),
             *agent("_peers.outbox:MAX_BATCH_BYTES"),
         ],
-        "Silence": shared("_http.guard:_BODY_SILENCE_S"),
         "Users at once": agent("_door.listeners:MAX_USERS_AT_ONCE"),
         "At once at a coordinator: event": at_once(
             "GET /v1/events", "PUT /v1/policy", "GET /v1/demand", "PUT /v1/demand", "POST /v1/probabilities"
         ),
         "At once at a coordinator: agents": at_once("POST /v1/agents", "GET /v1/agents/documents/a", "GET /v1/status"),
-        "Time for which": [unread_ms / 1000],
         "Downloads": agent("_station.downloads:MAX_DOWNLOADS"),
         "The body of an error": agent("_station.downloads:MAX_REUSED_BYTES"),
         "The size of a slice": core("_model.slices:LEAST_SLICE_BYTES,MOST_SLICE_BYTES"),
@@ -97,5 +108,7 @@ def limits_in_the_code():
 def test_the_limits_are_those_of_the_code():
     rows, true = rows_of(DOCS / "reference/limits.md", "What | Limit"), limits_in_the_code()
     for (label, cell, *_), (beginning, values) in zip(rows, true.items(), strict=True):
-        stated = [int(digits.replace(",", "")) * UNITS[unit] for digits, unit in re.findall(r"([\d,]+) ?(\w*)", cell)]
+        stated = [
+            int(digits.replace(",", "")) * UNITS[unit] for digits, unit in re.findall(r"([\d,]+) ?([\w%]*)", cell)
+        ]
         assert label.startswith(beginning) and (label, stated) == (label, values)
