@@ -41,7 +41,7 @@ def median_ms(port, context, label):
     return f"{1000 * statistics.median(timed(view, port, context, f'{label}-{n}')[0] for n in range(VIEWS)):.1f}"
 
 
-def measure(origin, label, sent, has_tls, count=SLOW):
+def measure(origin, label, sent, has_tls, shakes_hands=False):
     with tempfile.TemporaryDirectory() as folder, Testbed(Path(folder)) as bed, ExitStack() as stack:
         certificate, key = issue(bed.folder, "door", "127.0.0.1") if has_tls else (None, None)
         bed.start([["a"]], doors=True, origin=origin.url, door_cert=certificate, door_key=key)
@@ -51,9 +51,11 @@ def measure(origin, label, sent, has_tls, count=SLOW):
         agent, port = psutil.Process(bed.agents[0].child.process.pid), int(bed.doors["a"].rpartition(":")[2])
         context = trusting() if has_tls else None
         alone, before_kb, descriptors = median_ms(port, context, "alone"), high_water_kb(agent.pid), agent.num_fds()
-        for number in range(count):
+        for number in range(SLOW):
             source = (f"127.0.0.{2 + number % ADDRESSES}", 0)
-            stack.enter_context(socket.create_connection(("127.0.0.1", port), 30, source)).sendall(sent)
+            slow = socket.create_connection(("127.0.0.1", port), 30, source)
+            slow = context.wrap_socket(slow, server_hostname="127.0.0.1") if shakes_hands else slow
+            stack.enter_context(slow).sendall(sent)
             if number % 1000 == 999:  # wait for the agent to take them, or the kernel's queue would overflow
                 view(port, context, "between")
         return {
@@ -73,6 +75,7 @@ def main():
         ("60 kB of a request's head", half + b"x" * 60_000, False),
         ("Half of TLS's first message", client_hello()[:100], True),
         ("All of TLS's first message", client_hello(), True),
+        ("One request over TLS, and then nothing", b"GET /idle HTTP/1.1\r\nHost: door\r\n\r\n", True, True),
     ]
     with Origin() as origin:
         table(measure(origin, *kind) for kind in kinds)

@@ -67,6 +67,7 @@ def limits_in_the_code():
         "Time for which a client may go on": shared("_http.connection:LINGER_S"),
         "Connections,": [settings.max_connections, *shared("_http.process:_SHARE_OF_DESCRIPTORS")],
         "Connections from": [settings.max_connections_each],
+        "TLS": shared("_http.listener:MAX_HANDSHAKES"),
         "Unfinished": shared("_http.listener:MAX_UNFINISHED_BYTES"),
         "Pipelined": shared("_http.connection:MAX_PIPELINED"),
         "The body": [

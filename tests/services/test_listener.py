@@ -294,6 +294,16 @@ def test_a_client_that_speaks_no_tls_is_told_so_and_a_broken_handshake_is_closed
     assert alert[0] == 21
 
 
+def test_the_oldest_of_too_many_handshakes_is_dropped(serve_with, tmp_path, monkeypatch):
+    monkeypatch.setattr(listeners, "MAX_HANDSHAKES", 2)
+    server = serve_with(Certificates([issue(tmp_path, "a", "a.test")]))
+    assert answer_from(server.connect(get("/a"))) == (200, b"/a")
+    older, _ = (server.connect(shakes_hands=False) for _ in range(2))
+    server.wait_for(3)
+    assert answer_from(server.connect(get("/a"))) == (200, b"/a") and all_from(older) == b""
+    server.wait_for(3)
+
+
 def encrypt(certificate, key):
     private, form = serialization.load_pem_private_key(key.read_bytes(), None), serialization.PrivateFormat.PKCS8
     key.write_bytes(

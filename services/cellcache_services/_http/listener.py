@@ -22,6 +22,8 @@ from cellcache_services._http.tls_layer import TlsLayer
 
 #: The bytes of unfinished heads on all connections together. Past that, those with the largest are dropped.
 MAX_UNFINISHED_BYTES = 2**26
+#: OpenSSL takes up to 100 kB for a handshake. Past this many, the oldest is dropped.
+MAX_HANDSHAKES = 2_048
 #: A request may be on its way when the listener stops. So a connection is dropped only after this long without one.
 _LAST_REQUEST_S = 0.25
 _TICK_S, _DRAIN_STEP_S = 1, 0.01
@@ -56,6 +58,7 @@ class Listener:
         self._by_address: Counter[str] = Counter()
         #: The connections that have no transport yet, which takes a turn or two of the loop.
         self._opening: dict[Connection, asyncio.Task[object]] = {}
+        self._handshakes: dict[Connection, None] = {}
         self._tasks: set[asyncio.Task[None]] = set()
         self._unfinished_bytes, self._is_draining = 0, False
 
@@ -93,7 +96,7 @@ class Listener:
             connection = Connection(self, *ends, "https" if certificates else "http")
             self._connections[connection] = None
             self._by_address[address] += 1
-            protocol = TlsLayer(connection, certificates.context) if certificates else connection
+            protocol = self._with_tls(connection, certificates) if certificates else connection
             opening = asyncio.get_running_loop().connect_accepted_socket(lambda: protocol, client)
             self._opening[connection] = task = asyncio.create_task(opening)
             task.add_done_callback(partial(self._opened, connection, client))
@@ -101,6 +104,12 @@ class Listener:
         with client, suppress(OSError):
             client.send(b"" if certificates else reason)
             client.recv(limits.head_bytes)  # or closing would reset the connection
+
+    def _with_tls(self, connection: Connection, certificates: Certificates) -> asyncio.Protocol:
+        if len(self._handshakes) >= MAX_HANDSHAKES and (oldest := next(iter(self._handshakes))) not in self._opening:
+            self._drop(oldest)
+        self._handshakes[connection] = None
+        return TlsLayer(connection, certificates.context, partial(self._handshakes.pop, connection, None))
 
     def _opened(self, connection: Connection, client: socket.socket, task: asyncio.Task[object]) -> None:
         del self._opening[connection]
@@ -128,6 +137,7 @@ class Listener:
     def on_disconnect(self, connection: Connection) -> None:
         if connection in self._connections:
             del self._connections[connection]
+            self._handshakes.pop(connection, None)
             self._by_address[address := connection.peer.host] -= 1
             if not self._by_address[address]:
                 del self._by_address[address]

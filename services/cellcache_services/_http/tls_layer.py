@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import asyncio
 import ssl
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import Any, cast
 
@@ -26,11 +26,12 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
 
     _socket: asyncio.Transport
 
-    def __init__(self, connection: asyncio.Protocol, context: ssl.SSLContext) -> None:
+    def __init__(self, connection: asyncio.Protocol, context: ssl.SSLContext, on_secured: Callable[[], object]) -> None:
         # The context is kept, because OpenSSL may call it back after a reload has replaced it.
         self._connection, self._context, self._has_ended = connection, context, False
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls: ssl.SSLObject | None = None
+        self._on_secured: Callable[[], object] | None = on_secured
 
     # From the socket
 
@@ -69,6 +70,9 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
             is_open = False
         if self._outgoing.pending:
             self._socket.write(self._outgoing.read())
+        if self._on_secured and self._tls.version():
+            self._on_secured()
+            self._on_secured = None
         if joined := b"".join(text):
             self._connection.data_received(joined)
         return None if is_open else self.close()
