@@ -47,7 +47,7 @@ services:
     restart: unless-stopped
     healthcheck: &id005
       test: [CMD, python, -ISc, 'import _socket as s; c = s.socket(); c.connect((''127.0.0.1'', 8000)); c.send(b''HEAD
-          /readyz HTTP/1.0\r\n\r\n''); assert b'' 200 '' in c.recv(13)']
+          /readyz HTTP/1.0\r\n\r\n''); assert b'' 20'' in c.recv(13)']
       interval: 5s
       start_period: 180s
     command: [coordinator, --token, '@/operator/token']
@@ -78,10 +78,15 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: &id007
+      test: [CMD, python, -ISc, 'import _socket as s; c = s.socket(); c.connect((''127.0.0.1'', 8000)); c.send(b''HEAD
+          /readyz/process HTTP/1.0\r\n\r\n''); assert b'' 20'' in c.recv(13)']
+      interval: 5s
+      start_period: 180s
+    stop_grace_period: 35s
     command: [agent, --stations=s1, --shard=0/6, '--advertise-url=http://agent-1:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8101',
       --door=s1=8080, '--door-url=s1=http://${TESTBED_ADDRESS:-127.0.0.1}:8201']
-    environment: &id007 {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret',
+    environment: &id008 {CELLCACHE_HOST: 0.0.0.0, CELLCACHE_PORT: '8000', CELLCACHE_SECRET: '@/cluster/secret',
       CELLCACHE_READ_TOKEN: '@/cluster/read-token', CELLCACHE_REDIS_URL: '@/cluster/redis-url', CELLCACHE_COORDINATOR_URL: 'http://coordinator:8000',
       CELLCACHE_ORIGIN: 'http://origin:8000', no_proxy: origin, CELLCACHE_STATE: /state}
     volumes: ['agent-1:/state', 'agent-keys:/cluster:ro']
@@ -95,10 +100,11 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: *id007
+    stop_grace_period: 35s
     command: [agent, --stations=s4, --shard=1/6, '--advertise-url=http://agent-2:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8102',
       --door=s4=8080, '--door-url=s4=http://${TESTBED_ADDRESS:-127.0.0.1}:8202']
-    environment: *id007
+    environment: *id008
     volumes: ['agent-2:/state', 'agent-keys:/cluster:ro']
     ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8102:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8202:8080']
     depends_on: *id006
@@ -110,10 +116,11 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: *id007
+    stop_grace_period: 35s
     command: [agent, --stations=s6, --shard=2/6, '--advertise-url=http://agent-3:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8103',
       --door=s6=8080, '--door-url=s6=http://${TESTBED_ADDRESS:-127.0.0.1}:8203']
-    environment: *id007
+    environment: *id008
     volumes: ['agent-3:/state', 'agent-keys:/cluster:ro']
     ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8103:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8203:8080']
     depends_on: *id006
@@ -125,10 +132,11 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: *id007
+    stop_grace_period: 35s
     command: [agent, --stations=s2, --shard=3/6, '--advertise-url=http://agent-4:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8104',
       --door=s2=8080, '--door-url=s2=http://${TESTBED_ADDRESS:-127.0.0.1}:8204']
-    environment: *id007
+    environment: *id008
     volumes: ['agent-4:/state', 'agent-keys:/cluster:ro']
     ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8104:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8204:8080']
     depends_on: *id006
@@ -140,10 +148,11 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: *id007
+    stop_grace_period: 35s
     command: [agent, --stations=s5, --shard=4/6, '--advertise-url=http://agent-5:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8105',
       --door=s5=8080, '--door-url=s5=http://${TESTBED_ADDRESS:-127.0.0.1}:8205']
-    environment: *id007
+    environment: *id008
     volumes: ['agent-5:/state', 'agent-keys:/cluster:ro']
     ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8105:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8205:8080']
     depends_on: *id006
@@ -155,10 +164,11 @@ services:
     security_opt: *id002
     tmpfs: *id003
     restart: unless-stopped
-    healthcheck: *id005
+    healthcheck: *id007
+    stop_grace_period: 35s
     command: [agent, --stations=s3, --shard=5/6, '--advertise-url=http://agent-6:8000', '--public-url=http://${TESTBED_ADDRESS:-127.0.0.1}:8106',
       --door=s3=8080, '--door-url=s3=http://${TESTBED_ADDRESS:-127.0.0.1}:8206']
-    environment: *id007
+    environment: *id008
     volumes: ['agent-6:/state', 'agent-keys:/cluster:ro']
     ports: ['${TESTBED_ADDRESS:-127.0.0.1}:8106:8000', '${TESTBED_ADDRESS:-127.0.0.1}:8206:8080']
     depends_on: *id006

@@ -18,6 +18,7 @@ spec:
       automountServiceAccountToken: false
       enableServiceLinks: false  # they would set CELLCACHE_* variables
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
+      terminationGracePeriodSeconds: 40  # the notice below, 30 s for responses to finish, and 5 s to spare
       containers:
         - name: agent
           image: cellcache-agent:0.1.0
@@ -31,13 +32,16 @@ spec:
             - {name: CELLCACHE_SHARD, value: $(INDEX)/4}
             - {name: CELLCACHE_ADVERTISE_URL, value: "http://cellcache-agent-$(INDEX).cellcache-agent:8000"}
             - {name: CELLCACHE_PUBLIC_URL, value: "http://agent-$(INDEX).cache.example.net"}
+            # The Ingress takes a moment to learn that a pod is stopping.
+            - {name: CELLCACHE_STOP_NOTICE, value: "5"}
           ports:
             - {name: http, containerPort: 8000}
           livenessProbe:
             httpGet: {path: /healthz, port: http}
             timeoutSeconds: 10
+          # Not /readyz: a drained pod would hold up every rollout, and its users have no other pod to go to.
           readinessProbe:
-            httpGet: {path: /readyz, port: http}
+            httpGet: {path: /readyz/process, port: http}
             timeoutSeconds: 10
           resources:
             requests: {cpu: 500m, memory: 256Mi}

@@ -6,6 +6,7 @@ import secrets
 import socket
 import time
 from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import replace
 from random import Random
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from cellcache_agent import _metrics
 from cellcache_agent._agent_client import AgentClient
-from cellcache_agent._api.routes import ContentParts, add_routes, messages_route
+from cellcache_agent._api.routes import ContentParts, add_process_probe, add_routes, messages_route
 from cellcache_agent._control.counting import Counts
 from cellcache_agent._control.registrar import Registrar
 from cellcache_agent._control.reporter import Reporter
@@ -105,7 +106,7 @@ class Agent:
         self._registrar = Registrar(environment.coordinator, urls, identity, host, inventory.configs)
         self.loops: list[Callable[[], Coroutine[Any, Any, None]]] = [host.run, host.think, reporter.run]
         self.loops.append(self._registrar.run)
-        self.health = Health(host.pulse.stalled, self._why_not_ready, self._troubles)
+        self.health = Health(host.pulse.stalled, self._why_not_for_users, self._troubles)
         self._is_stopping = False
         self._outages = [reporter.outage, self._registrar.outage, host.disk]
         peers = Peers(link, host.addresses, host.released, environment.clock, reporter.messages.add_lookup)
@@ -172,7 +173,10 @@ class Agent:
         self._is_stopping = True
         self._memory.count_the_rest()
 
-    def _why_not_ready(self) -> str | None:
+    def _why_not_for_users(self) -> str | None:
+        return self.why_not_ready() or self._registrar.why_out_of_service
+
+    def why_not_ready(self) -> str | None:
         if self._is_stopping:
             return "it is stopping"
         registrar = self._registrar
@@ -234,6 +238,7 @@ def run(settings: AgentSettings) -> None:
     rules = _rules(secret, readers, controllers)
     app = create_app("cellcache agent", settings, rules, agent.health, _metrics.REGISTRY)
     add_routes(app, agent.host, agent.content)
+    add_process_probe(app, replace(agent.health, not_ready=agent.why_not_ready))
     logging.getLogger("cellcache").info("agent at %s, state in %s", url, settings.state)
     relay, messages = (
         Guard(route, rules, unprotected=settings.read_token is None)

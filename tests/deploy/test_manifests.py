@@ -84,6 +84,17 @@ def test_the_systemd_example_gives_each_service_a_redis_that_it_can_reach(servic
     assert (is_loopback(url.hostname), bool(url.password)) == (False, True)
 
 
+def test_every_supervisor_waits_for_longer_than_an_agent_takes_to_stop():
+    timeout_s = AgentSettings.model_fields["stop_timeout"].default
+    pod = next(yaml.safe_load_all((DEPLOY / "kubernetes/agents.yaml").read_text()))["spec"]["template"]["spec"]
+    (notice,) = (each["value"] for each in pod["containers"][0]["env"] if each["name"] == "CELLCACHE_STOP_NOTICE")
+    unit = (DEPLOY / "systemd/cellcache-agent.service").read_text()
+    services = yaml.safe_load((ROOT / "docker-compose.yml").read_text())["services"]
+    waits_s = [pod["terminationGracePeriodSeconds"] - int(notice), int(re.search(r"TimeoutStopSec=(\d+)", unit)[1])]
+    waits_s += [int(each["stop_grace_period"][:-1]) for name, each in services.items() if name.startswith("agent-")]
+    assert len(waits_s) == 8 and min(waits_s) > timeout_s + 1
+
+
 def test_the_slim_install_is_a_part_of_the_whole():
     whole, slim = (tomllib.loads((ROOT / at / "pyproject.toml").read_text())["project"] for at in (".", "node_agent"))
     assert set(slim["dependencies"]) < set(whole["dependencies"])

@@ -24,7 +24,7 @@ _BASE_IMAGE = "python:3.11-slim"
 # Importing an HTTP client would take ten times as long, in every container, every few seconds.
 _PROBE = (
     "import _socket as s; c = s.socket(); c.connect(('127.0.0.1', 8000)); "
-    "c.send(b'HEAD /readyz HTTP/1.0\\r\\n\\r\\n'); assert b' 200 ' in c.recv(13)"
+    "c.send(b'HEAD {path} HTTP/1.0\\r\\n\\r\\n'); assert b' 20' in c.recv(13)"
 )
 _SCENARIO = ["/scenario/network.json", "--demand", "/scenario/demand.json"]
 
@@ -98,6 +98,11 @@ def _after(condition: str, *names: str) -> dict[str, Any]:
     return {name: {"condition": f"service_{condition}"} for name in names}
 
 
+def _server(probed: str) -> dict[str, Any]:
+    test = ["CMD", "python", "-ISc", _PROBE.format(path=probed)]
+    return {"restart": "unless-stopped", "healthcheck": {"test": test, "interval": "5s", "start_period": "180s"}}
+
+
 def _document(groups: dict[int, list[str]], context: str, mount: str, port: int, item_size: int) -> dict[str, Any]:
     """Build the compose document. `groups` maps each agent's port to its stations; the first station gets a door."""
     from cellcache_cli._testbed.testbed import as_setting
@@ -110,10 +115,9 @@ def _document(groups: dict[int, list[str]], context: str, mount: str, port: int,
     slim = full | {"image": _AGENT_IMAGE}
     bases = {"BASE": f"${{TESTBED_BASE:-{_BASE_IMAGE}}}", "BUILDER": "${TESTBED_BUILDER:-}"}
     build = {"context": context, "dockerfile": "deploy/Dockerfile", "args": bases}
-    server = {
-        "restart": "unless-stopped",
-        "healthcheck": {"test": ["CMD", "python", "-ISc", _PROBE], "interval": "5s", "start_period": "180s"},
-    }
+    server = _server("/readyz")
+    # A drained agent is healthy, or `up` would wait for it for ever. It stops as soon as its responses have ended.
+    agent_server = _server("/readyz/process") | {"stop_grace_period": "35s"}
     settings = {
         "CELLCACHE_HOST": "0.0.0.0",
         "CELLCACHE_PORT": "8000",
@@ -131,7 +135,7 @@ def _document(groups: dict[int, list[str]], context: str, mount: str, port: int,
     agents = {
         f"agent-{index + 1}": {
             **slim,
-            **server,
+            **agent_server,
             "command": [
                 "agent",
                 f"--stations={as_setting(group).replace('$', '$$')}",

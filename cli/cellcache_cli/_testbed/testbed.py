@@ -198,7 +198,8 @@ class Testbed:
     def _not_ready(self, url: str) -> str | None:
         with suppress(httpx.HTTPError):
             response = self._http.get(f"{url}/readyz")
-            return None if response.is_success else response.text
+            is_ready = response.is_success or self._http.get(f"{url}/readyz/process").is_success  # it may be drained
+            return None if is_ready else response.text
         return "it does not answer"
 
     def wait_for(self, condition: Callable[[Status], bool], timeout_s: float = _START_S) -> Status:

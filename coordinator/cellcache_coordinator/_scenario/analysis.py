@@ -30,7 +30,8 @@ class Analysis:
     def __init__(self, inputs: PlanningInputs, rules: Rules, pin_sizes: Mapping[str, int] | None = None) -> None:
         """Build the analysis. `pin_sizes` are the sizes that stations found for pinned items outside the demand."""
         self.inputs, self.rules, self.network = inputs, rules, inputs.network
-        if drained := set(rules.drained):
+        self.drained = drained = set(rules.drained)
+        if drained:
             capacity = inputs.network.capacity * [name not in drained for name in inputs.network.ids]
             self.network = inputs.network.with_capacity(capacity, inputs.network.capacity_in_bytes)
         if both := Selection(rules.banned, rules.banned_prefixes).among(rules.ever_pinned()):

@@ -240,4 +240,5 @@ class Scenario:
             surroundings=self.inputs.surroundings(index) if surroundings else None,
             start=None if planned is None else ItemSet(numbering.catalog.set_of(planned).numbers),
             drawn=None if ranks is None else numbering.set_of(ranks[~np.isin(ranks, self.problem.pinned)]),
+            drained=station in self.analysis.drained,
         )

@@ -18,7 +18,7 @@ from cellcache_agent._station.lookups import Lookups
 from cellcache_agent._station.request_reports import RequestReports
 from cellcache_agent._upstream.origins import NO_ORIGIN, Origins
 from cellcache_services._http.problems import refusal_for
-from cellcache_services._http.server import NEEDS_BEARER
+from cellcache_services._http.server import NEEDS_BEARER, Health
 from cellcache_services._wire.hearsay import RequestBatch, RequestBatchReply
 from cellcache_services._wire.listing import ListPage, listed
 from cellcache_services._wire.messages import Batch, Invalidation, Lookup, LookupAnswer, Notice
@@ -58,6 +58,14 @@ def messages_route(host: Host) -> ASGIApp:
         return await send({"type": "http.response.body"})
 
     return receive_messages
+
+
+def add_process_probe(app: FastAPI, health: Health) -> None:
+    @app.get("/readyz/process", tags=["health"], status_code=204)
+    async def get_process_readiness() -> None:
+        """Check readiness as `/readyz` does, but pass while the agent's stations are drained or removed."""
+        if failure := health.stalled() or health.not_ready():
+            raise HTTPException(503, failure)
 
 
 def add_routes(app: FastAPI, host: Host, content: ContentParts) -> None:

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 
 import httpx
 
+from cellcache._errors import quoted
 from cellcache_agent._control.reporter import Reporter
 from cellcache_agent._machine.events import Stored
 from cellcache_agent._machine.station import Station
@@ -60,10 +61,21 @@ class Registrar:
         self.outage = Outage("the coordinator")
         self.refused: dict[str, str] = {}
         self.registered = False
+        self._has_no_station = False
         self._http, self._urls, self._identity, self._host = http, deque(urls), identity, host
         self._stored = stored
         self._hosts = max(stored, key=lambda config: config.epoch).shared.hosts if stored else None
         self._leaving = [each.station for each in stored if identity.shard and not identity.asks_for(each.station)]
+
+    @property
+    def why_out_of_service(self) -> str | None:
+        """The reason that users should go elsewhere, if every station of the agent is drained or removed."""
+        running, once_run = self._host.stations, self._identity.stations or self._host.saved
+        if running and all(station.config.site.drained for station in running.values()):
+            return f"its stations are drained: {quoted(running)}"
+        if self._has_no_station and once_run:  # a shard that never had a station has lost none
+            return f"the network has no station for it, and it had or asks for {quoted(once_run)}"
+        return None
 
     async def run(self) -> None:
         # Ask before resuming from disk: another agent may have taken a station over meanwhile.
@@ -212,6 +224,7 @@ class Registrar:
         for config in configs:
             self._host.configure(config, (granted or {}).get(config.station, 0))
         if granted is not None:
+            self._has_no_station = not granted
             self._leaving = [name for name in self._leaving if name in granted]
             self._host.reporter.speak(assignment.protocol)
             self._keep_to(level_of(assignment.coordinator_level, assignment.protocol))

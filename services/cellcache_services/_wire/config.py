@@ -139,6 +139,8 @@ class Site(Frozen):
     drawn: Items | None = None  # under a randomised policy
     #: The network's feature level. It is not in the terms, since a new epoch would make released agents anneal anew.
     feature_level: Level | None = None
+    #: True if an operator has taken it out of service. A station may also have no capacity and still serve users.
+    drained: bool = Field(False, exclude_if=lambda drained: not drained)
 
 
 class HostsDocument(NamedTuple):
