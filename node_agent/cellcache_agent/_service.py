@@ -19,6 +19,7 @@ from cellcache_agent._api.routes import ContentParts, add_process_probe, add_rou
 from cellcache_agent._control.counting import Counts
 from cellcache_agent._control.registrar import Registrar
 from cellcache_agent._control.reporter import Reporter
+from cellcache_agent._door.leaving import UntilClientLeaves
 from cellcache_agent._door.listeners import MAX_HEAD_BYTES, MAX_USERS_AT_ONCE, ContentRoute, Doors, Proxies, RelayRoute
 from cellcache_agent._door.shortcut import Shortcut
 from cellcache_agent._http.messages import HttpClient
@@ -139,9 +140,10 @@ class Agent:
         room = DiskRoom(environment.disk, clock)
         log, table = InvalidationLog(settings.state), ReachTable(settings.reach_table, settings.state)
         name, timeout_s = f"cellcache-{identity.process}", settings.origin_timeout
-        client = OriginClient(timeout_s, name, environment.origins, clock, record)
+        client = OriginClient(timeout_s, settings.poll_s, name, environment.origins, clock, record)
         self._origins = origins = Origins(settings.routes, client, clock)
-        relay, downloads = Relay(peers, clock, timeout_s), Downloads(origins, folder, settings.default_ttl, clock)
+        relay = Relay(peers, clock, timeout_s, settings.poll_s)
+        downloads = Downloads(origins, folder, settings.default_ttl, clock)
 
         limits = (Pacing(settings.fill_rate, settings.fill_window, clock), FillSlots(), room)
         filler = Filler(origins, relay, downloads, log, *limits, settings.page_origin, clock, random, record, reasons)
@@ -158,9 +160,9 @@ class Agent:
         parts = (caches, router, fetcher, origins, observer, memory)
         way_in = (Pipeline(*parts, record, reasons, clock, settings.slice_size), host.stations, self.proxies)
         self.shortcut, self._memory = Shortcut(memory, self.proxies.client_at, clock), memory
-        routes = (ContentRoute(*way_in), RelayRoute(*way_in))
+        entrances = (Doors(*way_in, doors), ContentRoute(*way_in), RelayRoute(*way_in))
+        self.doors, *routes = (UntilClientLeaves(each, fetcher.polls, timeout_s) for each in entrances)
         self.content = ContentParts(origins, caches, lookups, reports, invalidations, table, *routes)
-        self.doors = Doors(*way_in, doors)
         self.loops += [folder.writer.run, room.watch, caches.run, caches.take_slow_plans, caches.inspect, caches.scrub]
         self.loops += [hearsay.run, invalidations.run, counts.run, table.follow_file]
         self._outages.append(room.outage)
@@ -227,7 +229,8 @@ def run(settings: AgentSettings) -> None:
     coordinator = httpx.AsyncClient(auth=secret, headers=headers, timeout=None, trust_env=False, verify=authorities)
     # No retries: the reporter must notice every lost reply, which may have said that Redis is empty.
     redis = connect(settings.redis_url.get_secret_value(), settings.tls_ca, retries=0)
-    clients = AiohttpClient(authorities, settings.origin_timeout), AgentClient(authorities)
+    # The limit on the network is a little longer, so that a cacheable request meets its own limit first.
+    clients = AiohttpClient(authorities, settings.origin_timeout + 0.5, settings.poll_s), AgentClient(authorities)
     environment = Environment(
         Clock(time.time, time.monotonic), Random(), Disk(settings.state), *clients, coordinator, redis
     )

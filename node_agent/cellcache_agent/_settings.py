@@ -79,6 +79,7 @@ class AgentSettings(ServiceSettings):
     fill_window: Annotated[tuple[time, time] | None, NoDecode] = None
     default_ttl: float = Field(3600, ge=0, le=1e10)
     origin_timeout: float = Field(15, gt=0, le=3600)
+    stream_timeout: float = Field(300, gt=0, le=86_400)
     door: Annotated[tuple[Door, ...], NoDecode] = ()
     door_url: Annotated[tuple[DoorUrl, ...], NoDecode] = ()
     door_cert: Annotated[tuple[FilePath, ...], NoDecode] = ()
@@ -102,6 +103,11 @@ class AgentSettings(ServiceSettings):
         """The URL of each origin, keyed by the host and the prefix that lead to it."""
         default = {("", ""): self.origin} if self.origin else {}
         return default | {(each.host, each.prefix): each.url for each in self.route}
+
+    @property
+    def poll_s(self) -> float:
+        """The silence that is allowed in a poll or a stream, which is never less than in any other request."""
+        return max(self.stream_timeout, self.origin_timeout)
 
     @field_validator("fill_rate", "spool_size", "slice_size", "memory_cache", mode="before")
     @classmethod

@@ -67,6 +67,9 @@ class ContentOptions:
     origin_timeout: Annotated[
         float | None, _setting("Give up on the origin after this many seconds of silence.", "15")
     ] = None
+    stream_timeout: Annotated[
+        float | None, _setting("The same for what no cache keeps: long polls, uploads and event streams.", "300")
+    ] = None
     route: Annotated[
         list[str] | None, _setting("[HOST][/PREFIX]=URL: fetch the matching requests from another origin.")
     ] = None

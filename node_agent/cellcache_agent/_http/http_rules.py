@@ -187,6 +187,18 @@ def why_not_shared(status: int, headers: Headers, has_ruled_lifetime: bool = Fal
     return None
 
 
+def asks_for_events(request: Headers) -> bool:
+    return "text/event-stream" in request.get("accept", "")
+
+
+def is_stream(headers: Headers) -> bool:
+    """Return whether a body has no known end and is of no use later, so that its origin may be making it as it goes."""
+    if "content-length" in headers:
+        return False
+    is_used_once = stated_lifetime_s(headers, 0) == 0 and headers.keys().isdisjoint(("etag", "last-modified"))
+    return bool(is_used_once or _ENDLESS_TYPE.match(headers.get("content-type", "")) or why_not_shared(200, headers))
+
+
 def is_personal(headers: Headers, request: Headers, sets_cookie: bool) -> bool:
     """Return whether an answer may have been made for the user who asked."""
     if has_credentials(request) or "cookie" in request:

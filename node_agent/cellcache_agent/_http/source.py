@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
 from cellcache._model.slices import Slice
+from cellcache_agent._http import http_rules
 from cellcache_agent._http.digests import checked
 from cellcache_agent._http.fields import Headers
 from cellcache_agent._types import CacheKey, Metadata, Version
@@ -38,6 +39,12 @@ class Fetch(NamedTuple):
     version: Version | None = None
     #: True if a part of the object was asked for, which suggests that it is large.
     is_for_a_range: bool = False
+    #: True if no cache will keep the answer, and the origin may hold it back on purpose, as in a long poll.
+    may_be_poll: bool = False
+
+    def is_streamed(self, response: Headers) -> bool:
+        """Return whether the response is a stream that no cache waits for, and so may be quiet for long."""
+        return not (self.for_fill or self.behaviour.settings.ttl) and http_rules.is_stream(response)
 
     @property
     def is_for_text(self) -> bool:

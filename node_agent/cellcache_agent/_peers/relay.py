@@ -54,8 +54,8 @@ class CopyHead(Frozen):
 class Relay:
     """Asks neighbours to respond to a request."""
 
-    def __init__(self, peers: Peers, clock: Clock, origin_timeout_s: float) -> None:
-        self._peers, self._clock, self._origin_timeout_s = peers, clock, origin_timeout_s
+    def __init__(self, peers: Peers, clock: Clock, origin_timeout_s: float, stream_s: float) -> None:
+        self._peers, self._clock, self._origin_timeout_s, self._stream_s = peers, clock, origin_timeout_s, stream_s
 
     async def open(
         self, stations: Iterable[str], fetch: Fetch, deadline: float, handed_over: bool = False, role: int | None = None
@@ -94,7 +94,8 @@ class Relay:
                 continue
             digest, via = head.headers.pop(SETTINGS_HEADER, None), head.headers.get("via", "")
             if DATE_HEADER in head.headers and self._peers.agrees(name, fetch.behaviour, digest, via):
-                body = _WatchedBody(head, url, self._peers, self._clock, self._origin_timeout_s)
+                silence_s = self._stream_s if fetch.is_streamed(head.headers) else self._origin_timeout_s
+                body = _WatchedBody(head, url, self._peers, self._clock, silence_s)
                 part = fetch.slice if head.headers.pop(SLICE_HEADER, None) else None
                 return SourceResponse(
                     head.status, head.headers, body.read, head.body.close, head.personal, station=name, slice=part

@@ -13,6 +13,7 @@ from cellcache_agent._http import encodings, http_rules, lifetimes
 from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._proxy.exchange import Copy, Exchange, key_for
+from cellcache_agent._proxy.request import Request
 from cellcache_agent._proxy.responses import FetchedResponse, Response, StoredResponse
 from cellcache_agent._station.downloads import MAX_REUSED_BYTES, Download, Downloads, Need
 from cellcache_agent._station.invalidations import Invalidations
@@ -24,6 +25,13 @@ from cellcache_services._wire.host_table import BYPASSED
 _MAX_REFRESHES = 64
 
 
+def is_passed_on(request: Request) -> bool:
+    """Return whether no cache may answer the request."""
+    if request.method not in ("GET", "HEAD") or request.behaviour.settings.bypass:
+        return True
+    return request.is_users and http_rules.asks_for_events(request.headers)
+
+
 class Fetcher:
     """Sends users' requests to the origin, and brings copies up to date with what it says."""
 
@@ -33,6 +41,8 @@ class Fetcher:
         self._origins, self._downloads, self._invalidations = origins, downloads, invalidations
         self._stale_if_down_s = stale_if_down_s
         self._refreshes: dict[tuple[str, str], asyncio.Task[None]] = {}
+        #: The tasks that wait for an answer which changes nothing, and is of use to their own client alone.
+        self.polls: set[asyncio.Task[object] | None] = set()
 
     async def fetch(self, exchange: Exchange, copy: Copy | None) -> Response:
         """Get a response from the origin. If a `copy` is given, revalidate it first."""
@@ -97,10 +107,17 @@ class Fetcher:
 
     async def pass_on(self, exchange: Exchange) -> Response:
         """Forward a request that no cache may answer. If it changes the object, invalidate the copies."""
-        request, fetch = exchange.request, exchange.fetch()
-        is_read = request.method in ("GET", "HEAD")
-        download = await self._downloads.open(Need(fetch, request.headers, may_join=False, is_open=False))
-        download.why_not_shared = BYPASSED if is_read else "only responses to GET are kept"
+        request, task = exchange.request, asyncio.current_task()
+        is_read, is_bypassed = request.method in ("GET", "HEAD"), bool(request.behaviour.settings.bypass)
+        fetch = exchange.fetch()._replace(may_be_poll=is_bypassed or request.method != "OPTIONS")
+        if is_read:
+            self.polls.add(task)
+        try:
+            download = await self._downloads.open(Need(fetch, request.headers, may_join=False, is_open=False))
+        finally:
+            self.polls.discard(task)
+        why_read = BYPASSED if is_bypassed else "the client asks for a stream of events"
+        download.why_not_shared = why_read if is_read else "only responses to GET are kept"
         download.spool.gap = SourceLostError()
         response = FetchedResponse(exchange, self._origins, download, True, "bypass" if is_read else "method")
         try:

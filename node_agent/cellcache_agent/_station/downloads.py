@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import AsyncGenerator, Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass
@@ -26,7 +26,8 @@ from cellcache_agent._types import Clock, FetchError, Metadata, SourceLostError
 from cellcache_agent._upstream.origins import Origins
 from cellcache_agent._upstream.slices import SlicingOrigins
 
-MAX_DOWNLOADS = 1_000
+#: Polls may wait for minutes, so they are counted apart, and never take the room of a miss.
+MAX_DOWNLOADS, MAX_POLLS = 1_000, 2_000
 _NEAR_BYTES = 2**16  # a reader who would wait for more than this asks the origin for its own range
 # Viewers of one event do not all arrive within the milliseconds that a download may take.
 _CROWD, _LINGER_S = 4, 5.0
@@ -153,7 +154,7 @@ class Download:
         status, headers = self.response.status, self.response.headers
         if self.need.fetch.method != "GET" or not http_rules.has_guessed_lifetime(status, headers):
             return False
-        if http_rules.why_not_shared(status, headers):
+        if self.need.fetch.may_be_poll or http_rules.why_not_shared(status, headers):
             return False
         beginning = Beginning(headers)
         while not (self.complete or self.error or beginning.is_enough):
@@ -323,7 +324,8 @@ class Downloads:
         self._by_key: dict[str, list[Download]] = defaultdict(list)
         self._lingering: dict[Download, asyncio.TimerHandle] = {}
         self._lingering_slices: dict[Download, None] = {}
-        self._source, self._count = SlicingOrigins(origins, clock), 0
+        self._source = SlicingOrigins(origins, clock)
+        self._under_way = Counter[bool]()  # by whether they may be polls
 
     def forget(self, key: str, etag: str | None = None) -> None:
         """Mark an object's downloads as purged, so that nobody joins or keeps one that began before the purge.
@@ -352,16 +354,21 @@ class Downloads:
             if waited and download.is_for_one_user:
                 break
             tried.append(download)
-        if self._count >= MAX_DOWNLOADS and self._lingering:
-            self._close(next(iter(self._lingering)))
-        if self._count >= MAX_DOWNLOADS:
-            raise FetchError("too many downloads are under way", 503)
+        self._make_room(need.fetch)
         download = Download(need, source or self._source, Spool(self._folder), self._default_ttl_s, self._clock)
-        download.on_idle, self._count = self._idle, self._count + 1
+        download.on_idle = self._idle
+        self._under_way[need.fetch.may_be_poll] += 1
         download.purged = not self._origins.is_in_force(need.fetch.behaviour, need.fetch.target)
         self._by_key[need.fetch.key.url].append(download)
         await self._hold_until_answered(download)
         return download
+
+    def _make_room(self, fetch: Fetch) -> None:
+        is_poll = fetch.may_be_poll
+        if not is_poll and self._under_way[is_poll] >= MAX_DOWNLOADS and self._lingering:
+            self._close(next(iter(self._lingering)))
+        if self._under_way[is_poll] >= (MAX_POLLS if is_poll else MAX_DOWNLOADS):
+            raise FetchError("too many downloads are under way", 503)
 
     def _joinable(self, need: Need, tried: list[Download]) -> Download | None:
         newest_first = reversed(self._by_key.get(need.fetch.key.url, ()))
@@ -407,7 +414,7 @@ class Downloads:
     def _close(self, download: Download) -> None:
         self._stop_lingering(download)
         download.close()
-        self._count -= 1
+        self._under_way[download.need.fetch.may_be_poll] -= 1
         self._by_key[key := download.need.fetch.key.url].remove(download)
         if not self._by_key[key]:
             del self._by_key[key]

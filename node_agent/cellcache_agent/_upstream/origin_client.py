@@ -34,12 +34,15 @@ _URL_CHARACTERS = "/:@!$&'()*+,;=~%?#[]"
 class OriginClient:
     """Sends a fetch to one origin, follows its redirects if asked to, and records what it cost."""
 
-    def __init__(self, timeout_s: float, name: str, client: HttpClient, clock: Clock, record: Recorder) -> None:
-        self.timeout_s, self.name, self.via = timeout_s, name, f"1.1 {name}"
+    def __init__(
+        self, timeout_s: float, poll_s: float, name: str, client: HttpClient, clock: Clock, record: Recorder
+    ) -> None:
+        """Create a client that allows the origin `timeout_s` of silence, or `poll_s` in a poll or a stream."""
+        self.timeout_s, self._poll_s, self.name, self.via = timeout_s, poll_s, name, f"1.1 {name}"
         self._client, self._clock, self._record = client, clock, record
 
     async def open(self, base: str, fetch: Fetch) -> SourceResponse:
-        with _as_fetch_error():
+        with _as_fetch_error(fetch.may_be_poll):
             url = home = URL(base + fetch.target, encoded=True)
             lifetimes: list[float] = []
             for _ in range(_MAX_REDIRECTS + 1):
@@ -67,8 +70,8 @@ class OriginClient:
         return headers if is_signed or fetch.method != "GET" or "range" in headers else headers | ASK_FOR_CHECKSUM
 
     async def _ask(self, url: URL, fetch: Fetch) -> SourceResponse:
-        began = self._clock.monotonic()
-        async with asyncio.timeout(self.timeout_s if fetch.is_repeatable else None):  # the client times an upload
+        began, head_s = self._clock.monotonic(), self._poll_s if fetch.may_be_poll else self.timeout_s
+        async with asyncio.timeout(head_s if fetch.is_repeatable else None):  # the client times an upload
             head = await self._client.request(fetch.method, str(url), self._headers(fetch), fetch.body)
         if not 200 <= head.status <= 599:
             head.body.close()
@@ -76,7 +79,9 @@ class OriginClient:
         outcome = Outcome(Activity.ORIGIN_FETCH, fetch.station, fetch.key, "origin", for_fill=fetch.for_fill)
         outcome.status, outcome.host = head.status, fetch.behaviour.label
         outcome.head_s, length = self._clock.monotonic() - began, fields.length_of(head.headers)
-        body = _CountedBody(head.body, length, self.timeout_s, outcome, began, self._clock, self._record)
+        may_be_quiet = fetch.may_be_poll or fetch.is_streamed(head.headers)
+        silence_s = self._poll_s if may_be_quiet else self.timeout_s
+        body = _CountedBody(head.body, length, silence_s, may_be_quiet, outcome, began, self._clock, self._record)
         digests = promised_digests(head.headers) if head.status != 206 else {}
         return SourceResponse(head.status, head.headers, body.read, body.close, head.personal, digests)
 
@@ -89,17 +94,18 @@ class _CountedBody:
         body: BodyStream,
         length: int | None,
         silence_s: float,
+        may_be_quiet: bool,
         outcome: Outcome,
         began: float,
         clock: Clock,
         record: Recorder,
     ) -> None:
-        self._body, self._length, self._silence_s = body, length, silence_s
+        self._body, self._length, self._silence_s, self._may_be_quiet = body, length, silence_s, may_be_quiet
         self._outcome: Outcome | None = outcome
         self._began, self._clock, self._record = began, clock, record
 
     async def read(self) -> bytes:
-        with _as_fetch_error():
+        with _as_fetch_error(self._may_be_quiet):
             piece = await self._body.read(self._silence_s)
         if not piece or self._body.bytes_received == self._length:
             self._finish()
@@ -117,11 +123,11 @@ class _CountedBody:
 
 
 @contextmanager
-def _as_fetch_error() -> Iterator[None]:
+def _as_fetch_error(may_be_quiet: bool) -> Iterator[None]:
     try:
         yield
-    except TimeoutError:
-        raise OriginFailedError("the origin is too slow", 504) from None
+    except TimeoutError:  # a poll that ends so says nothing against its origin, and is not worth repeating at another
+        raise OriginFailedError("the origin is too slow", 504, lasting=may_be_quiet) from None
     except ConnectError as error:
         raise OriginUnreachableError(f"the origin failed: {error}") from None
     except (TransportError, ValueError) as error:

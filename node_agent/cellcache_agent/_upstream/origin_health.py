@@ -40,11 +40,16 @@ class OriginHealth:
             self._last[origin] = (self._clock.monotonic(), reason)
             self._probe_at[origin] = self._clock.monotonic() + PROBE_EVERY_S
 
-    def in_order(self, origins: Sequence[str]) -> Sequence[str]:
-        """Return the origins in the order in which to ask them: by preference, but with the failing ones last."""
+    def in_order(self, origins: Sequence[str], is_probe: bool) -> Sequence[str]:
+        """Return the origins in the order in which to ask them: by preference, but with the failing ones last.
+
+        A request that would wait long for a hung origin is no probe. It avoids one until its failure is forgotten.
+        """
         if len(origins) == 1 or not self._last:
             return origins
         now = self._clock.monotonic()
+        if not is_probe:
+            return sorted(origins, key=lambda origin: self.all_fail([origin]))
         ordered = sorted(origins, key=lambda origin: origin in self._last and now < self._probe_at[origin])
         self._probe_at[ordered[0]] = now + PROBE_EVERY_S
         return ordered

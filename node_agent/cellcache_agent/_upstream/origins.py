@@ -76,7 +76,7 @@ class Origins:
 
     async def open(self, fetch: Fetch) -> SourceResponse:
         _check(fetch.behaviour, fetch.target)
-        bases = self.health.in_order(fetch.behaviour.origins)
+        bases = self.health.in_order(fetch.behaviour.origins, is_probe=not fetch.may_be_poll)
         if len(bases) == 1:
             return await self._ask(bases[0], fetch)
         if not fetch.is_repeatable:
@@ -85,7 +85,8 @@ class Origins:
                     return await self._ask(base, fetch)
             return await self._ask(bases[-1], fetch)
         attempts = {base: partial(self._ask, base, fetch) for base in bases}
-        base, response = await first_answer(attempts, _PATIENCE_SHARE * self.timeout_s, self._overtaken)
+        patience_s = None if fetch.may_be_poll else _PATIENCE_SHARE * self.timeout_s
+        base, response = await first_answer(attempts, patience_s, self._overtaken)
         return self._finished_elsewhere(response, base, fetch)
 
     def _overtaken(self, base: str) -> None:
@@ -108,7 +109,7 @@ class Origins:
     def _finished_elsewhere(self, response: SourceResponse, base: str, fetch: Fetch) -> SourceResponse:
         """Return the response with a body that the other origins finish if this one breaks off."""
         part = fields.part_of(response.headers) if response.status == 206 else None
-        if fetch.method != "GET" or not (part or response.status == 200):
+        if fetch.method != "GET" or not (part or response.status == 200) or fetch.is_streamed(response.headers):
             return response
 
         async def pieces() -> AsyncGenerator[bytes]:
@@ -116,6 +117,8 @@ class Origins:
                 while piece := await response.read():
                     yield piece
             except OriginFailedError as error:
+                if error.lasting:
+                    raise
                 self.health.failed(base, f"{error}, at {base}")
                 raise SourceLostError from None
 
