@@ -31,7 +31,7 @@ from cellcache_agent._peers.peers import WAIT_S
 from cellcache_agent._policy.interface import Reach
 from cellcache_agent._proxy.deliver import ResponseWriter
 from cellcache_agent._proxy.exchange import Copy, Exchange, key_for
-from cellcache_agent._proxy.fetch import Fetcher
+from cellcache_agent._proxy.fetch import Fetcher, is_passed_on
 from cellcache_agent._proxy.memory_hits import MemoryHits
 from cellcache_agent._proxy.observe import Observer
 from cellcache_agent._proxy.request import Entrance, Request
@@ -148,7 +148,7 @@ class Pipeline:
     async def _find(self, exchange: Exchange) -> Response:
         if len(exchange.key.url) > MAX_ITEM_LENGTH:
             raise FetchError(f"a key has at most {MAX_ITEM_LENGTH:,} characters", 414)
-        if exchange.request.method not in ("GET", "HEAD") or exchange.request.behaviour.settings.bypass:
+        if is_passed_on(exchange.request):
             return await self.fetcher.pass_on(exchange)
 
         table, request = self.origins.table, exchange.request
@@ -216,8 +216,7 @@ class Pipeline:
 
 
 def _may_be_sliced(exchange: Exchange) -> bool:
-    request = exchange.request
-    is_cached = request.method in ("GET", "HEAD") and not request.behaviour.settings.bypass
+    is_cached = not is_passed_on(exchange.request)
     return is_cached and not exchange.has_own_signature and len(exchange.key.url) <= _LONGEST_SLICED_KEY
 
 
