@@ -1,10 +1,9 @@
 """An ordinary viewer at a door that 10,000 slow connections hold open, and the memory that they take."""
 
 import socket
-import ssl
 import statistics
 import tempfile
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from http.client import HTTPConnection, HTTPSConnection
 from pathlib import Path
 
@@ -15,17 +14,10 @@ from cellcache import Network
 from cellcache_cli._testbed.testbed import Testbed, all_converged
 from cellcache_services import Policy
 from cellcache_services._http.listening import raise_file_limit
-from tests.support.certificates import issue, trusting
+from tests.support.certificates import client_hello, issue, trusting
 from tests.support.origins import Origin, body_of
 
 SLOW, ADDRESSES, VIEWS = 10_000, 10, 50
-
-
-def client_hello():
-    sent = ssl.MemoryBIO()
-    with suppress(ssl.SSLWantReadError):
-        trusting().wrap_bio(ssl.MemoryBIO(), sent, server_hostname="door.test").do_handshake()
-    return sent.read()
 
 
 def view(port, context, name):

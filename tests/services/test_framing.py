@@ -108,7 +108,7 @@ def cut(data, dice):
 def read_by_h11(data):
     """The whole requests up to the first that h11 refuses."""
     requests = []
-    with suppress(h11.RemoteProtocolError):
+    with suppress(h11.RemoteProtocolError, ValueError):  # or whose URL is malformed
         # RFC 9112 lets a server skip empty lines before a request, and extra spaces in its first line. h11 does not.
         while data := data.lstrip(b"\r\n"):
             line, end, rest = data.partition(b"\n")

@@ -1,6 +1,7 @@
 """A private certificate authority."""
 
 import ssl
+from contextlib import suppress
 
 import trustme
 
@@ -21,6 +22,14 @@ def trusting(checks_name=True):
     context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF  # a cut must not pass for an end
     AUTHORITY.configure_trust(context)
     return context
+
+
+def client_hello():
+    """The first message of a client that asks for `door.test`."""
+    sent = ssl.MemoryBIO()
+    with suppress(ssl.SSLWantReadError):
+        trusting().wrap_bio(ssl.MemoryBIO(), sent, server_hostname="door.test").do_handshake()
+    return sent.read()
 
 
 def is_shown(connection, certificate):

@@ -11,6 +11,7 @@
 from __future__ import annotations
 
 import asyncio
+import re
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
@@ -197,7 +198,7 @@ class Connection(asyncio.Protocol):
         except httptools.HttpParserError:
             raise _Refused(400, "The request's target is malformed") from None
         if url.host:  # as RFC 9112 says. A proxy in front goes by the target too
-            host = (b"[%b]" if b":" in url.host else b"%b") % url.host + (b":%d" % url.port if url.port else b"")
+            host = re.split(rb"[/?#]", self._url)[2].rpartition(b"@")[2]
             fields = [(b"host", host), *(each for each in fields if each[0] != b"host")]
         path = url.path or b"/"
         scope = {

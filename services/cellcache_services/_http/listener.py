@@ -22,7 +22,7 @@ from cellcache_services._http.tls_layer import TlsLayer
 
 #: The bytes of unfinished heads on all connections together. Past that, those with the largest are dropped.
 MAX_UNFINISHED_BYTES = 2**26
-#: OpenSSL takes up to 100 kB for a handshake. Past this many, the oldest is dropped.
+#: OpenSSL takes about 70 kB for a handshake. Past this many, the oldest is dropped.
 MAX_HANDSHAKES = 2_048
 #: A request may be on its way when the listener stops. So a connection is dropped only after this long without one.
 _LAST_REQUEST_S = 0.25
@@ -160,8 +160,8 @@ class Listener:
         self._is_draining, self.shortcut = True, None
         for port in self.ports:
             port.setblocking(False)
-            self._accept(port, BACKLOG)  # closing would reset those that the kernel has taken already
             loop.remove_reader(port.fileno())
+            self._accept(port, BACKLOG)  # closing would reset those that the kernel has taken already
             port.close()
         for connection in self._connections:
             connection.announce_close()

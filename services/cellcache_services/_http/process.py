@@ -19,7 +19,7 @@ from starlette.types import ASGIApp
 from cellcache._errors import InputError, counted
 from cellcache_services._http.listener import Limits, Listener
 from cellcache_services._http.listening import raise_file_limit
-from cellcache_services._http.tls import Certificates
+from cellcache_services._http.tls import Certificates, report_unless_bad_name
 from cellcache_services._settings import ServiceSettings
 
 #: A request between agents carries a user's whole head in one field.
@@ -86,6 +86,7 @@ def serve(
             _end_with(caught.result())
         return caught.result()
 
+    sys.unraisablehook = report_unless_bad_name
     sys.setswitchinterval(_SWITCH_S)
     gc.freeze()
     gc.set_threshold(_COLLECT_AFTER_OBJECTS)

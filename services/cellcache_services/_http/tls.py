@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import ssl
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -37,6 +38,13 @@ class Certificates:
 
         contexts[0][0].sni_callback = choose
         self.context = contexts[0][0]
+
+
+def report_unless_bad_name(error: sys.UnraisableHookArgs) -> None:
+    """Serve as `sys.unraisablehook`. Python prints a traceback for each client that asks for a name outside ASCII."""
+    frame = error.exc_traceback and error.exc_traceback.tb_frame
+    if not (error.exc_type is UnicodeDecodeError and frame and frame.f_globals is vars(ssl)):
+        sys.__unraisablehook__(error)
 
 
 def _loaded(certificate: Path, key: Path) -> tuple[ssl.SSLContext, list[str]]:

@@ -66,8 +66,8 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
                 is_open = bool(record)
         except ssl.SSLWantReadError:
             pass
-        except ssl.SSLError:  # the alert tells the client why
-            is_open = False
+        except ssl.SSLError:  # nothing can be answered now, but the alert tells the client why
+            text, is_open = [], False
         if self._outgoing.pending:
             self._socket.write(self._outgoing.read())
         if self._on_secured and self._tls.version():
@@ -81,14 +81,15 @@ class TlsLayer(asyncio.Protocol, asyncio.Transport):
 
     def write(self, data: bytes | bytearray | memoryview) -> None:
         if self._tls and not self._has_ended:
-            rest, records = memoryview(data), []
-            while rest:
+            rest = memoryview(data)
+            while rest and not self._socket.is_closing():
                 rest = rest[self._tls.write(rest[:_PIECE_BYTES]) :]
-                records.append(self._outgoing.read())
-            self._socket.writelines(records)
+                self._socket.write(self._outgoing.read())
 
     def writelines(self, list_of_data: Iterable[bytes | bytearray | memoryview]) -> None:
-        self.write(b"".join(list_of_data))
+        pieces = [*list_of_data]
+        for data in pieces if sum(map(len, pieces)) > _PIECE_BYTES else [b"".join(pieces)]:  # a copy, or a system call
+            self.write(data)
 
     def write_eof(self) -> None:
         if not (self._has_ended or self.is_closing()):

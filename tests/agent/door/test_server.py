@@ -17,7 +17,7 @@ from cellcache import Network
 from cellcache_cli._testbed.processes import free_ports
 from cellcache_cli._testbed.testbed import Testbed, all_converged
 from cellcache_services import Policy
-from tests.support.certificates import AUTHORITY, is_shown, issue, trusting
+from tests.support.certificates import AUTHORITY, client_hello, is_shown, issue, trusting
 from tests.support.command import run
 from tests.support.crowds import connected, raw
 from tests.support.origins import Answer, body_of
@@ -83,6 +83,12 @@ def test_sighup_takes_good_certificates_and_drops_no_connection(bed, origin):
         answer.resume.set()
         assert film.read() == answer.body
     assert http.get(f"{bed.url}/readyz").is_success
+
+
+def test_a_name_outside_ascii_gets_an_alert_and_leaves_the_log_alone(bed):
+    with connected(bed.https, client_hello().replace(b"door", b"d\xf6\xf6r").decode("latin-1")) as client:
+        assert client.recv(100)[0] == 21
+    assert "Traceback" not in bed.agent.log.read_text()
 
 
 def test_an_agent_does_not_start_with_a_bad_certificate(tmp_path):
