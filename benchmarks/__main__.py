@@ -8,7 +8,7 @@ SLOW = ["logs", "optima", "scale", "live_annealing", "policies", "adaptive", "fa
 SLOW += ["capacity", "live_capacity", "live_adaptive", "full_cache", "operations", "containers", "shapes", "histories"]
 SLOW += ["link_replays", "last_release", "hosts", "links"]
 SLOW += ["routing", "link_delays"]
-SLOW += ["quiet", "live_links", "viewers", "slices", "door"]
+SLOW += ["quiet", "live_links", "viewers", "slices", "door", "slow_clients"]
 
 names = sys.argv[1:] or QUICK
 if names == ["list"]:

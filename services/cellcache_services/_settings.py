@@ -31,7 +31,7 @@ class ServiceSettings(BaseSettings):
     tls_key: FilePath | None = None
     tls_ca: FilePath | None = None
     max_connections: int = Field(32_768, ge=1)
-    max_connections_each: int = Field(4_096, ge=1)
+    max_connections_each: int = Field(2_048, ge=1)
     log_level: Literal["debug", "info", "warning", "error"] = "info"
     log_format: Literal["text", "json"] = "text"
 

@@ -1,5 +1,6 @@
 """The `coordinator` and `agent` commands."""
 
+import signal
 from collections import Counter
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -43,7 +44,7 @@ class Common:
         int | None, _setting("The connections that the API may have at once, and the doors too.", "32768")
     ] = None
     max_connections_each: Annotated[
-        int | None, _setting("The connections that one address may have, unless it is a trusted proxy.", "4096")
+        int | None, _setting("The connections that one address may have, unless it is a trusted proxy.", "2048")
     ] = None
     log_level: Annotated[str | None, _setting("The log level: debug, info, warning or error.", "info")] = None
     log_format: Annotated[str | None, _setting("The log format: text or json.", "text")] = None
@@ -124,6 +125,7 @@ def coordinator(
     cdn_id: Annotated[str | None, _setting("This network's CDN provider id, for CDNI triggers.", "AS0:0")] = None,
 ) -> None:
     """Run the REST API, the monitor and the dashboard. Each flag is also a CELLCACHE_* variable."""
+    _outlast_sighup()
     from cellcache_coordinator._service import run
     from cellcache_coordinator._settings import CoordinatorSettings
 
@@ -150,6 +152,7 @@ def agent(
     ] = None,
 ) -> None:
     """Run one or more stations. Each flag is also a CELLCACHE_* variable."""
+    _outlast_sighup()
     from cellcache_agent._service import run
     from cellcache_agent._settings import AgentSettings
 
@@ -163,6 +166,11 @@ def agent(
         for target in (target for target, times in Counter(targets).items() if times > 1):
             warn(f"{flag} was given more than once for {target or 'every request'}; only the last counts")
     run(settings)
+
+
+def _outlast_sighup() -> None:
+    """Ignore a reload that comes during the start, which reads the certificates anyway."""
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
 
 
 def _settings(kind: type[Settings], **flags: Any) -> Settings:

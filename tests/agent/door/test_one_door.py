@@ -244,7 +244,7 @@ def test_nothing_went_wrong_unseen(door):
     [
         (["--stations=a,b", "--door=80", "--origin=http://o"], "name each door's"),
         (["--stations=a", "--door=b=80", "--origin=http://o"], "not among"),
-        (["--stations=a", "--door=eighty", "--origin=http://o"], "[STATION=][HOST:]PORT"),
+        (["--stations=a", "--door=eighty", "--origin=http://o"], "[STATION=][http://][HOST:]PORT"),
     ],
 )
 def test_a_wrong_door_is_explained(arguments, message):
