@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable
+from itertools import pairwise
 
 from cellcache._model.keys import with_host
 from cellcache._model.selection import Pattern
@@ -59,7 +60,8 @@ class _Matcher:
     """A matcher for the beginning of a URL. Its state is the set of places that it may have reached in the pattern."""
 
     def __init__(self, tokens: list[str]) -> None:
-        self._tokens = tokens
+        # A run of stars matches what one does, and would take quadratic time.
+        self._tokens = [token for before, token in pairwise(["", *tokens]) if not before == token == "*"]
 
     def after(self, places: set[int], text: str) -> set[int]:
         """Return the places that are reached after `text`. Letter case is ignored, as in a scheme or a host."""

@@ -17,7 +17,7 @@ _HOP_BY_HOP = frozenset(
 )
 _MAX_SECONDS = 2**31
 _DIRECTIVE = re.compile(r'([^\s,="]+)(?:=(?:"((?:[^"\\]|\\.)*)"|([^\s,]*)))?')
-_WEIGHT = re.compile(r"q=([01](?:\.[0-9]{0,3})?)")
+_WEIGHT = re.compile(r"q=(0(?:\.[0-9]{0,3})?|1(?:\.0{0,3})?)")
 _CONTENT_RANGE = re.compile(r"bytes ([0-9]{1,15})-([0-9]{1,15})/([0-9]{1,15}|\*)")
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
 _MONTH, _CLOCK = f"(?P<month>{'|'.join(_MONTHS)})", r"(?P<hour>[01]\d|2[0-3]):(?P<minute>[0-5]\d):(?P<second>[0-6]\d)"
@@ -86,9 +86,11 @@ def length_of(headers: Headers) -> int | None:
 
 
 def part_of(headers: Headers) -> tuple[int, int, int | None] | None:
-    """Return a 206's first byte, the byte after its last, and the length of the whole object."""
-    found = _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))
-    return found and (int(found[1]), int(found[2]) + 1, None if found[3] == "*" else int(found[3]))
+    """Return a 206's first byte, the byte after its last, and the length of the whole object; or None if invalid."""
+    if not (found := _CONTENT_RANGE.fullmatch(headers.get("content-range", ""))):
+        return None
+    first, end, whole = int(found[1]), int(found[2]) + 1, None if found[3] == "*" else int(found[3])
+    return (first, end, whole) if first < end and (whole is None or end <= whole) else None
 
 
 def strong_tag(headers: Headers) -> str | None:

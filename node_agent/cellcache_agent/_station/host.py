@@ -35,7 +35,7 @@ from cellcache_services._wire.config import StationConfig
 from cellcache_services._wire.documents import Document
 from cellcache_services._wire.enrolment import ReleasedAgent
 from cellcache_services._wire.items import ItemSet
-from cellcache_services._wire.messages import Batch, Message
+from cellcache_services._wire.messages import Batch, Header, Message
 
 MAX_INBOX = 200_000
 _MAX_STEP = 2_000  # events between two chances for the HTTP server to run
@@ -43,6 +43,7 @@ _TICK, _CROWDED = Tick(), Tick(crowded=True)
 _NO_CHANGES = InventoryChanges()
 # With many more, claims wait in the inbox until they lapse, and renewing them only adds to it.
 _MAX_CLAIMS = 32
+_MOST_ROUNDS_AHEAD = 1_000
 _GOODBYE_S, _LONGEST_WAIT_S = 0.15, 2.0
 
 
@@ -127,7 +128,7 @@ class Host:
     def receive(self, batch: Batch) -> None:
         senders = {}
         for message in batch.messages:
-            event, sender = Received(message.header, message.body), message.header.sender
+            event, sender = Received(_with_near_horizon(message.header), message.body), message.header.sender
             for name in message.to:
                 station = self.stations.get(name)
                 if station and (peer := station.peers.by_id.get(sender)):
@@ -243,6 +244,15 @@ class Host:
                 remote[url].append(name)
         for url, names in remote.items():
             self._outbox.send(url, Letter(tuple(names), message, text))
+
+
+def _with_near_horizon(header: Header) -> Header:
+    """Stations run every round up to the horizon, so a wrong one would keep them busy for ever.
+
+    A true one that is cut short here comes again with the sender's later rounds.
+    """
+    farthest = header.round + _MOST_ROUNDS_AHEAD
+    return header if header.horizon <= farthest else header.model_copy(update={"horizon": farthest})
 
 
 def _decided(question: rules.Question) -> Decided:

@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from cellcache._seeds import stable_hash
 from cellcache_services._wire.config import Site
@@ -10,6 +10,9 @@ from cellcache_services._wire.documents import EncodedDocument
 from cellcache_services._wire.features import Level
 from cellcache_services._wire.messages import Address, Count, Frozen
 from cellcache_services._wire.released import ReleasedConfig
+
+#: Any limit makes pydantic check that a text is valid Unicode. JSON can spell half a character, and Redis cannot.
+_VALID_TEXT = ConfigDict(str_max_length=2**31)
 
 
 class Shard(Frozen):
@@ -42,6 +45,8 @@ class Known(Frozen):
 
 class Registration(Frozen):
     """An agent's registration: its identity, the stations that it asks to run, and the data that it already has."""
+
+    model_config = _VALID_TEXT
 
     protocol: int = Field(1, ge=1, description="The latest protocol that the agent speaks")
     process: str = Field(pattern=r"^[0-9a-f]{1,32}$")
@@ -108,5 +113,7 @@ class Assignment(Frozen):
 
 class Backup(Frozen):
     """A copy of the scenario, from which an empty Redis is restored."""
+
+    model_config = _VALID_TEXT
 
     parts: dict[str, str]

@@ -2,9 +2,9 @@
 
 import operator
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from cellcache._model.demand import MAX_ITEM_LENGTH
 from cellcache_services._wire.items import Items
@@ -122,6 +122,15 @@ class Batch(Frozen):
     protocol: Literal[1, 2] = 1  # the latest that any of its messages needs
     reply_to: Address
     messages: list[Message]
+
+    @model_validator(mode="after")
+    def _check_room_to_count(self) -> Self:
+        """A station counts on from these numbers, and could send nothing once its own were past the limit."""
+        for message in self.messages:
+            header, body = message.header, message.body
+            if max(header.clock, header.round, header.horizon, body.ticket if isinstance(body, Claim) else 0) >= 2**52:
+                raise ValueError("a clock, round or ticket must be less than 2^52")
+        return self
 
 
 Item = Annotated[str, Field(min_length=1, max_length=MAX_ITEM_LENGTH)]

@@ -6,6 +6,7 @@ import socket
 import socketserver
 import ssl
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from urllib.parse import urlsplit
 
@@ -58,8 +59,12 @@ def bed(tmp_path_factory, origin):
         plain, secure = stack.enter_context(curt_origin()), stack.enter_context(curt_origin(tls))
         refusing = 'client_max_body_size 0; lingering_close off; return 401 "log in";'
         nginx = stack.enter_context(nginx_origin(folder / "nginx", refusing))
+        full = stack.enter_context(socket.create_server(("127.0.0.1", 0), backlog=0))
+        stack.enter_context(socket.create_connection(full.getsockname()))  # the kernel ignores any further one
         bed = stack.enter_context(Testbed(folder / "bed"))
-        routes = f"/plain/={plain.url},/tls/={secure.url},/nginx/={nginx}"
+        routes = (
+            f"/plain/={plain.url},/tls/={secure.url},/nginx/={nginx},/full/=http://127.0.0.1:{full.getsockname()[1]}"
+        )
         flags = {"origin": origin.url, "route": routes, "tls_ca": folder / "ca.pem", "origin_timeout": ORIGIN_TIMEOUT_S}
         bed.start([["a"]], doors=True, **flags)
         bed.news = plain.news
@@ -93,9 +98,11 @@ def test_an_origin_that_hangs_up_on_an_upload_has_failed(bed):
     assert post(bed, "/plain/hang-up", LARGE)[0] == 502
 
 
-def test_an_origin_that_takes_no_more_of_an_upload_has_failed(bed):
-    assert post(bed, "/plain/deaf", LARGE)[0] == 502
+def test_an_origin_that_takes_no_connection_or_no_more_of_an_upload_does_not_get_a_polls_time(bed):
+    with ThreadPoolExecutor() as pool:
+        answers = pool.map(lambda target: post(bed, target, LARGE)[0], ["/plain/deaf", "/full/poll"])
     bed.news.put("enough")
+    assert list(answers) == [502, 502]
 
 
 def test_a_post_may_be_answered_after_the_origins_timeout(bed, origin):
