@@ -110,7 +110,7 @@ def nginx_cache(folder, origin, tls):
 @contextmanager
 def agents(folder, origin, tls, unknown_reach):
     flags = {"door_cert": tls, "door_key": tls, "door_url": None} if tls else {}
-    with sites(folder, ["abc"], 1000 * MB, policy={"unknown_reach": unknown_reach}, origin=origin, **flags) as bed:
+    with sites(folder, ["abc"], 1000 * MB, 60, unknown_reach=unknown_reach, origin=origin, **flags) as bed:
         url = bed.doors["a"].replace("http", "https") if tls else bed.doors["a"]
         yield Server(url, [psutil.Process(agent.child.process.pid) for agent in bed.agents])
 

@@ -78,12 +78,12 @@ def behind_a_link(url, round_trip_s=0, bits_per_s=None):
 
 
 @contextmanager
-def sites(folder, regions, disk_bytes, learn_every_s, code=NEW, **agent_settings):
+def sites(folder, regions, disk_bytes, learn_every_s, code=NEW, unknown_reach="neighbours", **agent_settings):
     """Yield a cold network under `adaptive`. The letters of each region are the sites that overlap there."""
     network = Network.from_regions([(region, 1) for region in regions], capacity=disk_bytes, capacity_in_bytes=True)
     with MixedTestbed(folder, code) as bed:
         bed.start([[name] for name in network.ids], doors=True, **agent_settings)
-        bed.client.set_policy(Policy(algorithm="adaptive", learn_every_s=learn_every_s))
+        bed.client.set_policy(Policy(algorithm="adaptive", learn_every_s=learn_every_s, unknown_reach=unknown_reach))
         bed.client.set_network(network)
         bed.wait_for(all_converged)
         yield bed
