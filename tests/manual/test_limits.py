@@ -79,7 +79,7 @@ def limits_in_the_code():
             "GET /v1/events", "PUT /v1/policy", "GET /v1/demand", "PUT /v1/demand", "POST /v1/probabilities"
         ),
         "At once at a coordinator: agents": at_once("POST /v1/agents", "GET /v1/agents/documents/a", "GET /v1/status"),
-        "Downloads": agent("_station.downloads:MAX_DOWNLOADS"),
+        "Downloads": agent("_station.downloads:MAX_DOWNLOADS,MAX_POLLS"),
         "The body of an error": agent("_station.downloads:MAX_REUSED_BYTES"),
         "The size of a slice": core("_model.slices:LEAST_SLICE_BYTES,MOST_SLICE_BYTES"),
         "Variants": agent("_http.variants:MOST_VARIANTS"),

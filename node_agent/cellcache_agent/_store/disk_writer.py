@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, NamedTuple
 
 _SYNC_FILE_SYSTEM = getattr(ctypes.CDLL(None), "syncfs", None) if os.name == "posix" else None  # Linux has it
 _SHARED_SYNC_FROM_FILES = 4
-_GATHER_S = 0.02
+_GATHER_S, _LARGE_BYTES = 0.02, 2**20
 
 
 class _Sealing(NamedTuple):
@@ -22,6 +22,7 @@ class _Sealing(NamedTuple):
     file: BinaryIO
     path: str
     status: Future[os.stat_result]
+    is_large: bool
 
 
 _Work = Callable[[], None] | _Sealing
@@ -71,7 +72,7 @@ class DiskWriter:
 
     async def seal(self, file: BinaryIO, path: str) -> os.stat_result:
         """Syncs a flushed file, gives it this path and closes it."""
-        self._put(sealing := _Sealing(file, path, Future()))
+        self._put(sealing := _Sealing(file, path, Future(), file.tell() >= _LARGE_BYTES))
         return await asyncio.wrap_future(sealing.status)
 
     def _put(self, work: _Work) -> None:
@@ -93,6 +94,8 @@ class DiskWriter:
                 self._wake.clear()
                 if self._waiting:
                     await self.flush()
+                    if any(isinstance(work, _Sealing) and work.is_large for work in self._waiting):
+                        await asyncio.sleep(_GATHER_S)  # slices come in a row, and are cheaper to sync together
         finally:
             await self.flush()
 
