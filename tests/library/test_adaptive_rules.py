@@ -149,3 +149,9 @@ def test_7_a_sudden_hit_is_kept_on_its_fourth_request(stride):
     station.state.counters.stride = stride
     assert prefetch(station.state, station.plan(1, 0.01), math.inf)
     assert [station.ask(2) for _ in range(4)] == [False, False, False, True]
+
+
+def test_a_station_that_samples_its_requests_still_keeps_every_miss_that_it_has_room_for():
+    station = Station(50)
+    station.state.counters.stride = 64
+    assert all(station.ask(item) for item in range(50))

@@ -84,7 +84,7 @@ def take_request(
     if role == KEEPER and claim & HELD:
         counters.credit = min(counters.credit + footprint, _MOST_CREDIT * counters.capacity)
         count_sole_hit(counters, claim != HELD)
-    elif role == KEEPER and claim == PLANNED and not sampled:
+    elif role == KEEPER and not sampled and (claim == PLANNED or footprint <= counters.room):
         return admit_unsampled(state, key, footprint, worth)
     elif role == KEEPER and counters.stride > 1:
         sudden = is_sudden_miss(state, key, worth / footprint)
@@ -92,7 +92,7 @@ def take_request(
 
 
 def admit_unsampled(state: CacheState, key: int, footprint: int, worth: float) -> bool:
-    """Offers a planned item that passes through. Its request is not counted, or the sample would be biased."""
+    """Offers an item that is planned or finds free room. Its request is not counted, which would bias the sample."""
     slot = record_of(state, key, footprint, worth)
     state.last_access[slot] = state.counters.clock
     return try_admit(state, slot, False)
