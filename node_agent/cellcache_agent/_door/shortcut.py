@@ -18,16 +18,16 @@ from cellcache_services._http.connection import Connection, Fields
 
 #: Our `deploy/nginx.conf` sets it, to say that nginx will send a file if we name one.
 NGINX_HEADER = "cellcache-sendfile"
-#: What a field is to the key.
-_IDLE, _UNUSUAL, _CONNECTION, _CODINGS, _AS_WRITTEN, _PRESENCE = range(6)
-_KINDS = {"connection": _CONNECTION, "accept-encoding": _CODINGS, "cookie": _PRESENCE, NGINX_HEADER: _PRESENCE}
-_KINDS |= dict.fromkeys(("host", "origin"), _AS_WRITTEN) | dict.fromkeys(http_rules.CONDITIONS, _UNUSUAL)
+#: What a field is to the key. The first five are its places in it.
+_HOST, _ORIGIN, _CODINGS, _COOKIE, _NGINX, _IDLE, _CONNECTION, _UNUSUAL = range(8)
+_KINDS = {"host": _HOST, "origin": _ORIGIN, "accept-encoding": _CODINGS, "cookie": _COOKIE, NGINX_HEADER: _NGINX}
+_KINDS |= {"connection": _CONNECTION} | dict.fromkeys(http_rules.CONDITIONS, _UNUSUAL)
 _KINDS |= dict.fromkeys(
     "range if-range cache-control pragma content-length transfer-encoding upgrade expect via cdn-loop x-request-id "
     "proxy-connection".split(),
     _UNUSUAL,
 )
-#: A longer head is left to the server, which holds it to the limits. The names of fields that are remembered.
+#: The longest key, and the names of fields that are remembered.
 _MOST_KEY_BYTES, _MOST_NAMES = 1_000, 1_000
 #: A slow client keeps a whole body from being freed. So only this many may be behind with a large one.
 _SMALL_BYTES, _MOST_BEHIND = 2**16, 32
@@ -51,23 +51,21 @@ def _takes_gzip(codings: bytes) -> bool:
 
 
 def memory_key(door: Hashable, target: bytes, fields: Fields) -> Hashable | None:
-    key: list[Hashable] = [door, target]
-    size, has_codings = len(target), False
+    found: list[bytes | None] = [None] * _IDLE
+    size = len(target)
     for name, value in fields:
         kind = _kinds.get(name)
-        if kind == _IDLE or (kind is None and not (kind := _kind_of(name))):
+        if kind == _IDLE or (kind is None and (kind := _kind_of(name)) == _IDLE):
             continue
-        if kind == _AS_WRITTEN:
-            key += (len(name), value)  # the two names differ in length, and may come in any case
-            size += len(value)
-        elif kind == _CODINGS and not has_codings and len(value) < _MOST_KEY_BYTES:
-            has_codings = True
-            key.append(_takes_gzip(value))
-        elif kind == _PRESENCE:
-            key.append(len(name))
+        if kind < _IDLE and found[kind] is None:
+            found[kind] = value
+            size += len(value) if kind != _COOKIE else 0
         elif kind != _CONNECTION or value.lower() != b"keep-alive":
             return None
-    return tuple(key) if size < _MOST_KEY_BYTES else None
+    if size > _MOST_KEY_BYTES:
+        return None
+    host, origin, codings, cookie, nginx = found
+    return door, target, host, origin, _takes_gzip(codings or b""), cookie is None, nginx is None
 
 
 class Shortcut:

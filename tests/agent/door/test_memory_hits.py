@@ -64,6 +64,7 @@ async def test_whatever_memory_answers_the_pipeline_answers_too(rig, seed, algor
         path = draw.choice([*PAGES])
         target = (path + draw.choice(["", "", "", "?cellcache-redirected", "?CMCD=1"])).encode()
         fields = [(n.encode(), draw.choice(v).encode()) for n, v in FIELDS.items() if draw.random() < 0.09]
+        draw.shuffle(fields)
         fast = site.from_memory(target, fields)
         status, full = await through_the_pipeline(site, target, fields)
         if fast:
