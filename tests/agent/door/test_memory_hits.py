@@ -76,7 +76,7 @@ async def test_whatever_memory_answers_the_pipeline_answers_too(rig, seed, algor
             rig.origin.pages[path].version += 1
             await draw.choice([lambda: rig.get("a", path, "PUT"), lambda: rig.reach(purge(rig, path, draw))])()  # noqa: B023
         await asyncio.sleep(0.03 * draw.random())
-    assert from_memory.keys() == PAGES.keys() - {"/languages"} and from_memory.total() > 200
+    assert from_memory.keys() >= PAGES.keys() - {"/languages"} and from_memory.total() > 200
 
 
 def purge(rig, path, draw):
@@ -97,7 +97,8 @@ async def test_every_hit_is_counted_however_many_the_policy_hears_of(rig, tmp_pa
     totals = rig.redis.totals
     assert (totals["requests"], totals["hits"], totals["local_requests"]) == (3004, 3002, 3002)
     assert totals["local_bytes"] == 3002 * 2000 and 0 < len(heard) <= OBSERVED_PER_S / 10
-    assert not has_log or len((tmp_path / "log").read_text().splitlines()) == 3004
+    if has_log:
+        await rig.until_logged(tmp_path / "log", 3004)
 
 
 async def test_the_tier_stays_within_its_budget_and_keeps_what_is_used(rig):

@@ -23,7 +23,7 @@ async def live_and_replayed(rig, capacity, algorithm, contender, seed, crosses=T
         last = last if crosses else min(last, first | (SLICE - 1))
         answers.append(await rig.get("a", path, range=f"bytes={first}-{last}"))
         await asyncio.sleep(6)  # for five seconds, a door shares a finished download that it does not keep
-    await rig.until(lambda: log.read_text().count("\n") == len(answers))
+    await rig.until_logged(log, len(answers))
     network = Network.from_regions([("a", 1)], capacity=capacity, capacity_in_bytes=True)
     (replay,) = simulate(network, Traffic.read(log, slice_size=SLICE, columns={"station": "door"}), [contender])
     # `X-Cache` is sent before the later slices are looked up, so the log says which requests were hits.

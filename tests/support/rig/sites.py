@@ -7,6 +7,7 @@ import os
 import random
 import shutil
 import tempfile
+import time
 from contextlib import closing
 from dataclasses import dataclass
 from functools import cache
@@ -296,6 +297,10 @@ class Rig:
         while not check():
             assert self.now < deadline, f"still false after {within_s} s"
             await asyncio.sleep(0.1)
+
+    async def until_logged(self, log, lines):
+        """An access log is written by a thread, which needs real time."""
+        await self.until(lambda: log.read_text().count("\n") == lines or time.sleep(0.02))
 
     def cut_off(self, name, others=None):
         """Silences its links to these hosts, or to all other sites, as if its agent were stopped."""
