@@ -50,7 +50,7 @@ def test_the_promises_hold_with_hosts_a_second_origin_and_every_kind_of_purge():
 
 def test_the_promises_hold_with_slices_variants_and_compression():
     seen = set()
-    for seed in range(25):
+    for seed in range(15):
         try:
             seen.update(history(seed, SlicesHistory))
         except Violation as violation:

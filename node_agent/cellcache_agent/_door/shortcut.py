@@ -54,8 +54,9 @@ def memory_key(door: Hashable, target: bytes, fields: Fields) -> Hashable | None
     found: list[bytes | None] = [None] * _IDLE
     size = len(target)
     for name, value in fields:
-        kind = _kinds.get(name)
-        if kind == _IDLE or (kind is None and (kind := _kind_of(name)) == _IDLE):
+        if (kind := _kinds.get(name)) is None:
+            kind = _kind_of(name)
+        if kind == _IDLE:
             continue
         if kind < _IDLE and found[kind] is None:
             found[kind] = value
