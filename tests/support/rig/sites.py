@@ -255,7 +255,7 @@ class Rig:
                     task.cancel()
                 self.loop.run_until_complete(asyncio.wait(tasks, timeout=1))
             self.loop.close()
-            shutil.rmtree(self.folder)
+            shutil.rmtree(self.folder, ignore_errors=True)  # an access log's thread may still write
             if errors:
                 raise errors[0] if isinstance(errors[0], BaseException) else AssertionError(errors[0])
 
