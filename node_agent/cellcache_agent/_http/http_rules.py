@@ -30,6 +30,7 @@ from cellcache_agent._http.fields import (
     seconds,
     strong_tag,
     targeted,
+    without,
 )
 from cellcache_agent._http.variants import is_selected, selector_of
 from cellcache_agent._types import Metadata
@@ -133,7 +134,7 @@ def confirmed(
     old: Metadata, headers: Headers, request: Headers, asked_at: float, now: float, default_ttl_s: float
 ) -> Metadata:
     """Return the metadata updated by a 304 with these headers. Headers that identify the body do not change."""
-    news = {name: text for name, text in headers.items() if name not in _OF_THE_BODY}
+    news = without(headers, *_OF_THE_BODY)
     if old.expires < old.born and has_guessed_lifetime(old.status, old.headers):
         default_ttl_s = STILL_CHANGING_S
     before = {name: text for name, text in old.headers.items() if name != "date"}

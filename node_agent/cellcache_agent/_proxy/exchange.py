@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from cellcache._model.keys import NO_RULES, Keying
-from cellcache._model.slices import SLICE_MARK, Slice, object_of
+from cellcache._model.slices import Slice, object_of
 from cellcache_agent._http import encodings, http_rules, lifetimes, slicing, variants
 from cellcache_agent._http.http_rules import Use
 from cellcache_agent._http.source import Fetch
@@ -20,7 +20,7 @@ from cellcache_agent._types import CacheKey, Clock
 
 
 def key_for(name: str, cache: StationCache | None, rules: Keying | None = None) -> CacheKey:
-    if SLICE_MARK in name and object_of(name) != name:  # a user's name is never a slice's id
+    if object_of(name) != name:  # a user's name is never a slice's id
         name = name.replace("#", "%23")
     return cache.key_for(name, rules) if cache else CacheKey(NO_RULES.key_of(name), name)
 

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from cellcache._model.keys import with_host
+from cellcache._model.slices import Slice
 from cellcache_agent._http import encodings, http_rules, lifetimes
 from cellcache_agent._http.fields import without
 from cellcache_agent._http.http_rules import Use
@@ -156,16 +157,26 @@ def _need(exchange: Exchange, copy: Copy | None) -> Need:
         headers = without(headers, *http_rules.CONDITIONS) | validators
     stored = copy.entry if copy and validators else None
     fetch, may_join = fetch._replace(headers=headers), not exchange.signed
-    # A short range from the end would cost two slices: one for the length, and the last.
-    is_short_tail = asked[0][0] is None and (asked[0][1] or 0) <= MAX_REUSED_BYTES
-    part, stays_whole = exchange.slice, is_short_tail or (cache and cache.wants_whole(exchange.key))
-    if part and request.method == "GET" and (copy.slice if copy else request.version or part.first or not stays_whole):
+    if part := _slice_to_fetch(exchange, copy, asked[0]):
         version = None if copy else request.version
         fetch = fetch._replace(slice=part, version=version, is_for_a_range=bool(copy) or "range" in request.headers)
     may_linger = not (cache and cache.config.shared.is_banned(exchange.key.url))
     return Need(
         fetch, request.headers, first_byte, stored, may_join, max_age_s=exchange.max_age_s, may_linger=may_linger
     )
+
+
+def _slice_to_fetch(exchange: Exchange, copy: Copy | None, asked: tuple[int | None, int | None]) -> Slice | None:
+    part, cache = exchange.slice, exchange.cache
+    if part is None or exchange.request.method != "GET":
+        return None
+    if copy:
+        return part if copy.slice else None
+    if exchange.request.version or part.first:
+        return part
+    # A short range from the end would cost two slices: one for the length, and the last.
+    is_short_tail = asked[0] is None and (asked[1] or 0) <= MAX_REUSED_BYTES
+    return None if is_short_tail or (cache and cache.wants_whole(exchange.key)) else part
 
 
 def _asks_otherwise(exchange: Exchange, download: Download) -> bool:
@@ -176,10 +187,8 @@ def _asks_otherwise(exchange: Exchange, download: Download) -> bool:
     if encodings.can_be_decoded(headers):  # the origin has it only compressed, so the client gets all of it, decoded
         exchange.request, exchange.slice = request._replace(headers=_without_range(request.headers)), None
         return True
-    has_asked, exchange.refuses_gzip = (
-        not exchange.refuses_gzip and "accept-encoding" in download.need.fetch.headers,
-        True,
-    )
+    has_asked = not exchange.refuses_gzip and "accept-encoding" in download.need.fetch.headers
+    exchange.refuses_gzip = True
     return has_asked and encodings.coding_of(headers) == encodings.GZIP
 
 

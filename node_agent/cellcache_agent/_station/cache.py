@@ -6,7 +6,7 @@ import asyncio
 from collections.abc import Iterable, Iterator, Sequence
 
 from cellcache._model.keys import Keying, plain_name_of
-from cellcache._model.slices import SLICE_MARK, object_of
+from cellcache._model.slices import object_of
 from cellcache_agent._http import http_rules
 from cellcache_agent._peers.peers import Peers
 from cellcache_agent._policy.interface import NO_DECISIONS, CachePolicy, Decisions, Reach
@@ -187,7 +187,7 @@ class StationCache:
         slices = slices_in(self.store, url, now) if describe else None
         if describe and (copy := copy_in(self.store, whole, now)):
             return Found(held=True, size=copy.size, copy_of=copy, slices=slices)
-        is_slice = SLICE_MARK in item and item != object_of(item) and not self._has_admitted(whole)
+        is_slice = item != object_of(item) and not self._has_admitted(whole)
         item = item if is_slice else whole
         await self.contents.wait_for_fill(item, _ADMISSION_WAIT_S if self.policy.polls else 0)
         if (entry := self.store.lookup(item)) and http_rules.can_be_used_again(entry, now):

@@ -138,7 +138,7 @@ class Download:
     async def _ask_for_cors(self) -> None:
         """Adds the CORS headers of a one-byte GET to the 304. A HEAD would not do: an origin may allow only GET."""
         fetch = self.need.fetch
-        headers = {name: text for name, text in fetch.headers.items() if name not in _TERMS} | {"range": "bytes=0-0"}
+        headers = fields.without(fetch.headers, *_TERMS) | {"range": "bytes=0-0"}
         fetch = fetch._replace(method="GET", headers=headers, slice=None)
         with suppress(FetchError), closing(await self._source.open(fetch)) as probe:
             if probe.status in (200, 203, 206):

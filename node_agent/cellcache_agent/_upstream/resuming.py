@@ -44,7 +44,7 @@ async def resumed(
         pass
 
     async def rest_from(start: int) -> SourceResponse:
-        plain = {name: text for name, text in fetch.headers.items() if name not in ("if-range", *http_rules.CONDITIONS)}
+        plain = fields.without(fetch.headers, "if-range", *http_rules.CONDITIONS)
         span = f"bytes={start}-{'' if end == math.inf else int(end) - 1}"
         return await ask(fetch._replace(headers=plain | {"range": span}))
 
